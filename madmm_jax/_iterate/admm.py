@@ -1,0 +1,135 @@
+"""A round of ADMM: steps, with Anderson updates between groups of them, then one check."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._prepare.metrics import ExactMetric
+from .._solution import Status
+from .._tools.tree import select
+from . import anderson, guard
+from .penalty import adapt
+from .records import announce
+from .residuals import measure
+from .setup import Point, Setup
+from .state import State, status_of
+from .step import Iterate, majorized_step
+
+import os
+
+class Rhythm(NamedTuple):
+    """A round has `groups` groups of `steps` steps. Anderson remembers one round."""
+
+    groups: int
+    steps: int
+
+    @staticmethod
+    def of(setup: Setup) -> "Rhythm":
+        if setup.settings.options.plain:
+            return Rhythm(1, 10)
+        return Rhythm(int(os.environ.get("GROUPS_",10)), int(os.environ.get("STEPS",2)))
+
+    @property
+    def length(self) -> int:
+        return self.groups * self.steps
+
+
+def _take_steps(setup: Setup, state: State, steps: Array) -> State:
+    """Plain steps from `state.ahead`. The result's point is not measured yet."""
+    model, sigma, progress = setup.model, state.penalty.sigma, state.progress
+    make_step = setup.settings.options.step or majorized_step
+    fixed_step = None if state.guard else make_step(setup, sigma, setup.loosening(jnp.ones_like(sigma)))
+
+    def advance(i: Array, carry: tuple) -> tuple:
+        old, gradient, watch, records = carry
+        index = progress.count + i
+        if fixed_step is not None:
+            new = fixed_step(old, model.phi.gradient(old.w), index)
+        else:
+            new = make_step(setup, sigma, setup.loosening(watch.repair))(old, gradient, index)
+            following = model.phi.gradient(new.w)
+            watch, rejected = guard.inspect(setup, watch, (old.w, new.w), (gradient, following))
+            new, gradient = select(rejected, (old, gradient), (new, following))
+        x_tilde = old.x + sigma * setup.plan.weights * new.r
+        return new, gradient, watch, records.add(setup, index, _point(setup, new), x_tilde, sigma)
+
+    first = Iterate.at(model, state.ahead[: model.w.size], state.ahead[model.w.size :])
+    gradient = None
+    if state.guard:
+        # Until a step is accepted there is no subgradient, so no residual can be claimed.
+        first = first._replace(slopes=jax.tree.map(lambda s: s + jnp.inf, first.slopes))
+        gradient = model.phi.gradient(first.w)
+    carry = first, gradient, state.guard, progress.records
+    last, _, watch, records = jax.lax.fori_loop(0, steps, advance, carry)
+    point = _point(setup, last)
+    if state.guard:
+        point = select(jnp.all(jnp.isinf(point.slope)), progress.point, point)
+    ahead = jnp.concatenate([last.u, last.v, last.x])
+    progress = progress._replace(point=point, count=progress.count + steps, records=records)
+    return state._replace(progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch)
+
+
+def _point(setup: Setup, iterate: Iterate) -> Point:
+    """A slack's subgradient is the better multiplier: it is exactly zero on inactive rows."""
+    slack, plain = setup.model.slack, setup.settings.options.plain
+    x = iterate.x if slack is None or plain else -iterate.slopes[1] / slack
+    return Point(iterate.w, x, jnp.concatenate(iterate.slopes))
+
+
+def _norm_weights(setup: Setup, state: State) -> Array:
+    """The square root of a diagonal that stands for the norm in which the step contracts."""
+    sigma, (first, second) = state.penalty.sigma, setup.plan.metrics
+    loosen = setup.loosening(state.guard.repair if state.guard else jnp.ones_like(sigma))
+    # An exact first block forgets its past, but for the smooth term's share of the metric.
+    u = first.diagonal(0 * sigma if isinstance(first, ExactMetric) else sigma, loosen)
+    x = jnp.broadcast_to(1 / (setup.settings.tau * sigma * setup.plan.weights), setup.model.rows)
+    return jnp.sqrt(jnp.concatenate([u, second.diagonal(sigma, loosen), x]))
+
+
+def _accelerate(setup: Setup, old: State, new: State, slot: Array, weights: Array) -> State:
+    assert old.memory is not None
+    trusted = jnp.array(True)
+    if old.guard and new.guard:
+        trusted = (new.guard.repair == old.guard.repair) & ~new.guard.concave
+    memory, ahead, accepted = anderson.update(old.memory, slot, new.ahead, weights * new.move, trusted)
+    point, move, watch = select(
+        accepted, (new.progress.point, new.move, new.guard), (old.progress.point, old.move, old.guard)
+    )
+    progress = new.progress._replace(point=point)
+    return new._replace(progress=progress, ahead=ahead, move=move, guard=watch, memory=memory)
+
+
+def run_round(setup: Setup, state: State, steps: Array) -> State:
+    """Take at most a round's steps and check the result. With no steps it only checks."""
+    rhythm = Rhythm.of(setup)
+    weights = _norm_weights(setup, state)
+
+    def group(slot: Array, old: State) -> State:
+        new = _take_steps(setup, old, jnp.minimum(rhythm.steps, steps - slot * rhythm.steps))
+        return new if old.memory is None else _accelerate(setup, old, new, slot, weights)
+
+    groups = (steps + rhythm.steps - 1) // rhythm.steps
+    return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state))
+
+
+def _check(setup: Setup, state: State) -> State:
+    options, progress = setup.settings.options, state.progress
+    residuals = measure(setup, progress.point)
+    status = status_of(setup, residuals)
+    if state.guard:
+        status = jnp.where(state.guard.concave, int(Status.NOT_CONVEX), status)
+    announce(setup, "ADMM", progress.count, residuals, state.penalty.sigma)
+    progress = progress._replace(residuals=residuals, status=status)
+    state = state._replace(progress=progress, check_first=jnp.array(False))
+    if state.memory is None:
+        return state
+    penalty, watch = state.penalty, state.guard and guard.review(state.guard)
+    if options.adapt and setup.model.rows:
+        penalty = select(state.progress.running(setup), adapt(setup, penalty, residuals, progress.count), penalty)
+    changed = penalty.sigma != state.penalty.sigma
+    if watch and state.guard:
+        changed |= watch.repair != state.guard.repair
+    ahead = jnp.where(changed, state.memory.output, state.ahead)
+    return state._replace(ahead=ahead, penalty=penalty, guard=watch, memory=state.memory.cleared(changed))

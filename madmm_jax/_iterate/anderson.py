@@ -1,0 +1,69 @@
+"""Anderson acceleration of a fixed-point map: type II, regularized and safeguarded."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import by_precision
+from .._tools.lapack import solve_tiny
+
+
+class Memory(NamedTuple):
+    outputs: Array
+    """Differences of the map's outputs, one in each row."""
+    residuals: Array
+    """Differences of the weighted residuals."""
+    gram: Array
+    filled: Array
+    output: Array
+    """The last output that was accepted."""
+    residual: Array
+    size: Array
+    """The squared length of `residual`; infinite when there is none."""
+
+    @staticmethod
+    def empty(slots: int, like: Array) -> "Memory":
+        table, gram = jnp.zeros((slots, len(like)), like.dtype), jnp.zeros((slots, slots), like.dtype)
+        size = jnp.array(jnp.inf, like.dtype)
+        return Memory(table, table, gram, jnp.zeros(slots, bool), like, jnp.zeros_like(like), size)
+
+    @property
+    def extrapolating(self) -> Array:
+        """Whether the input that it last proposed differs from `output`."""
+        return jnp.any(self.filled)
+
+    def cleared(self, condition: Array) -> "Memory":
+        size = jnp.where(condition, jnp.inf, self.size)
+        return self._replace(filled=self.filled & ~condition, size=size)
+
+
+def update(
+    memory: Memory, slot: Array, output: Array, residual: Array, trusted: Array
+) -> tuple[Memory, Array, Array]:
+    """Take in one evaluation; return the memory, the next input, and whether it was accepted.
+
+    An extrapolated input is rejected if it is not `trusted` or its residual did not fall. The map
+    then continues from the last accepted output, with an empty memory.
+    """
+    size = jnp.vdot(residual, residual)
+    accepted = ~memory.extrapolating | (trusted & (size <= memory.size))
+    usable = accepted & trusted & jnp.isfinite(memory.size + size)
+    change = jnp.where(usable, residual - memory.residual, 0)
+    outputs = memory.outputs.at[slot].set(jnp.where(usable, output - memory.output, 0))
+    residuals = memory.residuals.at[slot].set(change)
+    output = jnp.where(accepted, output, memory.output)
+
+    here = jnp.arange(len(memory.filled)) == slot
+    filled = usable & (memory.filled | here)
+    overlaps, target = jnp.inner(change, residuals), jnp.inner(residual, residuals)
+    gram = jnp.where(here[None], overlaps[:, None], jnp.where(here[:, None], overlaps[None], memory.gram))
+    # The second term keeps the weights bounded when the residuals hardly change.
+    damping = by_precision(size.dtype, 1e-10, 1e-5) * jnp.diagonal(gram) + 1e-8 * size
+    damping = jnp.where(filled & (damping > 0), damping, 1)
+    system = jnp.where(filled[None] & filled[:, None], gram, 0) + jnp.diag(damping)
+    weights = solve_tiny(system, jnp.where(filled, target, 0))
+
+    size = jnp.where(accepted & trusted, size, jnp.inf)
+    memory = Memory(outputs, residuals, gram, filled, output, residual, size)
+    return memory, output - weights @ outputs, accepted

@@ -1,0 +1,46 @@
+"""Minimize a convex function along a ray, from its slope alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.tree import select
+
+_FLAT = 1e-4  # of the first slope
+_MOST_TRIALS = 60
+
+
+class _End(NamedTuple):
+    step: Array
+    slope: Array
+
+
+def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Array:
+    """The root of an increasing slope, tried first at 1; zero if the ray does not descend.
+
+    It expands until the root is bracketed, then alternates between secants, which are exact on one
+    piece of a piecewise linear slope, and bisection. A slope that is not finite counts as positive.
+    """
+    zero = jnp.zeros_like(first_slope)
+
+    def refine(state: tuple[Array, _End, _End, Array, Array]) -> tuple[Array, _End, _End, Array, Array]:
+        step, low, high, trials, _ = state
+        slope = slope_at(step)
+        trial = _End(step, jnp.where(jnp.isfinite(slope), slope, jnp.inf))
+        low, high = select(trial.slope < 0, (trial, high), (low, trial))
+        width = high.step - low.step
+        secant = low.step - low.slope * width / (high.slope - low.slope)
+        middle = jnp.where(low.step > 0, jnp.sqrt(low.step * high.step), high.step / 4)
+        inside = jnp.where((trials % 2 == 0) & (secant > low.step), secant, middle)
+        flat = jnp.abs(slope) <= -_FLAT * first_slope
+        stuck = (trials >= _MOST_TRIALS) | (width <= 1e-6 * low.step)
+        following = jnp.where(jnp.isinf(high.step), 4 * step, inside)
+        last = jnp.where(jnp.isfinite(high.slope), high.step, low.step)
+        return jnp.where(flat, step, jnp.where(stuck, last, following)), low, high, trials + 1, flat | stuck
+
+    descends = first_slope < 0
+    start = jnp.where(descends, zero + 1, zero), _End(zero, first_slope), _End(zero + jnp.inf, zero + jnp.inf)
+    return jax.lax.while_loop(lambda state: ~state[-1], refine, (*start, jnp.int32(0), ~descends))[0]

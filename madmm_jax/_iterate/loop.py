@@ -1,0 +1,113 @@
+"""The loop: rounds of ADMM, with a pause now and then to judge and to try the Newton finish."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._solution import Status
+from .._tools.arrays import full_precision
+from .._tools.tree import all_finite, select
+from . import newton
+from .admm import Rhythm, run_round
+from .anderson import Memory
+from .composite import Composite
+from .guard import Guard
+from .penalty import Penalty, natural_sigma
+from .records import Records
+from .residuals import Residuals
+from .setup import Point, Setup, has_derivatives
+from .state import Progress, State
+from .verdicts import RUNNING, judge
+import os
+
+Warm = tuple[Point, Array, Array]
+"""An earlier solution's point, its σ, and whether it is a point rather than a certificate."""
+
+
+def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
+    model, settings, plain = setup.model, setup.settings, setup.settings.options.plain
+    w = model.first_point()
+    point = Point(w, jnp.zeros(model.rows, w.dtype), jnp.zeros_like(w))
+    sigma = jnp.where(settings.sigma_given | plain, settings.sigma, natural_sigma(setup))
+    if warm is not None:
+        usable = warm[2] & all_finite(warm[:2])
+        point = select(usable, warm[0], point)
+        sigma = jnp.where(usable & ~settings.sigma_given & (warm[1] > 0), warm[1], sigma)
+    if warm is not None or not plain:
+        point = _made_consistent(setup, point, sigma)
+    status = jnp.where(setup.plan.convex, RUNNING, int(Status.NOT_CONVEX))
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    ahead = jnp.concatenate([point.w, point.x])
+    return State(
+        Progress(point, Residuals.unknown(sigma), status, jnp.int32(0), Records.empty(setup, point)),
+        ahead=ahead,
+        move=jnp.zeros_like(ahead),
+        penalty=Penalty.first(sigma),
+        guard=Guard.first(sigma) if setup.plan.guarded else None,
+        memory=None if plain else Memory.empty(Rhythm.of(setup).groups, ahead),
+        pause=settings.max_iter if plain else jnp.int32(_patience(setup)),
+        check_first=jnp.array(False) if warm is None else usable,
+    )
+
+
+def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
+    """Make the slope a subgradient at w. That changes nothing unless p or q has changed."""
+    model, weight = setup.model, sigma / setup.plan.scaling.columns**2
+    z = point.w + point.slope / weight
+    w = model.w.prox(z, 1 / weight)
+    slope = weight * (z - w)
+    if model.slack is None or setup.settings.options.plain:
+        return Point(w, point.x, slope)
+    return Point(w, -slope[model.u.size :] / model.slack, slope)
+
+
+def _patience(setup: Setup) -> int:
+    """How many ADMM steps cost about as much as a Newton finish."""
+    if "PAT" in os.environ: return int(os.environ["PAT"])
+    composite = Composite(setup.model)
+    method = composite.newton_method() if has_derivatives(setup.model) else "iterative"
+    steps = {"dense": min(40 + 3 * composite.size, 1000), "sparse": 200, "iterative": 1000}[method]
+    length = Rhythm.of(setup).length
+    return -(-steps // length) * length
+
+
+def in_admm(setup: Setup, state: State) -> Array:
+    return state.progress.running(setup) & (state.progress.count < state.pause)
+
+
+def steps_due(setup: Setup, state: State) -> Array:
+    steps = jnp.minimum(Rhythm.of(setup).length, setup.settings.max_iter - state.progress.count)
+    return jnp.where(state.check_first, 0, steps)
+
+
+def _pause(setup: Setup, state: State) -> State:
+    """Look for a certificate in the last move, then try the finish."""
+    progress, size = state.progress, setup.model.w.size
+    undecided = (progress.status == RUNNING) & (setup.settings.tol > 0)
+    status, point = judge(setup, progress.point, state.move[:size], state.move[size:])
+    progress = select(undecided, progress._replace(status=status, point=point), progress)
+    if state.memory is None:
+        return state._replace(progress=progress)
+    before = progress.residuals.worst
+    if has_derivatives(setup.model):
+        progress = newton.finish(setup, progress, state.penalty.sigma, undecided)
+    better = jnp.concatenate([progress.point.w, progress.point.x])
+    ahead = jnp.where(progress.residuals.worst < before, better, state.memory.output)
+    memory = state.memory.cleared(jnp.array(True))._replace(output=ahead)
+    return state._replace(progress=progress, ahead=ahead, memory=memory, pause=2 * progress.count)
+
+
+@full_precision
+def run(setup: Setup, state: State) -> State:
+    """Iterate until there is a verdict or the limit is reached."""
+
+    def one_round(state: State) -> State:
+        return run_round(setup, state, steps_due(setup, state))
+
+    def stage(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = jax.lax.while_loop(lambda state: in_admm(setup, state), one_round, carry[0])
+        undecided = state.progress.status == RUNNING
+        state = jax.lax.cond(undecided, lambda state: _pause(setup, state), lambda state: state, state)
+        return state, state.progress.running(setup)
+
+    return jax.lax.while_loop(lambda carry: carry[1], stage, (state, state.progress.status == RUNNING))[0]

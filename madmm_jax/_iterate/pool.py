@@ -1,0 +1,111 @@
+"""Run a batch of solves through a pool of fixed width, which finished members leave.
+
+A plain `vmap` of the loop would keep every member busy until the slowest ends, and run the Newton
+finish for all if one needs it. Here members that share their matrices take ADMM rounds together,
+as matrix-matrix products, and those left over continue alone.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from .._tools.arrays import full_precision
+from .._tools.batch import axes, on_cpu, take
+from .._tools.tree import select
+from . import loop
+from .admm import Rhythm, run_round
+from .setup import Setup
+from .state import Progress, State
+from .verdicts import RUNNING
+import os
+
+Outcome = tuple[Progress, Array]
+"""The final progress and σ."""
+
+
+def _outcome(state: State) -> Outcome:
+    return state.progress, state.penalty.sigma
+
+
+@custom_vmap
+def run(setup: Setup, state: State) -> Outcome:
+    return _outcome(loop.run(setup, state))
+
+
+@run.def_vmap
+@full_precision
+def _run_batch(size: int, batched: Any, setup: Setup, state: State) -> tuple[Outcome, Any]:
+    marks = batched[0]
+    states = jax.tree.map(
+        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *leaf.shape)), state, batched[1]
+    )
+    if not on_cpu():
+        states = _pooled(setup, marks, states, size, 1)
+        outcome = _outcome(jax.vmap(loop.run, (axes(marks), 0))(setup, states))
+    else:
+        width = min(size, int(os.environ.get("WIDTH",32)))
+        if width > 3 and not _has_own_matrices(setup, marks):
+            states = _pooled(setup, marks, states, width, 4)
+        outcome = _one_by_one(setup, marks, states)
+    return outcome, jax.tree.map(lambda _: True, outcome)
+
+
+def _has_own_matrices(setup: Setup, marks: Setup) -> bool:
+    """Whether a large share of the data differs between members, so that pooling gains nothing."""
+    leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(marks), strict=True)
+    own = sum(leaf[0].size for leaf, has in leaves if has)
+    return own > 2_000 + 20 * (setup.model.w.size + setup.model.rows)
+
+
+def _member(states: State, index: Array) -> State:
+    return jax.tree.map(lambda leaf: leaf[index], states)
+
+
+def _one_by_one(setup: Setup, marks: Setup, states: State) -> Outcome:
+    undecided = states.progress.status == RUNNING
+    order = jnp.argsort(~undecided)
+
+    def complete(position: Array, outcomes: Outcome) -> Outcome:
+        index = order[position]
+        outcome = _outcome(loop.run(take(setup, marks, index), _member(states, index)))
+        return jax.tree.map(lambda all, one: all.at[index].set(one), outcomes, outcome)
+
+    return jax.lax.fori_loop(0, jnp.sum(undecided), complete, _outcome(states))
+
+
+def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) -> State:
+    """Run ADMM on `width` members at a time, while at least `fewest` have steps to take."""
+    in_axes = axes(marks), 0
+    busy = jax.vmap(loop.in_admm, in_axes)
+
+    def shift(states: State) -> State:
+        chosen = jnp.argsort(~busy(setup, states))[:width]
+        members, pool = take(setup, marks, chosen), _member(states, chosen)
+        # Refill once a quarter has left; with nobody waiting, only the last few matter.
+        waiting = jnp.sum(busy(setup, states)) > width
+        enough = jnp.where(waiting, max(width - width // 4, fewest), fewest)
+
+        def one_round(pool: State) -> State:
+            active = busy(members, pool)
+            due = jax.vmap(loop.steps_due, in_axes)(members, pool)
+            steps = jnp.min(jnp.where(active, due, Rhythm.of(setup).length))
+            return jax.vmap(_masked_round, (*in_axes, None, 0))(
+                members, pool, steps, active & ((due == 0) | (steps > 0))
+            )
+
+        pool = jax.lax.while_loop(lambda pool: jnp.sum(busy(members, pool)) >= enough, one_round, pool)
+        return jax.tree.map(lambda all, some: all.at[chosen].set(some, unique_indices=True), states, pool)
+
+    return jax.lax.while_loop(lambda states: jnp.sum(busy(setup, states)) >= fewest, shift, states)
+
+
+def _masked_round(setup: Setup, state: State, steps: Array, active: Array) -> State:
+    new = run_round(setup, state, steps)
+    if state.memory is not None and new.memory is not None:
+        # An idle member never reads its tables again before it refills them: spare the copy.
+        tables = {name: getattr(new.memory, name) for name in ("outputs", "residuals")}
+        state = state._replace(memory=state.memory._replace(**tables))
+    return select(active, new, state)

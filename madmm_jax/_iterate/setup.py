@@ -1,0 +1,69 @@
+"""What stays fixed during a solve, and the points that the solve passes around."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model import Model
+from .._prepare.plan import Plan
+from .._settings import Settings
+from .._tools.arrays import epsilon, peak, positive_or, ratio
+from .._tools.tree import Tree
+from ..prox._custom import Closed
+
+
+class Point(NamedTuple):
+    """A candidate solution. `slope` is a subgradient of p + q at w."""
+
+    w: Array
+    x: Array
+    slope: Array
+
+
+class Units(NamedTuple):
+    """Typical sizes in the equilibrated problem. They scale with the objective, as 1 does not."""
+
+    length: Array
+    force: Array
+
+    @staticmethod
+    def of(model: Model, plan: Plan) -> "Units":
+        columns, curvature, w = plan.scaling.columns, plan.scaling.curvature, model.first_point()
+        pull = jnp.maximum(jnp.abs(model.phi.gradient(w)), _prox_slopes(model, w + columns))
+        force = peak(columns * jnp.where(jnp.isfinite(pull), pull, 0))
+        size = jnp.maximum(peak(plan.scaling.rows * model.c), peak(w / columns))
+        length = positive_or(jnp.maximum(size, ratio(force, curvature)), 1)
+        return Units(length, positive_or(jnp.maximum(force, curvature * jnp.minimum(length, 1)), 1))
+
+
+def _prox_slopes(model: Model, z: Array) -> Array:
+    """The size of the subgradients of p and q near z, leaving out their domains' normals."""
+    if all(part.function.is_set for part in model.w.parts) or not has_derivatives(model):
+        return jnp.zeros_like(z)
+    step = jnp.full_like(z, epsilon(z.dtype))
+    return jnp.abs(jax.jvp(lambda t: model.w.prox(z, t), (step,), (jnp.ones_like(z),))[1])
+
+
+def has_derivatives(model: Model) -> bool:
+    """Whether JAX can differentiate the proxes. A user's may hold a callback."""
+    if not any(isinstance(part.function, Closed) for part in model.w.parts):
+        return True
+    w = jax.ShapeDtypeStruct((model.w.size,), model.dtype)
+    try:
+        jax.eval_shape(lambda w: jax.jvp(lambda w: model.w.prox(w, w), (w,), (w,)), w)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+class Setup(Tree):
+    model: Model
+    plan: Plan
+    settings: Settings
+    units: Units
+
+    def loosening(self, repair: Array) -> Array:
+        """The factor on H in the metrics: a long step needs S ⪰ ηD1 and T ⪰ ηD2."""
+        return repair * (1 + jnp.where(self.settings.tau > 1, self.plan.eta, 0))

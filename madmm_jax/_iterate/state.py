@@ -1,0 +1,49 @@
+"""The state of a solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solution import Status
+from .anderson import Memory
+from .guard import Guard
+from .penalty import Penalty
+from .records import Records
+from .residuals import Residuals
+from .setup import Point, Setup
+from .verdicts import RUNNING
+
+
+class Progress(NamedTuple):
+    """What the solve would return if it stopped now. ADMM and Newton both advance it."""
+
+    point: Point
+    residuals: Residuals
+    status: Array
+    count: Array
+    records: Records
+
+    def running(self, setup: Setup) -> Array:
+        return (self.status == RUNNING) & (self.count < setup.settings.max_iter)
+
+
+class State(NamedTuple):
+    progress: Progress
+    ahead: Array
+    """Where the next step starts: w and x, joined."""
+    move: Array
+    """What the last plain steps added to it."""
+    penalty: Penalty
+    guard: Guard | None
+    memory: Memory | None
+    pause: Array
+    """The step at which ADMM next hands over."""
+    check_first: Array
+    """Whether the point is a warm start that has not been measured yet."""
+
+
+def status_of(setup: Setup, residuals: Residuals) -> Array:
+    tol = setup.settings.tol
+    status = jnp.where(jnp.isfinite(residuals.worst), RUNNING, int(Status.NON_FINITE))
+    return jnp.where((residuals.worst <= tol) & (tol > 0), int(Status.SOLVED), status).astype(jnp.int32)

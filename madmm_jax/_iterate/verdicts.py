@@ -1,0 +1,80 @@
+"""Verify certificates of infeasibility and unboundedness, on the unscaled data.
+
+A computed certificate has a small defect. It then rules out solutions only up to some distance,
+so a verdict requires that distance to lie far beyond anything the iterates have seen.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._model import Block
+from .._solution import Status
+from .._tools.arrays import by_precision, epsilon, peak, ratio
+from .._tools.space import ravel
+from .._tools.tree import select
+from ..operators._base import cut
+from .setup import Point, Setup
+
+RUNNING = -1
+
+
+def _each_domain(block: Block, method: Callable[[Any, Any], Any], vector: Array) -> list[Any]:
+    return [method(p.function.domain, p.space.unravel(cut(vector, at))) for p, at in block.pieces]
+
+
+def _recession(block: Block, direction: Array) -> Array:
+    return ravel(_each_domain(block, lambda domain, d: domain.recession(d), direction))
+
+
+def _infeasible(setup: Setup, point: Point, y: Array) -> tuple[Array, Array]:
+    """y is a certificate if `<y, A u + B v - c>` is positive for all u and v in the domains."""
+    model, scaling, dtype = setup.model, setup.plan.scaling, y.dtype
+    if model.slack is not None:
+        y = y + _recession(model.v, -model.slack * y) / model.slack
+    y = ratio(y, peak(y / scaling.rows))
+    pull = -model.w.operator.rmv(y)
+    supports = jnp.stack(_each_domain(model.w, lambda domain, z: domain.support(z), pull))
+    margin = -jnp.vdot(model.c, y) - jnp.sum(supports)
+    defect = jnp.abs(_recession(model.w, pull))
+    reach = jnp.abs(point.w) + setup.units.length * scaling.columns
+    rounding = 100 * epsilon(dtype) * (jnp.vdot(jnp.abs(pull), reach) + jnp.abs(model.c) @ jnp.abs(y))
+    beyond = by_precision(dtype, 1e4, 1e2) * jnp.vdot(defect, reach)
+    clean = peak(scaling.columns * defect) <= by_precision(dtype, 1e-9, 1e-5)
+    return clean & (margin > beyond + rounding), ratio(y, peak(y))
+
+
+def _unbounded(setup: Setup, point: Point, d: Array) -> tuple[Array, Array]:
+    """d is a certificate if the point is feasible, stays so along d, and phi falls linearly."""
+    model, scaling, units, dtype = setup.model, setup.plan.scaling, setup.units, d.dtype
+    d = _recession(model.w, d)
+    d = ratio(d, peak(d / scaling.columns))
+    zero, strict = jnp.zeros_like(d), by_precision(dtype, 1e-9, 1e-5)
+    descent = -jnp.vdot(model.phi.gradient(zero), d)
+    bend = peak(scaling.columns * model.phi.hessian(zero).mv(d))
+    drift = jnp.abs(model.w.operator.mv(d))
+    straight = (bend <= 1e3 * epsilon(dtype) * scaling.curvature) & (peak(scaling.rows * drift) <= strict)
+    reach = jnp.abs(point.x) + units.force * scaling.rows
+    falls = descent > by_precision(dtype, 1e4, 1e2) * jnp.vdot(drift, reach) + strict * units.force
+    miss = peak(scaling.rows * (model.w.operator.mv(point.w) - model.c))
+    rounding = 100 * epsilon(dtype) * peak(point.w / scaling.columns)
+    allowed = setup.settings.tol * (jnp.minimum(units.length, 1) + peak(scaling.rows * model.c))
+    return straight & falls & (miss <= allowed + jnp.minimum(rounding, 100 * allowed)), ratio(d, peak(d))
+
+
+def judge(setup: Setup, point: Point, w_move: Array, x_move: Array) -> tuple[Array, Point]:
+    """A status, and the point to return: with the certificate in place of x or w, if there is one."""
+    model, status = setup.model, jnp.int32(RUNNING)
+    functions = [part.function for part in model.w.parts]
+    if any(function.domain is None for function in functions):
+        return status, point
+    verdict = point
+    if model.phi.is_quadratic and all(function.is_set for function in functions):
+        found, d = _unbounded(setup, point, w_move)
+        status, verdict = select(found, (jnp.int32(Status.UNBOUNDED), point._replace(w=d)), (status, verdict))
+    if model.rows:
+        found, y = _infeasible(setup, point, x_move)
+        status, verdict = select(found, (jnp.int32(Status.INFEASIBLE), point._replace(x=y)), (status, verdict))
+    return status, verdict

@@ -1,0 +1,1 @@
+"""All that is computed once for a problem: bounds, scaling and metrics."""

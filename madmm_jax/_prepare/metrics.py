@@ -1,0 +1,211 @@
+"""Metrics M that can be inverted against a block's function.
+
+Choosing M is choosing the paper's proximal term: `S = M - Q11 - D1 - σAᵀA`, and T likewise.
+`at(sigma, loosen)` gives the block's solver, where `loosen` multiplies D.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._model import Block
+from .._systems import choose
+from .._tools import lapack
+from .._tools.arrays import epsilon, ratio
+from .._tools.tree import Tree, static
+from ..operators._algebra import add
+from ..operators._base import Operator, Zero, cut, pad
+from ..operators._matrices import Diagonal
+
+BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
+"""From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p that proves it."""
+
+
+class Metric(Tree):
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        raise NotImplementedError
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        raise NotImplementedError
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        """The diagonal of M, or an estimate."""
+        raise NotImplementedError
+
+
+class DiagonalMetric(Metric):
+    """Bounds on Q11, D1 and AᵀA, kept apart so that σ can change at no cost."""
+
+    fixed: Array
+    loose: Array
+    penal: Array
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        return self.fixed + loosen * self.loose + sigma * self.penal
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return Diagonal.of(self.diagonal(sigma, loosen), block.size)
+
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        weight = self.diagonal(sigma, loosen)
+        step = 1 / weight
+
+        def solve(u: Array, g: Array) -> tuple[Array, Array]:
+            z = u - step * g
+            new = block.prox(z, step)
+            return new, jnp.zeros_like(z) if block.is_smooth else weight * (z - new)
+
+        return solve
+
+
+class ExactMetric(Metric):
+    """`own + σ penal` for a block with no prox. Subclasses know how to invert it."""
+
+    own: Operator
+    penal: Operator
+    diagonals: tuple[Array, Array]
+    has_spread: bool = static()
+
+    def _factor(self, loosen: Array) -> Any:
+        return loosen if self.has_spread else 1.0
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        return self._factor(loosen) * self.diagonals[0] + sigma * self.diagonals[1]
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return add(self.own * self._factor(loosen), self.penal * sigma)
+
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        inverse = self._inverse(block, sigma, loosen)
+        return lambda u, g: (u - inverse(g), jnp.zeros_like(u))
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        matrix = self.operator(block, sigma, loosen)
+        return choose.solver(matrix, self.diagonal(sigma, loosen), choose.method_for(matrix), 1e-3, 200)
+
+
+class DiagonalizedMetric(ExactMetric):
+    """One change of basis makes both operators diagonal, and so serves every σ."""
+
+    spectra: tuple[Array, Array]
+
+    def _gains(self, sigma: Array, loosen: Array) -> Array:
+        return 1 / (self._factor(loosen) * self.spectra[0] + sigma * self.spectra[1])
+
+
+class DenseMetric(DiagonalizedMetric):
+    basis: Array
+
+    @staticmethod
+    def of(metric: ExactMetric) -> "DenseMetric":
+        dtype = metric.diagonals[0].dtype
+        own, penal = metric.own.dense(dtype), metric.penal.dense(dtype)
+        balance = ratio(jnp.trace(own), jnp.trace(penal))
+        balance = jnp.where(balance > 0, balance, 1)
+        basis = lapack.invert_lower(lapack.cholesky(own + balance * penal))
+        share = jnp.full(len(own), 1.0 if isinstance(metric.own, Zero) else 0.0, dtype)
+        if not isinstance(metric.own, Zero) and not isinstance(metric.penal, Zero):
+            share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
+            basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
+        spectra = 1 - share + epsilon(dtype) * jnp.any(own != 0), share / balance
+        return DenseMetric(**vars(metric), spectra=spectra, basis=basis)
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        gains = self._gains(sigma, loosen)
+        return lambda g: (gains * jnp.inner(g, self.basis)) @ self.basis
+
+
+class FourierMetric(DiagonalizedMetric):
+    grid: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(metric: ExactMetric, grid: tuple[int, ...]) -> "FourierMetric":
+        impulse = jnp.zeros_like(metric.diagonals[0]).at[0].set(1)
+        own, penal = (
+            jnp.abs(jnp.fft.rfftn(operator.mv(impulse).reshape(grid)).real)
+            for operator in (metric.own, metric.penal)
+        )
+        return FourierMetric(**vars(metric), spectra=(own, penal), grid=grid)
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        gains = self._gains(sigma, loosen)
+
+        def inverse(g: Array) -> Array:
+            spectrum = jnp.fft.rfftn(g.reshape(self.grid))
+            return jnp.fft.irfftn(spectrum * gains.astype(spectrum.dtype), self.grid).ravel()
+
+        return inverse
+
+
+class GaussSeidelMetric(Metric):
+    """A symmetric sweep over parts of which only the first has a prox.
+
+    With D the parts' own metrics and U the coupling above them, `M = (D + U) D⁻¹ (D + U)ᵀ`.
+    """
+
+    metrics: tuple[Metric, ...]
+    couplings: dict[tuple[int, int], tuple[Operator, Operator, Operator]]
+    """For parts i < j, their blocks of Q, H and AᵀA."""
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        return jnp.concatenate([metric.diagonal(sigma, loosen) for metric in self.metrics])
+
+    def _upper(self, sigma: Array, loosen: Array) -> dict[tuple[int, int], Operator]:
+        return {
+            pair: add(fixed, loose * loosen, penal * sigma)
+            for pair, (fixed, loose, penal) in self.couplings.items()
+        }
+
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        upper, count = self._upper(sigma, loosen), len(self.metrics)
+        solvers = [
+            metric.at(Block((part,)), sigma, loosen)
+            for metric, part in zip(self.metrics, block.parts, strict=True)
+        ]
+
+        def solve(u: Array, g: Array) -> tuple[Array, Array]:
+            old, gradients = ([cut(x, at) for _, at in block.pieces] for x in (u, g))
+            new, slopes = list(old), list(old)
+            for i in reversed(range(count)):
+                for j in range(i + 1, count):
+                    gradients[i] += upper[i, j].mv(new[j] - old[j])
+                new[i], slopes[i] = solvers[i](old[i], gradients[i])
+            for j in range(1, count):
+                for i in range(j):
+                    gradients[j] += upper[i, j].rmv(new[i] - old[i])
+                new[j], _ = solvers[j](old[j], gradients[j])
+            return jnp.concatenate(new), jnp.concatenate(slopes)
+
+        return solve
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return _Swept(self, block, sigma, loosen)
+
+
+class _Swept(Operator):
+    """`D + U + Uᵀ + U D⁻¹ Uᵀ`."""
+
+    metric: GaussSeidelMetric
+    block: Block
+    sigma: Array
+    loosen: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.block.size, self.block.size
+
+    def mv(self, x: Array) -> Array:
+        upper, pieces = self.metric._upper(self.sigma, self.loosen), self.block.pieces
+        total = jnp.zeros_like(x)
+        for j, ((part, at), metric) in enumerate(zip(pieces, self.metric.metrics, strict=True)):
+            arguments, own = (Block((part,)), self.sigma, self.loosen), cut(x, at)
+            below = sum((upper[i, j].rmv(cut(x, pieces[i][1])) for i in range(j)), 0 * own)
+            total += pad(metric.operator(*arguments).mv(own) + below, at, len(x))
+            for i in range(j):
+                total += pad(upper[i, j].mv(metric.at(*arguments)(own, -below)[0]), pieces[i][1], len(x))
+        return total
+
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)

@@ -1,0 +1,92 @@
+"""The sparse LDL factorization of qdldl, as a pure function with a cache behind it."""
+
+import dataclasses
+import threading
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .fill import stays_sparse
+
+_PATTERNS_KEPT = 2  # the metric's and the Newton step's
+_REFINEMENTS = 3
+
+
+class _Factorization:
+    """One pattern, and the factors of the values that it was last given."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, order: int) -> None:
+        self.rows, self.columns, self.order = rows.copy(), columns.copy(), order
+        self.upper = rows <= columns
+        diagonal = np.arange(order, dtype=np.int64) * (order + 1)
+        keys = np.append(columns[self.upper].astype(np.int64) * order + rows[self.upper], diagonal)
+        unique, slots = np.unique(keys, return_inverse=True)
+        self.slots, self.diagonal = slots[:-order], slots[-order:]
+        starts = np.searchsorted(unique // order, np.arange(order + 1))
+        self.matrix = scipy.sparse.csc_matrix((np.ones(len(unique)), unique % order, starts))
+        self.affordable = stays_sparse(self.matrix)
+        self.values: np.ndarray | None = None
+        self.factors: Any = None
+
+    def matches(self, rows: np.ndarray, columns: np.ndarray, order: int) -> bool:
+        same = np.array_equal
+        return order == self.order and same(rows, self.rows) and same(columns, self.columns)
+
+    def _update(self, values: np.ndarray) -> None:
+        import qdldl
+
+        self.values = None
+        self.matrix.data[:] = np.bincount(self.slots, values[self.upper], self.matrix.nnz)
+        self.lower, self.middle = self.matrix.T, self.matrix.data[self.diagonal]
+        if self.factors is None:
+            self.factors = qdldl.Solver(self.matrix, upper=True)
+        else:
+            self.factors.update(self.matrix, upper=True)
+        self.values = values.copy()
+
+    def solve(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        """The factorization does not pivot, so refine while that helps."""
+        if self.values is None or not np.array_equal(values, self.values):
+            self._update(values)
+        padded = np.zeros(self.order)
+        padded[: len(rhs)] = rhs
+        best, residual, error = None, padded, np.inf
+        for _ in range(1 + _REFINEMENTS):
+            x = self.factors.solve(residual) + (0 if best is None else best)
+            residual = padded - self.matrix @ x - self.lower @ x + self.middle * x
+            previous, error = error, np.abs(residual).max()
+            if best is None or error < previous:
+                best = x
+            if not 1e-9 * np.abs(rhs).max() < error < previous / 2:
+                break
+        assert best is not None
+        return best[: len(rhs)]
+
+
+_cache: list[_Factorization] = []
+_lock = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The callback: takes the entries and a right-hand side, returns a solution and its validity."""
+
+    order: int
+    dtype: np.dtype
+
+    def __call__(self, *arrays: Any) -> tuple[np.ndarray, np.bool_]:
+        rows, columns, value_words, rhs_words = map(np.asarray, arrays)
+        values, rhs = (words.ravel().view(self.dtype) for words in (value_words, rhs_words))
+        with _lock, np.errstate(all="ignore"):
+            found = next((f for f in _cache if f.matches(rows, columns, self.order)), None)
+            if found is None:
+                found = _Factorization(rows, columns, self.order)
+                _cache[:] = [found, *_cache[: _PATTERNS_KEPT - 1]]
+            try:
+                x = found.solve(values, rhs).astype(self.dtype) if found.affordable else None
+            except (RuntimeError, ValueError):  # a zero pivot
+                x = None
+        if x is None or not np.isfinite(x).all():
+            return rhs_words, np.False_
+        return x.view(np.uint32).reshape(rhs_words.shape), np.True_

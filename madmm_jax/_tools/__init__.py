@@ -1,0 +1,1 @@
+"""General JAX helpers. Nothing here knows about optimization."""

@@ -1,0 +1,117 @@
+"""Conversion of users' numbers, and arithmetic that is safe on empty or zero arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .tree import is_float
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def as_data(value: Any, name: str) -> Any:
+    """Check that `value` is real numbers, and make them floats without leaving the host.
+
+    Python scalars stay scalars, so that they do not decide the precision.
+    """
+    if isinstance(value, bool | int | float) and not isinstance(value, np.generic):
+        return float(value)
+    if not isinstance(value, jax.Array | np.ndarray) or isinstance(value, np.matrix):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if is_float(value):
+        return value
+    if value.dtype.kind not in "biu":
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    # float32 holds booleans exactly, and leaves the precision to other data.
+    return value.astype(np.float32 if value.dtype == bool else jax.dtypes.canonicalize_dtype(float))
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    value = as_data(value, name)
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
+    return value
+
+
+def common_dtype(*trees: Any) -> np.dtype:
+    """The widest float dtype among the arrays. Scalars count only where no array does."""
+    floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
+    typed = [x for x in floats if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    voters = [x for x in typed if x.ndim] or typed
+    narrow = bool(voters) and all(x.dtype.itemsize <= 4 for x in voters)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """Convert to `dtype`, on the host if `value` is there. Weak types become strong."""
+    if not isinstance(value, jax.Array):
+        return np.asarray(value, dtype)
+    if value.dtype == dtype and not getattr(value, "weak_type", False):
+        return value
+    return jax.lax.convert_element_type(value, dtype)
+
+
+def by_precision(dtype: Any, double: float, single: float) -> float:
+    return double if np.dtype(dtype).itemsize == 8 else single
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def full_precision(function: F) -> F:
+    """Ask for exact float32 products, which accelerators otherwise round to three digits."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped  # type: ignore[return-value]
+
+
+def peak(*vectors: Array) -> Array:
+    """The largest absolute entry of vectors of one length; zero if they are empty."""
+    return jnp.max(functools.reduce(jnp.maximum, map(jnp.abs, vectors)), initial=0)
+
+
+def mean(vector: Array) -> Array:
+    return jnp.sum(vector) / max(vector.size, 1)
+
+
+def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+    """`top / bottom` where `bottom` is positive, with a finite derivative everywhere."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def positive_or(value: Array, otherwise: Any) -> Array:
+    return jnp.where(value > 0, value, otherwise)
+
+
+def norm(z: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    """The Euclidean norm, with derivative zero at zero."""
+    return root(jnp.sum(z * z, axis=axis, keepdims=keepdims))
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def noise(size: int, dtype: Any, seed: Any = 0) -> Array:
+    """A fixed vector, uniform with unit variance. It compiles far faster than `jax.random`."""
+    bits = jnp.arange(size, dtype=jnp.uint32) + (jnp.uint32(seed) + 1) * np.uint32(0x9E3779B9)
+    for multiplier in (0x7FEB352D, 0x846CA68B):
+        bits = (bits ^ (bits >> 16)) * np.uint32(multiplier)
+    return ((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5

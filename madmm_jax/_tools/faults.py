@@ -1,0 +1,51 @@
+"""Checks of values, which raise where they can and become a status under a trace."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .tree import Tree, is_traced, static
+
+Check = tuple[str, Any]
+"""A message that names an argument, and whether the argument is fine."""
+
+
+class Fault(Tree):
+    """The first of some checks that failed: its position counted from 1, or 0 if all passed."""
+
+    code: Array
+    messages: tuple[str, ...] = static()
+
+    @staticmethod
+    def first(checks: Iterable[Check]) -> "Fault":
+        messages, fine = zip(*checks, strict=True)
+        code = jnp.int32(0)
+        for position in reversed(range(len(fine))):
+            code = jnp.where(jnp.all(fine[position]), code, position + 1)
+        return Fault(code, messages)
+
+    def raise_if_visible(self) -> None:
+        if not is_traced(self.code) and (position := int(self.code)):
+            raise ValueError(self.messages[position - 1])
+
+
+def raise_visible(checks: Iterable[Check]) -> None:
+    """Raise for the first check that is known on the host to fail."""
+    for message, fine in checks:
+        if not is_traced(fine) and not (fine if isinstance(fine, bool) else fine.all()):
+            raise ValueError(message)
+
+
+def nonnegative(value: Any, name: str) -> Check:
+    return f"{name} must be finite and not negative", (value >= 0) & (value < np.inf)
+
+
+def finite(value: Any, name: str) -> Check:
+    return f"{name} must be finite", abs(value) < np.inf
+
+
+def positive(value: Any, name: str) -> Check:
+    return f"{name} must be finite and positive", (value > 0) & (value < np.inf)

@@ -1,0 +1,62 @@
+"""Immutable records that are pytrees, and small helpers for pytrees."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure, not data: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Tree:
+    """Subclasses become frozen dataclasses and pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        own_repr = cls.__repr__ is not object.__repr__
+        dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in fields)
+        return f"{type(self).__name__}({shown})"
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` with one scalar condition, over whole pytrees."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_float(leaf: Any) -> bool:
+    if isinstance(leaf, float):
+        return True
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a plain function a pytree with no leaves, so that it passes through `jit`."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def all_finite(*trees: Any) -> Array:
+    leaves = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
+    # x - x is NaN exactly where x is not finite, and a sum is the cheapest reduction.
+    return jnp.isfinite(sum((jnp.sum(leaf - leaf) for leaf in leaves), 0.0))

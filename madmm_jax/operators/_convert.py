@@ -1,0 +1,126 @@
+"""From what users write as a linear map to an `Operator`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from .._tools.arrays import as_data, epsilon, noise, peak
+from .._tools.closure import close
+from .._tools.faults import Check
+from .._tools.space import Space
+from .._tools.tree import all_finite, as_pytree, is_traced
+from ._algebra import Stack
+from ._base import Operator, Zero
+from ._matrices import Dense, Diagonal, Function
+from ._sparse import Sparse
+
+_WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster, and scales better, as a matrix
+
+
+def is_sparse_matrix(value: Any) -> bool:
+    return scipy.sparse.issparse(value) or hasattr(value, "nse")
+
+
+def describe(value: Any, name: str) -> Any:
+    """An `Operator`; or a scalar or a function, which `bind` completes once shapes are known."""
+    if isinstance(value, Operator):
+        return value
+    if is_sparse_matrix(value):
+        return _from_sparse(value, name)
+    if callable(value):
+        return as_pytree(value)
+    value = as_data(value, name)
+    if np.ndim(value) > 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
+    if np.ndim(value) == 0:
+        return value
+    return Dense(value if value.ndim == 2 else value[None])
+
+
+def describe_square(value: Any, name: str) -> Any:
+    """Like `describe`, but a vector is a diagonal."""
+    if value is None:
+        return None
+    if not callable(value) and not is_sparse_matrix(value):
+        value = as_data(value, name)
+        if np.ndim(value) == 1:
+            return Diagonal.of(value, len(value))
+    described = describe(value, name)
+    if isinstance(described, Operator) and described.shape[0] != described.shape[1]:
+        raise ValueError(f"{name} must be square, but has shape {described.shape}")
+    return described
+
+
+def bind(described: Any, space: Space, dtype: Any, name: str) -> Operator:
+    """The operator on a variable of this space."""
+    if isinstance(described, Operator):
+        if described.shape[1] != space.size:
+            raise ValueError(
+                f"{name} has {described.shape[1]} columns, but its variable has {space.size} "
+                f"entries (shape {space})"
+            )
+        return described if 0 not in described.shape else Zero(described.shape)
+    if not callable(described):
+        return Diagonal(described, space)
+    try:
+        function, image = close(described, space.abstract(dtype))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} fails on a variable of shape {space}: {error}") from error
+    return Function(function, space, Space.of(image))
+
+
+def written_out(operator: Operator, dtype: Any) -> Operator:
+    """The operator made ready for many products: as a matrix, if it is a small function."""
+    rows, columns = operator.shape
+    if isinstance(operator, Function) and rows * columns <= _WRITE_OUT_LIMIT:
+        return Dense(operator.dense(dtype))
+    return operator.ready()
+
+
+def checks(operator: Operator, dtype: Any, name: str) -> list[Check]:
+    finite = f"{name} must be finite"
+    if not isinstance(operator, Function):
+        return [(finite, all_finite(operator))]
+    first, second = noise(2 * operator.shape[1], dtype).reshape(2, -1)
+    a, b, mixed = jax.lax.map(operator.mv, jnp.stack([first, second, 100 * first - 3 * second]))
+    linear = peak(mixed - 100 * a + 3 * b) <= 1e4 * epsilon(dtype) * peak(mixed, a, b)
+    return [(f"{name} must be linear and finite; a constant term belongs in c", linear)]
+
+
+def _from_sparse(matrix: Any, name: str) -> Sparse:
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.tocoo()
+        return Sparse.of(as_data(matrix.data, name), matrix.row, matrix.col, matrix.shape)
+    if hasattr(matrix, "to_bcoo"):
+        with jax.ensure_compile_time_eval():
+            matrix = matrix.to_bcoo()
+    if matrix.n_batch or matrix.n_dense:
+        raise ValueError(f"{name} must have no batch or dense dimensions")
+    xp: Any = jnp if is_traced(matrix.indices) else np
+    rows, columns = xp.asarray(matrix.indices).T
+    # JAX pads with indices that are out of range.
+    real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    values = jnp.where(real, as_data(matrix.data, name), 0)
+    return Sparse.of(values, xp.where(real, rows, 0), xp.where(real, columns, 0), matrix.shape)
+
+
+def sparse(matrix: Any) -> Operator:
+    """A SciPy or JAX sparse matrix as a pytree, arranged once for fast products."""
+    if not is_sparse_matrix(matrix):
+        raise TypeError(f"matrix must be a SciPy or JAX sparse matrix, not {type(matrix).__name__}")
+    return _from_sparse(matrix, "matrix")
+
+
+def stack(*operators: Any) -> Operator:
+    """The map `x -> (first(x), second(x), ...)`. A scalar stands for a multiple of the identity."""
+    blocks = [describe(block, "each operator of stack") for block in operators]
+    shaped = [block for block in blocks if isinstance(block, Operator)]
+    if not shaped or any(callable(b) and not isinstance(b, Operator) for b in blocks):
+        raise TypeError("stack needs matrices, operators or scalars, and one that is no scalar")
+    domain = max((block.source for block in shaped), key=lambda space: len(space.shapes[0]))
+    return Stack.of([bind(block, domain, None, "an operator of stack") for block in blocks], domain)

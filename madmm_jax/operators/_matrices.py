@@ -1,0 +1,135 @@
+"""Diagonal and dense matrices, and linear functions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.closure import Closure
+from .._tools.space import Space, ravel
+from .._tools.tree import static
+from ._base import Entries, Operator, Zero, cut
+
+
+class Diagonal(Operator):
+    """`values` is a vector, or a scalar for a multiple of the identity."""
+
+    values: Any
+    space: Space = static()
+
+    has_entries = True
+    is_diagonal = True
+
+    @staticmethod
+    def of(values: Any, size: int) -> "Diagonal":
+        return Diagonal(values, Space.array(size))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.space.size, self.space.size
+
+    @property
+    def source(self) -> Space:
+        return self.space
+
+    @property
+    def target(self) -> Space:
+        return self.space
+
+    @property
+    def stored(self) -> int:
+        return self.space.size
+
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        return None if np.ndim(self.values) else ()
+
+    def mv(self, x: Array) -> Array:
+        return self.values * x
+
+    def rmv(self, y: Array) -> Array:
+        return self.values * y
+
+    def __mul__(self, factor: Any) -> Operator:
+        return Diagonal(self.values * factor, self.space)
+
+    def entries(self) -> Entries:
+        index = jnp.arange(self.stored, dtype=jnp.int32)
+        return index, index, jnp.broadcast_to(self.values, self.stored)
+
+    def dense(self, dtype: Any) -> Array:
+        return jnp.eye(self.stored, dtype=dtype) * self.diagonal(dtype)[None]
+
+    def diagonal(self, dtype: Any) -> Array:
+        return jnp.broadcast_to(self.values, self.stored).astype(dtype)
+
+    def squared(self, dtype: Any) -> Operator:
+        return Diagonal(self.values**2, self.space)
+
+    def _window(self, rows: range, columns: range) -> Operator:
+        if rows == columns:
+            return Diagonal.of(cut(self.values, rows), len(rows))
+        if rows.stop <= columns.start or columns.stop <= rows.start:
+            return Zero((len(rows), len(columns)))
+        return super()._window(rows, columns)
+
+
+class Dense(Operator):
+    matrix: Array
+
+    has_entries = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def stored(self) -> int:
+        return self.matrix.size
+
+    def mv(self, x: Array) -> Array:
+        # Written so that a batch of vectors keeps its axis first, and needs no transpose.
+        return jnp.inner(x, self.matrix)
+
+    def rmv(self, y: Array) -> Array:
+        return y @ self.matrix  # `matrix.T @ y` would transpose in every step
+
+    def entries(self) -> Entries:
+        rows, columns = jnp.indices(self.shape, jnp.int32)
+        return rows.ravel(), columns.ravel(), self.matrix.ravel()
+
+    def dense(self, dtype: Any) -> Array:
+        return self.matrix
+
+    def diagonal(self, dtype: Any) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def squared(self, dtype: Any) -> Operator:
+        return Dense(self.matrix**2)
+
+    def _window(self, rows: range, columns: range) -> Operator:
+        return Dense(self.matrix[rows.start : rows.stop, columns.start : columns.stop])
+
+
+class Function(Operator):
+    """A linear function between two spaces. Its adjoint comes from autodiff."""
+
+    function: Closure
+    domain: Space = static()
+    codomain: Space = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.codomain.size, self.domain.size
+
+    @property
+    def source(self) -> Space:
+        return self.domain
+
+    @property
+    def target(self) -> Space:
+        return self.codomain
+
+    def mv(self, x: Array) -> Array:
+        return ravel(self.function(self.domain.unravel(x))).astype(x.dtype)

@@ -1,0 +1,126 @@
+"""Operators on signals and images."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import as_data
+from .._tools.space import Space
+from .._tools.tree import static
+from ._base import Operator
+from ._matrices import Diagonal
+
+
+class OnGrid(Operator):
+    size: tuple[int, ...] = static()
+    periodic: bool = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.target.size, math.prod(self.size)
+
+    @property
+    def source(self) -> Space:
+        return Space.array(*self.size)
+
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        return self.size if self.periodic else None
+
+
+class Difference(OnGrid):
+    axes: tuple[int, ...] = static()
+
+    @property
+    def target(self) -> Space:
+        return self.source if len(self.axes) == 1 else Space.array(len(self.axes), *self.size)
+
+    def mv(self, x: Array) -> Array:
+        x = x.reshape(self.size)
+        return jnp.stack([self._along(x, axis) for axis in self.axes]).ravel()
+
+    def _along(self, x: Array, axis: int) -> Array:
+        beyond = jax.lax.index_in_dim(x, 0 if self.periodic else -1, axis)
+        return jnp.concatenate([jax.lax.slice_in_dim(x, 1, None, axis=axis), beyond], axis) - x
+
+
+class Convolution(OnGrid):
+    kernel: Any
+    response: Any = None
+
+    @property
+    def target(self) -> Space:
+        return self.source
+
+    @property
+    def _padded(self) -> tuple[int, ...]:
+        """The grid of the FFT: with room for the kernel unless the signal wraps around."""
+        pairs = zip(self.size, self.kernel.shape, strict=True)
+        return self.size if self.periodic else tuple(n + k // 2 for n, k in pairs)
+
+    def ready(self) -> "Convolution":
+        if self.response is not None:
+            return self
+        kernel = jnp.asarray(self.kernel)
+        room = [(0, n - k) for n, k in zip(self._padded, kernel.shape, strict=True)]
+        shift = [-((k - 1) // 2) for k in kernel.shape]
+        spectrum = jnp.fft.rfftn(jnp.roll(jnp.pad(kernel, room), shift, range(kernel.ndim)))
+        return self._replace(response=(spectrum.real, spectrum.imag))
+
+    def mv(self, x: Array) -> Array:
+        return self._filter(x, 1)
+
+    def rmv(self, y: Array) -> Array:
+        return self._filter(y, -1)
+
+    def _filter(self, x: Array, sign: int) -> Array:
+        real, imaginary = self.ready().response
+        spectrum = jnp.fft.rfftn(x.reshape(self.size), self._padded)
+        filtered = jnp.fft.irfftn(spectrum * jax.lax.complex(real, sign * imaginary), self._padded)
+        return filtered[tuple(slice(n) for n in self.size)].ravel()
+
+
+def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    size = tuple(int(n) for n in np.atleast_1d(shape))
+    if min(size, default=0) < 1:
+        raise ValueError(f"shape must be positive sizes, not {shape}")
+    return size
+
+
+def difference(
+    shape: int | Sequence[int], *, axis: int | None = None, periodic: bool = False
+) -> Operator:
+    """Forward differences `x[i + 1] - x[i]` of an array of this shape.
+
+    Along one axis the result has the same shape; along all of several it gains a first axis.
+    The last difference wraps around if `periodic`, and is zero otherwise.
+    """
+    size = _as_shape(shape)
+    if axis is not None and not -len(size) <= axis < len(size):
+        raise ValueError(f"axis {axis} is out of range for shape {size}")
+    axes = tuple(range(len(size))) if axis is None else (axis % len(size),)
+    return Difference(size, periodic, axes)
+
+
+def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = False) -> Operator:
+    """Convolution with a centred kernel; the result has the same shape.
+
+    Beyond its edges the array repeats if `periodic`, and is zero otherwise.
+    """
+    kernel, size = as_data(kernel, "kernel"), _as_shape(shape)
+    if np.ndim(kernel) != len(size) or np.any(np.greater(kernel.shape, size)):
+        raise ValueError(f"kernel has shape {np.shape(kernel)}, which does not fit in {size}")
+    return Convolution(size, periodic, kernel)
+
+
+def mask(keep: Any) -> Operator:
+    """Entrywise product with `keep`: booleans to hide entries, or any weights."""
+    keep = as_data(keep, "keep")
+    if not np.ndim(keep):
+        raise ValueError("keep must be an array of the variable's shape")
+    return Diagonal(keep.ravel(), Space.of(keep))

@@ -1,0 +1,181 @@
+"""What every entry of the catalogue offers."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import as_data, common_dtype, epsilon, full_precision, peak
+from .._tools.closure import in_precision
+from .._tools.faults import Check, nonnegative, raise_visible
+from .._tools.space import Space, ravel
+from .._tools.tree import Tree
+
+
+class Prox(Tree):
+    """A closed convex function f, known by its proximal map.
+
+    Users call it and `value`. The other methods serve the solver, and take the variable in its
+    own shape.
+    """
+
+    @full_precision
+    def __call__(self, z: Any, step: Any = 1.0) -> Any:
+        """`argmin f(x) + |x - z|² / (2 step)`. A separable f takes one step for each entry."""
+        entry, z = self._in_precision_of(z)
+        dtype = jax.tree.leaves(z)[0].dtype
+        return entry.prox(z, jax.tree.map(lambda t: jnp.asarray(t, dtype), step))
+
+    @full_precision
+    def value(self, z: Any) -> Array:
+        """f(z): infinite outside the domain, by more than rounding."""
+        entry, z = self._in_precision_of(z)
+        flat = ravel(z)
+        eps = epsilon(flat.dtype)
+        outside = peak(flat - ravel(entry.into_domain(z))) > 300 * eps * (1 + peak(flat))
+        step = jnp.asarray(eps**0.5, flat.dtype)
+        slope = jax.tree.map(lambda a, b: (a - b) / step, z, entry.prox(z, step))
+        return jnp.where(outside, jnp.inf, entry.penalty(z, slope))
+
+    def _in_precision_of(self, z: Any) -> tuple["Prox", Any]:
+        z = as_data(z, "z") if isinstance(z, list) and np.isscalar(jax.tree.leaves(z)[0]) else z
+        dtype = common_dtype(z)
+        return in_precision(self, dtype), jax.tree.map(lambda a: jnp.asarray(a, dtype), z)
+
+    def prox(self, z: Any, step: Any) -> Any:
+        """Entries that know only arrays see any other pytree as one vector."""
+        space = Space.of(z)
+        if space.is_array:
+            return self._prox(z, step)
+        return space.unravel(self._prox(ravel(z), step if is_scalar(step) else ravel(step)))
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        raise NotImplementedError
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        """f(z) for z in the domain, where `slope` is a subgradient."""
+        return self._penalty(as_one_array(z))
+
+    def _penalty(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def into_domain(self, z: Any) -> Any:
+        dtype = jax.tree.leaves(z)[0].dtype
+        return self.prox(z, jnp.asarray(epsilon(dtype) ** 2, dtype))
+
+    @property
+    def separable(self) -> bool:
+        """Whether f is a sum of functions of one entry each."""
+        return False
+
+    @property
+    def is_set(self) -> bool:
+        """Whether f is zero on its domain."""
+        return False
+
+    @property
+    def domain(self) -> "Prox | None":
+        """The closure of the domain, as a set with `recession` and `support`; None if unknown."""
+        return Zero()
+
+    def recession(self, direction: Any) -> Any:
+        """For a set: the projection onto the directions in which it is unbounded."""
+        return Space.of(direction).unravel(self._recession(as_one_array(direction)).ravel())
+
+    def _recession(self, direction: Array) -> Array:
+        return jnp.zeros_like(direction)
+
+    def support(self, y: Any) -> Array:
+        """For a set: its support function at `y - recession(y)`, where it is finite."""
+        return self._support(as_one_array(y))
+
+    def _support(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def pinned(self) -> Any:
+        """Which entries the domain fixes to one value, where that is cheap to tell."""
+        return False
+
+    def checks(self) -> list[Check]:
+        return []
+
+    def checks_on(self, z: Any) -> list[Check]:
+        """The checks, with those that need the variable's shape."""
+        return self.checks()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The variable's shape as far as the parameters reveal it; () if they do not."""
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self)] if self.separable else []
+        return max(shapes, key=len, default=())
+
+
+class Penalty(Prox):
+    """A function with a weight that must not be negative."""
+
+    weight: Any
+
+    def checks(self) -> list[Check]:
+        return [nonnegative(self.weight, "weight")]
+
+
+class Set(Prox):
+    """The indicator of a closed convex set. Its proximal map is the projection."""
+
+    is_set = True
+
+    def _project(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        return self._project(z)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.zeros((), z.dtype)
+
+    @property
+    def domain(self) -> Prox | None:
+        return self
+
+
+class Cone(Set):
+    def _recession(self, direction: Array) -> Array:
+        return self._project(direction)
+
+    def _support(self, y: Array) -> Array:
+        return jnp.zeros((), y.dtype)
+
+
+class Zero(Cone):
+    separable = True
+
+    def _project(self, z: Array) -> Array:
+        return z
+
+
+def zero() -> Prox:
+    """The zero function: no penalty and no constraint."""
+    return Zero()
+
+
+P = TypeVar("P", bound=Prox)
+
+
+def checked(entry: P) -> P:
+    raise_visible(entry.checks())
+    return entry
+
+
+def is_scalar(step: Any) -> bool:
+    return Space.of(step) == Space.array()
+
+
+def as_one_array(z: Any) -> Array:
+    return z if Space.of(z).is_array else ravel(z)
+
+
+def fit(parameter: Any, z: Array) -> Array:
+    """A parameter broadcast to the variable's shape."""
+    return jnp.broadcast_to(parameter, z.shape)

@@ -1,0 +1,164 @@
+"""Users' own proximal maps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import epsilon, peak
+from .._tools.closure import Closure, close
+from .._tools.faults import Check
+from .._tools.space import Space, ravel
+from .._tools.tree import as_pytree, static
+from ._base import Prox, Zero, is_scalar
+
+
+class Custom(Prox):
+    function: Any
+    valuation: Any
+    entrywise: bool = static()
+
+    domain = None
+    shape = ()
+
+    @property
+    def separable(self) -> bool:
+        return self.entrywise
+
+    def prox(self, z: Any, step: Any) -> Any:
+        point = self.function(z, step)
+        if Space.of(point) != Space.of(z):
+            raise ValueError(f"it maps shape {Space.of(z)} to shape {Space.of(point)}")
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), point, z)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        flat = ravel(z)
+        if self.valuation is not None:
+            return jnp.asarray(self.valuation(z), flat.dtype)
+        return self._integrate_slope(flat, Space.of(z))
+
+    def _integrate_slope(self, z: Array, space: Space) -> Array:
+        """f(z) - f(prox(0)), by quadrature of the subgradients that small steps reveal.
+
+        Exactly zero for a projection, and right to about half the digits for norms and quadratics.
+        """
+
+        def flat_prox(x: Array, step: Any) -> Array:
+            return ravel(self.prox(space.unravel(x), jnp.asarray(step, z.dtype)))
+
+        origin = flat_prox(jnp.zeros_like(z), 1)
+        # A step that moves z by about half its digits, whatever the weight of f.
+        step = jnp.ones((), z.dtype)
+        for _ in range(2):
+            moved = peak(flat_prox(z, step) - flat_prox(z, 0.5 * step))
+            wanted = epsilon(z.dtype) ** 0.5 * peak(z)
+            step = jax.lax.stop_gradient(step * jnp.where(moved > 0, wanted / moved, 1e-4))
+
+        def slope_along(share: Array) -> Array:
+            x = origin + share * (z - origin)
+            return jnp.vdot(flat_prox(x, step) - flat_prox(x, 2 * step), z - origin) / step
+
+        nodes, weights = (x.astype(z.dtype) for x in np.polynomial.legendre.leggauss(12))
+        return jnp.vdot(weights / 2, jax.lax.map(slope_along, (nodes + 1) / 2))
+
+
+class Closed(Prox):
+    """An entry that holds users' functions, traced at one shape so that their data are leaves."""
+
+    map: Closure
+    valuation: Closure
+    verdicts: Closure
+    messages: tuple[str, ...] = static()
+    entrywise: bool = static()
+
+    domain = None
+
+    @property
+    def separable(self) -> bool:
+        return self.entrywise
+
+    def prox(self, z: Any, step: Any) -> Any:
+        if self.entrywise and is_scalar(step):
+            step = jax.tree.map(lambda x: jnp.full_like(x, step), z)
+        return self.map(z, step)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return self.valuation(z, slope)
+
+    def checks_on(self, z: Any) -> list[Check]:
+        return list(zip(self.messages, self.verdicts(z), strict=True))
+
+
+def custom(
+    prox: Callable[[Any, Any], Any],
+    *,
+    value: Callable[[Any], Any] | None = None,
+    separable: bool = False,
+) -> Prox:
+    """A user's proximal map `(z, step) -> point`, with what else is known about its function.
+
+    `value` makes the reported objective exact. `separable` promises that `prox` acts entrywise and
+    takes a `step` of z's shape, which lets the solver scale each entry.
+    """
+    if not callable(prox) or not (value is None or callable(value)):
+        raise TypeError("prox and value must be functions")
+    return Custom(as_pytree(prox), None if value is None else as_pytree(value), separable)
+
+
+def as_prox(f: Any, name: str) -> Prox:
+    if f is None or isinstance(f, Prox):
+        return Zero() if f is None else f
+    if not callable(f):
+        raise TypeError(
+            f"{name} must be an entry of madmm_jax.prox or a function (z, step) -> point, "
+            f"not {type(f).__name__}"
+        )
+    return custom(f)
+
+
+def as_set(K: Any) -> Prox:
+    entry = as_prox(K, "K")
+    if not entry.is_set and not _holds_functions(entry):
+        raise TypeError("K must be a set of madmm_jax.prox, or a projection (z, step) -> point")
+    return entry
+
+
+def _holds_functions(entry: Prox) -> bool:
+    nodes = jax.tree.leaves(entry, is_leaf=lambda node: isinstance(node, Custom))
+    return any(isinstance(node, Custom) for node in nodes)
+
+
+def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
+    """The entry for a variable of this space, with any user's function in it traced."""
+    if not _holds_functions(entry):
+        return entry
+    z = space.abstract(dtype)
+    step = z if entry.separable else jax.ShapeDtypeStruct((), dtype)
+    messages = []
+
+    def verdicts(z: Any) -> list[Array]:
+        checks = entry.checks_on(z)
+        messages.extend(message for message, _ in checks)
+        return [jnp.all(fine) for _, fine in checks]
+
+    try:
+        closures = close(entry.prox, z, step), close(entry.penalty, z, z), close(verdicts, z)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a JAX function (z, step) -> point for z of shape {space}: {error}"
+        ) from error
+    return Closed(*(closure for closure, _ in closures), tuple(messages), entry.separable)
+
+
+def checks(entry: Prox, z: Any, name: str) -> list[Check]:
+    """Raise if the entry does not fit the variable z; return the checks of its values."""
+    try:
+        point = jax.eval_shape(entry.into_domain, z)
+        if Space.of(point) != Space.of(z):
+            raise ValueError(f"its parameters have shape {Space.of(point)}")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} does not fit a variable of shape {Space.of(z)}: {error}") from None
+    return [(f"{name}: {message}", fine) for message, fine in entry.checks_on(z)]

@@ -1,0 +1,162 @@
+"""Penalties that act on each entry alone. Their parameters broadcast against the variable."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import as_data
+from .._tools.faults import Check, nonnegative, positive
+from ._base import Penalty, Prox, checked
+from ._polyhedra import nonneg
+
+
+def shrink(z: Array, below: Any, above: Any) -> Array:
+    """Move z toward zero: by `above` from above, by `below` from below."""
+    return jnp.where(z >= above, z - above, jnp.where(z <= -below, z + below, 0))
+
+
+class Entrywise(Penalty):
+    separable = True
+
+
+class L1(Entrywise):
+    def _prox(self, z: Array, step: Array) -> Array:
+        return shrink(z, step * self.weight, step * self.weight)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.sum(self.weight * jnp.abs(z))
+
+
+class Hinge(Entrywise):
+    def _prox(self, z: Array, step: Array) -> Array:
+        return 1 + shrink(z - 1, step * self.weight, 0)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.sum(self.weight * jnp.maximum(1 - z, 0))
+
+
+class Quantile(Entrywise):
+    level: Any
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        return shrink(z, step * self.weight * (1 - self.level), step * self.weight * self.level)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.sum(self.weight * jnp.maximum(self.level * z, (self.level - 1) * z))
+
+    def checks(self) -> list[Check]:
+        in_range = (self.level >= 0) & (self.level <= 1)
+        return [*super().checks(), ("level must lie between 0 and 1", in_range)]
+
+
+class SquaredL2(Entrywise):
+    def _prox(self, z: Array, step: Array) -> Array:
+        return z / (1 + step * self.weight)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.sum(self.weight * z**2) / 2
+
+
+class ElasticNet(Entrywise):
+    ridge: Any
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        return L1(self.weight)._prox(z, step) / (1 + step * self.ridge)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.sum(self.weight * jnp.abs(z) + self.ridge * z**2 / 2)
+
+    def checks(self) -> list[Check]:
+        return [nonnegative(self.weight, "l1_weight"), nonnegative(self.ridge, "l2_weight")]
+
+
+class Huber(Entrywise):
+    delta: Any
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        pull = step * self.weight
+        inside = jnp.abs(z) <= self.delta * (1 + pull)
+        return jnp.where(inside, z / (1 + pull), z - pull * self.delta * jnp.sign(z))
+
+    def _penalty(self, z: Array) -> Array:
+        size = jnp.abs(z)
+        outside = self.delta * (size - self.delta / 2)
+        return jnp.sum(self.weight * jnp.where(size <= self.delta, z**2 / 2, outside))
+
+    def checks(self) -> list[Check]:
+        return [*super().checks(), positive(self.delta, "delta")]
+
+
+class OnPositives(Entrywise):
+    @property
+    def domain(self) -> Prox:
+        return nonneg()
+
+    def checks(self) -> list[Check]:
+        return [positive(self.weight, "weight")]
+
+
+class LogBarrier(OnPositives):
+    def _prox(self, z: Array, step: Array) -> Array:
+        pull = step * self.weight
+        # The two roots multiply to -pull; take the larger in size first, to avoid cancellation.
+        larger = (jnp.where(z >= 0, z, -z) + jnp.sqrt(z**2 + 4 * pull)) / 2
+        return jnp.where(z >= 0, larger, pull / larger)
+
+    def _penalty(self, z: Array) -> Array:
+        return -jnp.sum(self.weight * jnp.log(z))
+
+
+class Entropy(OnPositives):
+    def _prox(self, z: Array, step: Array) -> Array:
+        pull = step * self.weight
+        target = z / pull - 1 - jnp.log(pull)
+        # Newton's method on exp(t) + t = target, from the side where it is monotone.
+        t = jnp.where(target > 1, jnp.log(jnp.maximum(target, 1)), target)
+        t = jax.lax.fori_loop(0, 7, lambda _, t: t - (jnp.exp(t) + t - target) / (jnp.exp(t) + 1), t)
+        return pull * jnp.exp(t)
+
+    def _penalty(self, z: Array) -> Array:
+        return jnp.sum(self.weight * z * jnp.log(jnp.where(z > 0, z, 1)))
+
+
+def l1(weight: Any = 1.0) -> Prox:
+    """`sum(weight * |x|)`."""
+    return checked(L1(as_data(weight, "weight")))
+
+
+def squared_l2(weight: Any = 1.0) -> Prox:
+    """`sum(weight * x²) / 2`."""
+    return checked(SquaredL2(as_data(weight, "weight")))
+
+
+def elastic_net(l1_weight: Any = 1.0, l2_weight: Any = 1.0) -> Prox:
+    """`sum(l1_weight * |x| + l2_weight * x² / 2)`."""
+    return checked(ElasticNet(as_data(l1_weight, "l1_weight"), as_data(l2_weight, "l2_weight")))
+
+
+def huber(weight: Any = 1.0, delta: Any = 1.0) -> Prox:
+    """`sum(weight * h(x))`, where h is `x² / 2` up to `|x| = delta` and linear beyond."""
+    return checked(Huber(as_data(weight, "weight"), as_data(delta, "delta")))
+
+
+def hinge(weight: Any = 1.0) -> Prox:
+    """`sum(weight * max(1 - x, 0))`."""
+    return checked(Hinge(as_data(weight, "weight")))
+
+
+def quantile(weight: Any = 1.0, level: Any = 0.5) -> Prox:
+    """The pinball loss `sum(weight * max(level * x, (level - 1) * x))`."""
+    return checked(Quantile(as_data(weight, "weight"), as_data(level, "level")))
+
+
+def log_barrier(weight: Any = 1.0) -> Prox:
+    """`-sum(weight * log(x))` on `x > 0`."""
+    return checked(LogBarrier(as_data(weight, "weight")))
+
+
+def entropy(weight: Any = 1.0) -> Prox:
+    """The negative entropy `sum(weight * x * log(x))` on `x >= 0`."""
+    return checked(Entropy(as_data(weight, "weight")))

@@ -1,0 +1,144 @@
+"""Norms that tie entries together, and the round sets that go with them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import as_data, as_scalar, norm, ratio, root
+from .._tools.faults import Check, nonnegative
+from .._tools.tree import is_traced, static
+from ._base import Cone, Penalty, Prox, Set, checked
+from ._entrywise import L1
+
+
+def _kept(length: Array, threshold: Array) -> Array:
+    """The share of a vector that is left when its length shrinks by `threshold`."""
+    return jnp.where(length >= threshold, 1 - ratio(threshold, length), 0)
+
+
+class L2(Penalty):
+    def _prox(self, z: Array, step: Array) -> Array:
+        return z * _kept(norm(z), step * self.weight)
+
+    def _penalty(self, z: Array) -> Array:
+        return self.weight * norm(z)
+
+
+class LInf(Penalty):
+    def _prox(self, z: Array, step: Array) -> Array:
+        # z less its projection onto the dual ball, as a clip, which survives a tiny step.
+        size, budget = jnp.abs(z), step * self.weight
+        descending = -jnp.sort(-size.ravel())
+        count = jnp.arange(1, z.size + 1, dtype=z.dtype)
+        level = jnp.maximum(jnp.max((jnp.cumsum(descending) - budget) / count), 0)
+        return jnp.where(size >= level, jnp.sign(z) * level, z)
+
+    def _penalty(self, z: Array) -> Array:
+        return self.weight * jnp.max(jnp.abs(z))
+
+
+class GroupLasso(Penalty):
+    """Groups are the slices along `axis`, or the `count` classes of `labels`."""
+
+    entrywise: Any
+    labels: Any
+    count: int = static()
+    axis: int = static()
+
+    def _lengths(self, z: Array) -> Array:
+        if self.labels is None:
+            return norm(z, self.axis)
+        return root(jax.ops.segment_sum(z.ravel() ** 2, self.labels.ravel(), self.count))
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        if self.entrywise is not None:
+            z = L1(self.entrywise)._prox(z, step)
+        kept = _kept(self._lengths(z), step * self.weight)
+        return z * (jnp.expand_dims(kept, self.axis) if self.labels is None else kept[self.labels])
+
+    def _penalty(self, z: Array) -> Array:
+        entrywise = 0 if self.entrywise is None else L1(self.entrywise)._penalty(z)
+        return jnp.sum(self.weight * self._lengths(z)) + entrywise
+
+    def checks(self) -> list[Check]:
+        extra = [] if self.entrywise is None else [nonnegative(self.entrywise, "l1_weight")]
+        return super().checks() + extra
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.labels is None else self.labels.shape
+
+
+class L2Ball(Set):
+    radius: Any
+
+    def _project(self, z: Array) -> Array:
+        length = norm(z)
+        return z * jnp.where(length <= self.radius, 1, ratio(self.radius, length))
+
+    def _support(self, y: Array) -> Array:
+        return self.radius * norm(y)
+
+    def checks(self) -> list[Check]:
+        return [nonnegative(self.radius, "radius")]
+
+
+class SecondOrderCone(Cone):
+    def _project(self, z: Array) -> Array:
+        flat = z.ravel()
+        height, length = flat[0], norm(flat[1:])
+        middle = jnp.maximum(height + length, 0) / 2
+        surface = jnp.concatenate([middle[None], flat[1:] * ratio(middle, length)])
+        return jnp.where(length <= height, z, surface.reshape(z.shape))
+
+
+def l2(weight: Any = 1.0) -> Prox:
+    """`weight * |x|₂`, not squared."""
+    return checked(L2(as_scalar(weight, "weight")))
+
+
+def linf(weight: Any = 1.0) -> Prox:
+    """`weight * max(|x|)`."""
+    return checked(LInf(as_scalar(weight, "weight")))
+
+
+def group_lasso(weight: Any = 1.0, *, groups: Any = None, axis: int = -1) -> Prox:
+    """The sum over groups of `weight * |x[group]|₂`; `weight` is a scalar or one per group.
+
+    `groups` numbers each entry's group from 0. Without it, each slice along `axis` is a group.
+    """
+    return _grouped(weight, None, groups, axis)
+
+
+def sparse_group_lasso(
+    weight: Any = 1.0, l1_weight: Any = 1.0, *, groups: Any = None, axis: int = -1
+) -> Prox:
+    """`group_lasso(weight)` plus `l1(l1_weight)`."""
+    return _grouped(weight, as_data(l1_weight, "l1_weight"), groups, axis)
+
+
+def _grouped(weight: Any, entrywise: Any, groups: Any, axis: int) -> Prox:
+    weight, count = as_data(weight, "weight"), 0
+    if is_traced(groups):
+        count = np.size(weight) if np.ndim(weight) else groups.size
+    elif groups is not None:
+        groups = np.asarray(groups)
+        if groups.dtype.kind not in "iu" or groups.min() < 0:
+            raise ValueError("groups must give each entry's group as an integer from 0")
+        count = int(groups.max()) + 1
+        if np.shape(weight) not in ((), (count,)):
+            raise ValueError(f"weight has shape {np.shape(weight)}, but there are {count} groups")
+    return checked(GroupLasso(weight, entrywise, groups, count, axis))
+
+
+def l2_ball(radius: Any = 1.0) -> Prox:
+    """`|x|₂ <= radius`."""
+    return checked(L2Ball(as_scalar(radius, "radius")))
+
+
+def second_order_cone() -> Prox:
+    """`|x[1:]|₂ <= x[0]`."""
+    return SecondOrderCone()

@@ -1,0 +1,241 @@
+"""Sets with flat faces."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from .._tools.arrays import as_data, as_scalar, epsilon, ratio
+from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
+from ._base import Prox, Set, as_one_array, checked, fit
+
+
+class Box(Set):
+    lower: Any
+    upper: Any
+
+    separable = True
+
+    def _project(self, z: Array) -> Array:
+        # Not `clip`: at a tie that splits the derivative, and an equality would lose half of it.
+        return jnp.where(z <= self.lower, self.lower, jnp.where(z >= self.upper, self.upper, z))
+
+    def _recession(self, direction: Array) -> Array:
+        return jnp.where(jnp.isinf(self._facing(direction)), direction, 0)
+
+    def _support(self, y: Array) -> Array:
+        bound = self._facing(y)
+        return jnp.sum(jnp.where(jnp.isinf(bound), 0, bound) * y)
+
+    def _facing(self, direction: Array) -> Array:
+        return jnp.where(direction > 0, self.upper, self.lower)
+
+    def pinned(self) -> Any:
+        return self.lower == self.upper
+
+    def checks(self) -> list[Check]:
+        ordered = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
+        return [("the lower bound must not exceed the upper bound, and neither be NaN", ordered)]
+
+
+def onto_simplex(z: Array, total: Any) -> Array:
+    # The projection ignores a common shift; removing it keeps the digits of large entries.
+    centred = z - jax.lax.stop_gradient(jnp.max(z))
+    return optax.projections.projection_simplex(centred, total)
+
+
+class Simplex(Set):
+    total: Any
+
+    def _project(self, z: Array) -> Array:
+        return onto_simplex(z, self.total)
+
+    def _support(self, y: Array) -> Array:
+        return self.total * jnp.max(y)
+
+    def checks(self) -> list[Check]:
+        return [positive(self.total, "total")]
+
+
+class L1Ball(Set):
+    radius: Any
+
+    def _project(self, z: Array) -> Array:
+        size = jnp.abs(z)
+        empty = self.radius == 0
+        surface = jnp.sign(z) * onto_simplex(size, jnp.where(empty, 1, self.radius))
+        return jnp.where(jnp.sum(size) <= self.radius, z, jnp.where(empty, 0, surface))
+
+    def _support(self, y: Array) -> Array:
+        return self.radius * jnp.max(jnp.abs(y))
+
+    def checks(self) -> list[Check]:
+        return [nonnegative(self.radius, "radius")]
+
+
+class Hyperplane(Set):
+    normal: Any
+    offset: Any
+
+    def _project(self, z: Array) -> Array:
+        return optax.projections.projection_hyperplane(z, fit(self.normal, z), self.offset)
+
+    def _recession(self, direction: Array) -> Array:
+        return self._replace(offset=0.0)._project(direction)
+
+    def _support(self, y: Array) -> Array:
+        normal = fit(self.normal, y)
+        return jnp.vdot(y - self._recession(y), normal) * self.offset / jnp.vdot(normal, normal)
+
+    def checks(self) -> list[Check]:
+        nonzero = ("a must not be zero", np.any(self.normal != 0))
+        return [finite(self.normal, "a"), nonzero, finite(self.offset, "b")]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.normal)
+
+
+class Halfspace(Hyperplane):
+    def _project(self, z: Array) -> Array:
+        return jnp.where(jnp.sum(self.normal * z) <= self.offset, z, super()._project(z))
+
+
+class Affine(Set):
+    """`matrix @ x = offset`, with the pseudoinverse of the matrix."""
+
+    matrix: Any
+    inverse: Any
+    offset: Any
+
+    def _project(self, z: Array) -> Array:
+        return z - (self.inverse @ (self.matrix @ z.ravel() - self.offset)).reshape(z.shape)
+
+    def _recession(self, direction: Array) -> Array:
+        return self._replace(offset=0.0)._project(direction)
+
+    def _support(self, y: Array) -> Array:
+        return jnp.vdot(y, self._project(jnp.zeros_like(y)))
+
+    def checks(self) -> list[Check]:
+        offset = jnp.broadcast_to(self.offset, len(self.matrix))
+        miss = jnp.linalg.norm(self.matrix @ (self.inverse @ offset) - offset)
+        solvable = miss <= epsilon(miss.dtype) ** 0.5 * jnp.linalg.norm(offset)
+        return [("A and b must be finite, and A x = b must have a solution", solvable)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape[1:]
+
+
+class BoxSection(Set):
+    box: Box
+    plane: Hyperplane
+
+    domain = None
+
+    def _project(self, z: Array) -> Array:
+        # Bisection finds the face; one Newton step on it is exact and carries the derivative.
+        normal = fit(self.plane.normal, z)
+        shift = jax.lax.stop_gradient(self)._bisect(*jax.lax.stop_gradient((z, normal)))
+        point = self.box._project(z - shift * normal)
+        free = (point > self.box.lower) & (point < self.box.upper)
+        excess = jnp.vdot(normal, point) - self.plane.offset
+        correction = ratio(excess, jnp.sum(jnp.where(free, normal**2, 0)))
+        return self.box._project(z - (shift + correction) * normal)
+
+    def _bisect(self, z: Array, normal: Array) -> Array:
+        kinks = jnp.stack([(z - self.box.lower) / normal, (z - self.box.upper) / normal])
+        reach = 2 * jnp.max(jnp.where(jnp.isfinite(kinks), jnp.abs(kinks), 0)) + 1
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            above = jnp.vdot(normal, self.box._project(z - middle * normal)) > self.plane.offset
+            return jnp.where(above, middle, low), jnp.where(above, high, middle)
+
+        return jax.lax.fori_loop(0, jnp.finfo(z.dtype).nmant + 12, halve, (-reach, reach))[1]
+
+    def checks(self) -> list[Check]:
+        return self.box.checks() + self.plane.checks()
+
+    def checks_on(self, z: Any) -> list[Check]:
+        z = as_one_array(z)
+        normal = fit(self.plane.normal, z)
+        slack = 100 * epsilon(z.dtype) * jnp.abs(self.plane.offset)
+        meets = [
+            jnp.any(self.box._recession(sign * normal) != 0)
+            | (self.box._support(sign * normal) >= sign * self.plane.offset - slack)
+            for sign in (1, -1)
+        ]
+        return [*self.checks(), ("the set is empty: the plane misses the box", meets[0] & meets[1])]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return max(self.box.shape, self.plane.shape, key=len)
+
+
+def box(lower: Any = -np.inf, upper: Any = np.inf) -> Box:
+    """`lower <= x <= upper`. Bounds broadcast, and may be infinite or None."""
+    lower = -np.inf if lower is None else as_data(lower, "lower")
+    upper = np.inf if upper is None else as_data(upper, "upper")
+    try:
+        np.broadcast_shapes(np.shape(lower), np.shape(upper))
+    except ValueError:
+        raise ValueError(f"lower has shape {np.shape(lower)}, upper {np.shape(upper)}") from None
+    return checked(Box(lower, upper))
+
+
+def nonneg() -> Prox:
+    """`x >= 0`."""
+    return Box(0.0, np.inf)
+
+
+def linf_ball(radius: Any = 1.0) -> Prox:
+    """`|x| <= radius` in every entry."""
+    radius = as_data(radius, "radius")
+    raise_visible([("radius must not be negative", radius >= 0)])
+    return Box(-radius, radius)
+
+
+def l1_ball(radius: Any = 1.0) -> Prox:
+    """`sum(|x|) <= radius`."""
+    return checked(L1Ball(as_scalar(radius, "radius")))
+
+
+def simplex(total: Any = 1.0) -> Prox:
+    """`x >= 0` and `sum(x) = total`."""
+    return checked(Simplex(as_scalar(total, "total")))
+
+
+def capped_simplex(cap: Any = 1.0, total: Any = 1.0) -> Prox:
+    """`0 <= x <= cap` and `sum(x) = total`."""
+    cap, total = as_data(cap, "cap"), as_scalar(total, "total")
+    raise_visible([("cap must not be negative", cap >= 0), nonnegative(total, "total")])
+    return box_section(0.0, cap, 1.0, total)
+
+
+def box_section(lower: Any, upper: Any, a: Any, b: Any) -> Prox:
+    """`lower <= x <= upper` and `sum(a * x) = b`."""
+    return BoxSection(box(lower, upper), hyperplane(a, b))
+
+
+def hyperplane(a: Any, b: Any = 0.0) -> Hyperplane:
+    """`sum(a * x) = b`."""
+    return checked(Hyperplane(as_data(a, "a"), as_scalar(b, "b")))
+
+
+def halfspace(a: Any, b: Any = 0.0) -> Prox:
+    """`sum(a * x) <= b`."""
+    return checked(Halfspace(as_data(a, "a"), as_scalar(b, "b")))
+
+
+def affine(A: Any, b: Any) -> Prox:
+    """`A @ x = b`, for a dense A whose rows may be dependent."""
+    A, b = as_data(A, "A"), as_data(b, "b")
+    if np.ndim(A) != 2 or np.shape(b) not in ((), A.shape[:1]):
+        raise ValueError(f"A of shape {np.shape(A)} and b of shape {np.shape(b)} do not match")
+    return checked(Affine(A, jnp.linalg.pinv(jnp.asarray(A)), b))

@@ -1,0 +1,296 @@
+"""New functions from old ones, with their proximal maps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from .._tools.arrays import as_data, as_scalar, norm
+from .._tools.faults import Check, finite, nonnegative, positive
+from .._tools.space import Space, ravel
+from .._tools.tree import static
+from ._base import Prox, Zero, as_one_array, checked, is_scalar
+from ._custom import as_prox, as_set
+from ._norms import L2
+
+
+def _each(function: Callable[..., Array], z: Any, *others: Any) -> Any:
+    """Apply to each leaf of z. A plain array among `others` is handed to every leaf."""
+    others = tuple(
+        jax.tree.map(lambda _, x=x: x, z) if Space.of(x).is_array else x for x in others
+    )
+    return jax.tree.map(function, z, *others)
+
+
+def _all(check: Callable[[Any, str], Check], tree: Any, name: str) -> list[Check]:
+    return [check(leaf, name) for leaf in jax.tree.leaves(tree)]
+
+
+class Rule(Prox):
+    """By default a rule keeps the separability and the domain of `inner`."""
+
+    inner: Prox
+
+    @property
+    def separable(self) -> bool:
+        return self.inner.separable
+
+    @property
+    def domain(self) -> Prox | None:
+        return self.inner.domain
+
+    def pinned(self) -> Any:
+        return self.inner.pinned()
+
+    def checks(self) -> list[Check]:
+        return self.inner.checks() + self._own_checks()
+
+    def checks_on(self, z: Any) -> list[Check]:
+        return self.inner.checks_on(z) + self._own_checks()
+
+    def _own_checks(self) -> list[Check]:
+        return []
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.inner.shape or super().shape
+
+
+class SetRule(Rule):
+    """A rule that makes sets from sets."""
+
+    @property
+    def is_set(self) -> bool:
+        return self.inner.is_set
+
+    @property
+    def domain(self) -> Prox | None:
+        domain = self.inner.domain
+        return domain if domain is None or isinstance(domain, Zero) else self._replace(inner=domain)
+
+
+class Scale(Rule):
+    factor: Any
+
+    def prox(self, z: Any, step: Any) -> Any:
+        return self.inner.prox(z, jax.tree.map(lambda t: t * self.factor, step))
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return self.factor * self.inner.penalty(z, jax.tree.map(lambda g: g / self.factor, slope))
+
+    def _own_checks(self) -> list[Check]:
+        return [positive(self.factor, "factor")]
+
+
+class Shift(SetRule):
+    offset: Any
+
+    def prox(self, z: Any, step: Any) -> Any:
+        moved = self.inner.prox(_each(jnp.subtract, z, self.offset), step)
+        return _each(jnp.add, moved, self.offset)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return self.inner.penalty(_each(jnp.subtract, z, self.offset), slope)
+
+    def recession(self, direction: Any) -> Any:
+        return self.inner.recession(direction)
+
+    def support(self, y: Any) -> Array:
+        bounded = optax.tree.sub(y, self.recession(y))
+        return self.inner.support(y) + optax.tree.sum(_each(jnp.multiply, bounded, self.offset))
+
+    def _own_checks(self) -> list[Check]:
+        return _all(finite, self.offset, "offset")
+
+
+class PlusQuadratic(Rule):
+    """`inner(x) + weight |x|² / 2 + <linear, x>`."""
+
+    weight: Any
+    linear: Any
+
+    def prox(self, z: Any, step: Any) -> Any:
+        damped = jax.tree.map(lambda t: t / (1 + t * self.weight), step)
+        moved = _each(lambda x, t, g: (x - t * g) / (1 + t * self.weight), z, step, self.linear)
+        return self.inner.prox(moved, damped)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        own = _each(lambda x, g: x * (self.weight * x / 2 + g), z, self.linear)
+        rest = _each(lambda x, s, g: s - self.weight * x - g, z, slope, self.linear)
+        return self.inner.penalty(z, rest) + optax.tree.sum(own)
+
+    def _own_checks(self) -> list[Check]:
+        return [nonnegative(self.weight, "weight"), *_all(finite, self.linear, "g")]
+
+
+class Conjugate(Rule):
+    domain = None
+
+    def prox(self, z: Any, step: Any) -> Any:
+        dual = self.inner.prox(_each(jnp.divide, z, step), jax.tree.map(jnp.reciprocal, step))
+        return _each(lambda x, y, t: x - t * y, z, dual, step)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return optax.tree.vdot(z, slope) - self.inner.penalty(slope, z)
+
+    def pinned(self) -> Any:
+        return False
+
+
+class Distance(Rule):
+    weight: Any
+
+    separable = False
+    domain = Zero()
+
+    def prox(self, z: Any, step: Any) -> Any:
+        nearest = ravel(self.inner.prox(z, step))
+        return Space.of(z).unravel(nearest + L2(self.weight)._prox(ravel(z) - nearest, step))
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return self.weight * norm(ravel(z) - ravel(self.inner.into_domain(z)))
+
+    def pinned(self) -> Any:
+        return False
+
+    def _own_checks(self) -> list[Check]:
+        return [nonnegative(self.weight, "weight")]
+
+
+class AlongAxis(SetRule):
+    axis: int = static()
+
+    separable = False
+    shape = ()
+
+    def _slices(self, z: Any) -> Array:
+        moved = jnp.moveaxis(as_one_array(z), self.axis, -1)
+        return moved.reshape(-1, moved.shape[-1])
+
+    def _map(self, function: Callable[[Array], Array], z: Array) -> Array:
+        mapped = jax.vmap(function)(self._slices(z))
+        return jnp.moveaxis(mapped.reshape(jnp.moveaxis(z, self.axis, -1).shape), -1, self.axis)
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        return self._map(lambda x: self.inner.prox(x, step), z)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return jnp.sum(jax.vmap(self.inner.penalty)(self._slices(z), self._slices(slope)))
+
+    def _recession(self, direction: Array) -> Array:
+        return self._map(self.inner.recession, direction)
+
+    def _support(self, y: Array) -> Array:
+        return jnp.sum(jax.vmap(self.inner.support)(self._slices(y)))
+
+    def pinned(self) -> Any:
+        return False
+
+    def checks_on(self, z: Any) -> list[Check]:
+        return self.inner.checks_on(self._slices(z)[0])
+
+
+def _is_entry(node: Any) -> bool:
+    return callable(node)
+
+
+class SeparableSum(Prox):
+    """A pytree of entries, for a variable of the same structure."""
+
+    entries: Any
+
+    shape = ()
+
+    @property
+    def _flat(self) -> list[Prox]:
+        return jax.tree.leaves(self.entries, is_leaf=_is_entry)
+
+    def _map(self, function: Callable[..., Any], *trees: Any) -> Any:
+        return jax.tree.map(function, self.entries, *trees, is_leaf=_is_entry)
+
+    def prox(self, z: Any, step: Any) -> Any:
+        if is_scalar(step):
+            return self._map(lambda entry, x: entry.prox(x, step), z)
+        return self._map(lambda entry, x, t: entry.prox(x, t), z, step)
+
+    def penalty(self, z: Any, slope: Any) -> Array:
+        return optax.tree.sum(self._map(lambda entry, x, g: entry.penalty(x, g), z, slope))
+
+    @property
+    def separable(self) -> bool:
+        return all(entry.separable for entry in self._flat)
+
+    @property
+    def is_set(self) -> bool:
+        return all(entry.is_set for entry in self._flat)
+
+    @property
+    def domain(self) -> Prox | None:
+        if any(entry.domain is None for entry in self._flat):
+            return None
+        return SeparableSum(self._map(lambda entry: entry.domain))
+
+    def recession(self, direction: Any) -> Any:
+        return self._map(lambda entry, d: entry.recession(d), direction)
+
+    def support(self, y: Any) -> Array:
+        return optax.tree.sum(self._map(lambda entry, x: entry.support(x), y))
+
+    def checks(self) -> list[Check]:
+        return [check for entry in self._flat for check in entry.checks()]
+
+    def checks_on(self, z: Any) -> list[Check]:
+        checks: list[Check] = []
+        self._map(lambda entry, x: checks.extend(entry.checks_on(x)), z)
+        return checks
+
+
+def _as_parameter(value: Any, name: str) -> Any:
+    """An array, or a dict or tuple of them for a variable that is a pytree."""
+    if isinstance(value, list) or np.isscalar(value):
+        return as_data(value, name)
+    return jax.tree.map(lambda leaf: as_data(leaf, name), value)
+
+
+def scale(f: Any, factor: Any) -> Prox:
+    """`factor * f(x)`, for a positive factor."""
+    return checked(Scale(as_prox(f, "f"), as_scalar(factor, "factor")))
+
+
+def shift(f: Any, offset: Any) -> Prox:
+    """`f(x - offset)`. It moves a set's centre to `offset`."""
+    return checked(Shift(as_prox(f, "f"), _as_parameter(offset, "offset")))
+
+
+def add_linear(f: Any, g: Any) -> Prox:
+    """`f(x) + sum(g * x)`."""
+    return checked(PlusQuadratic(as_prox(f, "f"), 0.0, _as_parameter(g, "g")))
+
+
+def add_quadratic(f: Any, weight: Any) -> Prox:
+    """`f(x) + weight * |x|² / 2`."""
+    return checked(PlusQuadratic(as_prox(f, "f"), as_scalar(weight, "weight"), 0.0))
+
+
+def conjugate(f: Any) -> Prox:
+    """The convex conjugate of f; for a set, its support function."""
+    return Conjugate(as_prox(f, "f"))
+
+
+def distance(K: Any, weight: Any = 1.0) -> Prox:
+    """`weight` times the Euclidean distance to the set K."""
+    return checked(Distance(as_set(K), as_scalar(weight, "weight")))
+
+
+def along_axis(f: Any, axis: int = -1) -> Prox:
+    """The sum of f over all one-dimensional slices along `axis`."""
+    return AlongAxis(as_prox(f, "f"), axis)
+
+
+def separable_sum(entries: Any) -> Prox:
+    """For a variable that is a tuple, list or dict: one entry for each of its items."""
+    return SeparableSum(jax.tree.map(lambda f: as_prox(f, "entries"), entries, is_leaf=_is_entry))

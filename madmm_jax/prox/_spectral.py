@@ -1,0 +1,181 @@
+"""Functions of a matrix's eigenvalues or singular values.
+
+Their derivatives use divided differences, which stay finite where values repeat and autodiff
+through the decomposition does not.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools import lapack
+from .._tools.arrays import as_scalar, epsilon, peak
+from .._tools.faults import Check
+from ._base import Cone, Prox, Set, checked
+from ._entrywise import L1, LogBarrier
+from ._polyhedra import Box, L1Ball, linf_ball
+
+
+def _differentiable(safe: Callable[..., Any], native: Callable[..., Any]) -> Callable[..., Any]:
+    """Only second derivatives reach `native`."""
+    function = jax.custom_jvp(lambda matrix: safe(matrix))
+    function.defjvp(lambda x, dx: jax.jvp(lambda matrix: tuple(native(matrix)), x, dx))
+    return function
+
+
+_eigh = _differentiable(lapack.eigh, jnp.linalg.eigh)
+_svd = _differentiable(lapack.svd, lambda matrix: jnp.linalg.svd(matrix, full_matrices=False))
+
+
+def _own_slopes(entry: Prox, values: Array, step: Array) -> Array:
+    """The limit of the divided difference where two values meet."""
+    ones = jnp.ones_like(values)
+    if entry.separable:
+        return jax.jvp(lambda x: entry.prox(x, step), (values,), (ones,))[1]
+    mapped = entry.prox(values, step)  # the l1 ball moves all the values that it keeps alike
+    return jnp.where((mapped > 0) | jnp.all(mapped == values), ones, 0)
+
+
+def _quotient(rise: Array, run: Array, limit: Array) -> Array:
+    meet = jnp.abs(run) <= 30 * epsilon(run.dtype) * peak(run)
+    # A proximal map has slopes in [0, 1]; rounding in a near tie must not leave that range.
+    slope = jnp.where(meet, limit, rise / jnp.where(meet, 1, run))
+    return jnp.where(slope > 1, 1, jnp.where(slope < 0, 0, slope))
+
+
+def _mix(values: Array, mapped: Array, slopes: Array, sign: int) -> Array:
+    """`(f_i + sign f_j) / (s_i + sign s_j)` for all pairs."""
+    rise, run = (x[:, None] + sign * x[None] for x in (mapped, values))
+    return _quotient(rise, run, (slopes[:, None] + slopes[None]) / 2)
+
+
+def _with_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[None], matrix)
+
+
+def _move(entry: Prox, values: Array, step: Array, *tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda f, x, t: f.prox(x, t), (entry, values, step), tangents)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+@jax.custom_jvp
+def _on_eigenvalues(entry: Prox, matrix: Array, step: Array) -> Array:
+    values, vectors = _eigh(matrix)
+    return jnp.inner(vectors * entry.prox(values, step)[None], vectors)
+
+
+@_on_eigenvalues.defjvp
+def _on_eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (entry, matrix, step), (d_entry, d_matrix, d_step) = primals, tangents
+    values, vectors = _eigh(matrix)
+    turned = vectors.T @ d_matrix @ vectors
+    mapped, d_mapped = _move(entry, values, step, d_entry, jnp.diagonal(turned), d_step)
+    core = _with_diagonal(_mix(values, mapped, _own_slopes(entry, values, step), -1) * turned, d_mapped)
+    return jnp.inner(vectors * mapped[None], vectors), jnp.inner(vectors @ core, vectors)
+
+
+@jax.custom_jvp
+def _on_singular_values(entry: Prox, matrix: Array, step: Array) -> Array:
+    left, values, right = _svd(matrix)
+    return (left * entry.prox(values, step)[None]) @ right
+
+
+@_on_singular_values.defjvp
+def _on_singular_values_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """For a matrix with at least as many rows as columns."""
+    (entry, matrix, step), (d_entry, d_matrix, d_step) = primals, tangents
+    left, values, right = _svd(matrix)
+    half_turned = jnp.inner(d_matrix, right)
+    turned = left.T @ half_turned
+    mapped, d_mapped = _move(entry, values, step, d_entry, jnp.diagonal(turned), d_step)
+    slopes = _own_slopes(entry, values, step)
+    stretch = _mix(values, mapped, slopes, -1) * _symmetric(turned)
+    twist = _mix(values, mapped, slopes, 1) * (turned - turned.T) / 2
+    outside = (half_turned - left @ turned) * _quotient(mapped, values, slopes)[None]
+    tangent = (left @ _with_diagonal(stretch + twist, d_mapped) + outside) @ right
+    return (left * mapped[None]) @ right, tangent
+
+
+def _map_eigenvalues(entry: Prox, z: Array, step: Any = 1) -> Array:
+    if z.ndim != 2 or z.shape[0] != z.shape[1]:
+        raise ValueError(f"needs a square matrix, not shape {z.shape}; u0 or v0 gives the shape")
+    return _symmetric(_on_eigenvalues(entry, _symmetric(z), jnp.asarray(step, z.dtype)))
+
+
+def _map_singular_values(entry: Prox, z: Array, step: Any = 1) -> Array:
+    if z.ndim != 2:
+        raise ValueError(f"needs a matrix, not shape {z.shape}; u0 or v0 gives the shape")
+    if z.shape[0] < z.shape[1]:
+        return _map_singular_values(entry, z.T, step).T
+    return _on_singular_values(entry, z, jnp.asarray(step, z.dtype))
+
+
+class Semidefinite(Cone):
+    def _project(self, z: Array) -> Array:
+        return _map_eigenvalues(Box(jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype)), z)
+
+
+class OfValues(Prox):
+    """`inner` is the function of the eigenvalues or singular values."""
+
+    inner: Prox
+
+    def checks(self) -> list[Check]:
+        return self.inner.checks()
+
+
+class NegativeLogDet(OfValues):
+    domain = Semidefinite()
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        return _map_eigenvalues(self.inner, z, step)
+
+    def _penalty(self, z: Array) -> Array:
+        return self.inner._penalty(_eigh(z)[0])
+
+
+class Nuclear(OfValues):
+    def _prox(self, z: Array, step: Array) -> Array:
+        return _map_singular_values(self.inner, z, step)
+
+    def _penalty(self, z: Array) -> Array:
+        return self.inner._penalty(_svd(z)[1])
+
+
+class MatrixBall(OfValues, Set):
+    def _project(self, z: Array) -> Array:
+        return _map_singular_values(self.inner, z)
+
+    def _support(self, y: Array) -> Array:
+        return self.inner._support(_svd(y)[1])
+
+
+def psd() -> Prox:
+    """Symmetric positive semidefinite matrices."""
+    return Semidefinite()
+
+
+def neg_log_det(weight: Any = 1.0) -> Prox:
+    """`-weight * log(det(X))` on symmetric positive definite matrices."""
+    return checked(NegativeLogDet(LogBarrier(as_scalar(weight, "weight"))))
+
+
+def nuclear(weight: Any = 1.0) -> Prox:
+    """`weight` times the sum of the singular values."""
+    return checked(Nuclear(L1(as_scalar(weight, "weight"))))
+
+
+def spectral_ball(radius: Any = 1.0) -> Prox:
+    """Matrices whose largest singular value is at most `radius`."""
+    return MatrixBall(linf_ball(as_scalar(radius, "radius")))
+
+
+def nuclear_ball(radius: Any = 1.0) -> Prox:
+    """Matrices whose singular values sum to at most `radius`."""
+    return checked(MatrixBall(L1Ball(as_scalar(radius, "radius"))))

@@ -1,0 +1,309 @@
+"""What every smooth term offers, and how terms combine."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import as_scalar, common_dtype, full_precision
+from .._tools.closure import Closure, close, in_precision
+from .._tools.degree import degree
+from .._tools.faults import Check, nonnegative, raise_visible
+from .._tools.space import Space, ravel
+from .._tools.tree import Tree, as_pytree, static
+from ..operators._algebra import add, spans
+from ..operators._base import Operator, Zero, cut
+from ..operators._matrices import Dense
+
+_DENSE_HESSIAN_LIMIT = 300
+
+Blocks = tuple[Space, ...]
+"""The spaces of the one or two arguments of a term."""
+
+
+class Bounds(NamedTuple):
+    """Every Hessian lies between `lower` and `lower + spread`."""
+
+    lower: Operator
+    spread: Operator
+    eta: Any = 0.0
+    """The paper's η, once `spread` is block diagonal."""
+
+
+class Term(Tree):
+    """A smooth convex function of the joined vector w.
+
+    Users call it as `term(u, v)` or `term(w)`, and add terms with `+`. The solver calls `bind`,
+    then `ready`, and from then on passes flat vectors.
+    """
+
+    __array_ufunc__ = None  # so that `numpy_scalar * term` reaches `__rmul__`
+
+    @full_precision
+    def __call__(self, *blocks: Any) -> Array:
+        w = ravel(blocks).astype(common_dtype(blocks))
+        bound = self.bind(tuple(map(Space.of, blocks)), w.dtype)
+        return in_precision(bound, w.dtype).value(w)
+
+    def __add__(self, other: Any) -> "Term":
+        if isinstance(other, int) and other == 0:  # the start of `sum`
+            return self
+        return Total((self, as_term(other, "each summand of phi")))
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> "Term":
+        factor = as_scalar(factor, "the factor of a smooth term")
+        raise_visible([nonnegative(factor, "the factor of a smooth term")])
+        return Multiple(self, factor)
+
+    __rmul__ = __mul__
+
+    def space_of(self, block: str) -> Space | None:
+        """The space of "u", "v" or "w" (the whole argument), if the term's data reveal it."""
+        return None
+
+    def bind(self, blocks: Blocks, dtype: Any) -> "Term":
+        """The term for arguments of these spaces, with users' functions traced."""
+        return self
+
+    def ready(self, dtype: Any) -> "Term":
+        return self
+
+    def value(self, w: Array) -> Array:
+        raise NotImplementedError
+
+    def gradient(self, w: Array) -> Array:
+        return jax.grad(self.value)(w)
+
+    def hessian(self, w: Array) -> Operator:
+        if self.is_quadratic:
+            return self.bounds(w, len(w)).lower
+        return Hessian(self, w)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        """Bounds with a `spread` that does not couple `w[:split]` with `w[split:]`."""
+        raise NotImplementedError
+
+    def checks(self, dtype: Any) -> list[Check]:
+        return []
+
+    def unproven(self, w: Array) -> list[Operator]:
+        """Matrices that must be semidefinite for the term to be convex."""
+        return []
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def origins(self) -> frozenset[str]:
+        """Where its bounds come from: "exact", "given", "constant" (Hessian) or "sampled"."""
+        return frozenset(["exact"])
+
+    @property
+    def blocks_used(self) -> frozenset[str]:
+        return frozenset("uv")
+
+
+class Hessian(Operator):
+    """Products with a term's Hessian at one point, by autodiff."""
+
+    term: Term
+    point: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.point), len(self.point)
+
+    def mv(self, x: Array) -> Array:
+        return jax.jvp(self.term.gradient, (self.point,), (x,))[1]
+
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)
+
+
+def measured_hessian(term: Term, w: Array) -> Operator:
+    """The Hessian from `jax.hessian`, or by its products where that would be too large."""
+    if len(w) <= _DENSE_HESSIAN_LIMIT:
+        return Dense(jax.hessian(term.value)(w))
+    return Hessian(term, w)
+
+
+def zero_square(size: int) -> Operator:
+    return Zero((size, size))
+
+
+def joined(blocks: Blocks) -> Space:
+    """One block keeps its shape; two become one vector."""
+    return blocks[0] if len(blocks) == 1 else Space.array(sum(block.size for block in blocks))
+
+
+class Nothing(Term):
+    is_quadratic = True
+    blocks_used = frozenset()
+
+    def value(self, w: Array) -> Array:
+        return jnp.zeros((), w.dtype)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        return Bounds(zero_square(len(w)), zero_square(len(w)))
+
+
+class Wrapper(Term):
+    """A term that inherits the traits of another."""
+
+    inner: Term
+
+    def ready(self, dtype: Any) -> Term:
+        return self._replace(inner=self.inner.ready(dtype))
+
+    def checks(self, dtype: Any) -> list[Check]:
+        return self.inner.checks(dtype)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.inner.is_quadratic
+
+    @property
+    def origins(self) -> frozenset[str]:
+        return self.inner.origins
+
+
+class Multiple(Wrapper):
+    factor: Any
+
+    def space_of(self, block: str) -> Space | None:
+        return self.inner.space_of(block)
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        return self._replace(inner=self.inner.bind(blocks, dtype))
+
+    def value(self, w: Array) -> Array:
+        return self.factor * self.inner.value(w)
+
+    def gradient(self, w: Array) -> Array:
+        return self.factor * self.inner.gradient(w)
+
+    def hessian(self, w: Array) -> Operator:
+        return self.inner.hessian(w) * self.factor
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        lower, spread, eta = self.inner.bounds(w, split)
+        return Bounds(lower * self.factor, spread * self.factor, eta)
+
+    def checks(self, dtype: Any) -> list[Check]:
+        return [*super().checks(dtype), nonnegative(self.factor, "the factor of a smooth term")]
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return [matrix * self.factor for matrix in self.inner.unproven(w)]
+
+    @property
+    def blocks_used(self) -> frozenset[str]:
+        return self.inner.blocks_used
+
+
+class Total(Term):
+    terms: tuple[Term, ...]
+
+    def space_of(self, block: str) -> Space | None:
+        known = [space for term in self.terms if (space := term.space_of(block)) is not None]
+        return max(known, key=lambda space: len(space.shapes[0]), default=None)
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        return Total(tuple(term.bind(blocks, dtype) for term in self.terms))
+
+    def ready(self, dtype: Any) -> Term:
+        return Total(tuple(term.ready(dtype) for term in self.terms))
+
+    def value(self, w: Array) -> Array:
+        return functools.reduce(operator.add, (term.value(w) for term in self.terms))
+
+    def gradient(self, w: Array) -> Array:
+        return functools.reduce(operator.add, (term.gradient(w) for term in self.terms))
+
+    def hessian(self, w: Array) -> Operator:
+        return add(*(term.hessian(w) for term in self.terms))
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        lower, spread, eta = zip(*(term.bounds(w, split) for term in self.terms), strict=True)
+        return Bounds(add(*lower), add(*spread), functools.reduce(jnp.maximum, eta))
+
+    def checks(self, dtype: Any) -> list[Check]:
+        return [check for term in self.terms for check in term.checks(dtype)]
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return [matrix for term in self.terms for matrix in term.unproven(w)]
+
+    @property
+    def is_quadratic(self) -> bool:
+        return all(term.is_quadratic for term in self.terms)
+
+    @property
+    def origins(self) -> frozenset[str]:
+        return frozenset().union(*(term.origins for term in self.terms))
+
+    @property
+    def blocks_used(self) -> frozenset[str]:
+        return frozenset().union(*(term.blocks_used for term in self.terms))
+
+
+class Bare(Term):
+    """A user's function, before its arguments' shapes are known."""
+
+    function: Any
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        call = "phi(u, v)" if len(blocks) == 2 else "phi(u)"
+        try:
+            closure, result = close(self.function, *(block.abstract(dtype) for block in blocks))
+        except (TypeError, ValueError) as error:
+            shapes = " and ".join(map(str, blocks))
+            raise TypeError(f"{call} fails on shape {shapes}: {error}") from error
+        if Space.of(result) != Space.array() or not jnp.issubdtype(result.dtype, jnp.floating):
+            raise TypeError(f"phi must return a real scalar, but {call} gives {result}")
+        return Traced(closure, blocks, degree(closure) <= 2)
+
+
+class Traced(Term):
+    """A user's function. Unless its operations prove it quadratic, it has no bounds of its own."""
+
+    function: Closure
+    blocks: Blocks = static()
+    quadratic: bool = static()
+
+    def value(self, w: Array) -> Array:
+        pieces = zip(self.blocks, spans(block.size for block in self.blocks), strict=True)
+        return self.function(*(block.unravel(cut(w, at)) for block, at in pieces)).astype(w.dtype)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        return Bounds(measured_hessian(self, jnp.zeros_like(w)), zero_square(len(w)))
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return [self.hessian(w)] if self.quadratic else []
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.quadratic
+
+    @property
+    def origins(self) -> frozenset[str]:
+        return frozenset(["constant" if self.quadratic else "sampled"])
+
+    @property
+    def blocks_used(self) -> frozenset[str]:
+        unused_v = len(self.blocks) == 2 and self.function.ignores_last(len(self.blocks[1].shapes))
+        return frozenset("u" if unused_v else "uv")
+
+
+def as_term(phi: Any, name: str) -> Term:
+    if isinstance(phi, Term):
+        return phi
+    if not callable(phi):
+        raise TypeError(
+            f"{name} must be a JAX function or a term of madmm_jax.smooth, not {type(phi).__name__}"
+        )
+    return Bare(as_pytree(phi))

@@ -1,0 +1,176 @@
+"""Terms made from other terms: on one block, after a linear map, or with given bounds."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import as_scalar
+from .._tools.faults import Check, raise_visible
+from .._tools.space import Space
+from .._tools.tree import all_finite, static
+from ..operators import _convert
+from ..operators._algebra import block_diagonal, place, sandwich, spans
+from ..operators._base import Operator, cut, pad
+from ._base import Blocks, Bounds, Hessian, Term, Wrapper, as_term, joined, zero_square
+
+
+class OnBlock(Wrapper):
+    block: str = static()
+    span: range = static(default=range(0))
+
+    def space_of(self, block: str) -> Space | None:
+        return self.inner.space_of("w") if block == self.block else None
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        index = "uv".index(self.block)
+        if index >= len(blocks):
+            raise ValueError('phi has a term on "v", but none of q, B and v0 is given')
+        span = spans(space.size for space in blocks)[index]
+        return OnBlock(self.inner.bind((blocks[index],), dtype), self.block, span)
+
+    def _placed(self, block: Operator, size: int) -> Operator:
+        return place(block, self.span, self.span, (size, size))
+
+    def value(self, w: Array) -> Array:
+        return self.inner.value(cut(w, self.span))
+
+    def gradient(self, w: Array) -> Array:
+        return pad(self.inner.gradient(cut(w, self.span)), self.span, len(w))
+
+    def hessian(self, w: Array) -> Operator:
+        return self._placed(self.inner.hessian(cut(w, self.span)), len(w))
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        lower, spread, _ = self.inner.bounds(cut(w, self.span), len(self.span))
+        return Bounds(self._placed(lower, len(w)), self._placed(spread, len(w)))
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return [self._placed(m, len(w)) for m in self.inner.unproven(cut(w, self.span))]
+
+    @property
+    def blocks_used(self) -> frozenset[str]:
+        return frozenset(self.block)
+
+
+class Composed(Wrapper):
+    X: Any
+
+    def space_of(self, block: str) -> Space | None:
+        if isinstance(self.X, Operator):
+            return self.X.source if block == "w" else None
+        return None if callable(self.X) else self.inner.space_of(block)
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        X = _convert.bind(self.X, joined(blocks), dtype, "X in phi")
+        return Composed(self.inner.bind((X.target,), dtype), X)
+
+    def ready(self, dtype: Any) -> Term:
+        return Composed(self.inner.ready(dtype), self.X.ready())
+
+    def value(self, w: Array) -> Array:
+        return self.inner.value(self.X.mv(w))
+
+    def gradient(self, w: Array) -> Array:
+        return self.X.rmv(self.inner.gradient(self.X.mv(w)))
+
+    def hessian(self, w: Array) -> Operator:
+        return sandwich(self.X, self.inner.hessian(self.X.mv(w)))
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        lower, spread, _ = self.inner.bounds(self.X.mv(w), self.X.shape[0])
+        lower, spread = sandwich(self.X, lower), sandwich(self.X, spread)
+        if split == len(w) or spread.stored == 0:
+            return Bounds(lower, spread)
+        if spread.is_diagonal:
+            return Bounds(lower, spread, 0.5)
+        # A semidefinite operator lies below twice its two diagonal blocks.
+        halves = [spread.window(span, span) * 2.0 for span in spans([split, len(w) - split])]
+        return Bounds(lower, block_diagonal(halves), 0.5)
+
+    def checks(self, dtype: Any) -> list[Check]:
+        return _convert.checks(self.X, dtype, "X") + self.inner.checks(dtype)
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return [sandwich(self.X, matrix) for matrix in self.inner.unproven(self.X.mv(w))]
+
+
+class WithBounds(Wrapper):
+    Q: Any
+    D: tuple[Any, ...]
+    eta: Any
+
+    origins = frozenset(["given"])
+    is_quadratic = False
+
+    def space_of(self, block: str) -> Space | None:
+        given = {"w": self.Q, "u": self.D[0], "v": self.D[1]}[block]
+        own = given.source if isinstance(given, Operator) else None
+        return self.inner.space_of(block) or own
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        def square(given: Any, space: Space, name: str) -> Operator:
+            if given is None:
+                return zero_square(space.size)
+            bound = _convert.bind(given, space, dtype, f"{name} of with_bounds")
+            if bound.shape[0] != space.size:
+                raise ValueError(f"{name} of with_bounds must be square, not {bound.shape}")
+            return bound
+
+        D = tuple(map(square, self.D, blocks, ("D1", "D2")))
+        Q = square(self.Q, joined(blocks), "Q")
+        return WithBounds(self.inner.bind(blocks, dtype), Q, D, self.eta)
+
+    def value(self, w: Array) -> Array:
+        return self.inner.value(w)
+
+    def gradient(self, w: Array) -> Array:
+        return self.inner.gradient(w)
+
+    def hessian(self, w: Array) -> Operator:
+        return Hessian(self.inner, w)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        spread = block_diagonal([D.ready() for D in self.D])
+        return Bounds(self.Q.ready(), spread, self.eta if len(self.D) == 2 else 0.0)
+
+    def checks(self, dtype: Any) -> list[Check]:
+        given = zip(("Q", "D1", "D2"), (self.Q, *self.D), strict=False)
+        return self.inner.checks(dtype) + [
+            (
+                f"{name} of with_bounds must be finite and positive semidefinite",
+                all_finite(bound) & jnp.all(bound.diagonal(dtype) >= 0),
+            )
+            for name, bound in given
+        ]
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return self.inner.unproven(w)
+
+
+def on(term: Any, block: str) -> Term:
+    """A term, or a function of one argument, that acts on the block "u" or "v" alone."""
+    if block not in ("u", "v"):
+        raise ValueError(f'block must be "u" or "v", not {block!r}')
+    return OnBlock(as_term(term, "term"), block)
+
+
+def compose(term: Any, X: Any) -> Term:
+    """`term(X w)`, for a matrix, an operator or a linear function X."""
+    return Composed(as_term(term, "term"), _convert.describe(X, "X"))
+
+
+def with_bounds(
+    f: Any, Q: Any = None, D1: Any = None, D2: Any = None, eta: Any = 0.5
+) -> Term:
+    """f with the promise that every Hessian W obeys `Q ⪯ W ⪯ Q + Diag(D1, D2)`.
+
+    Each bound is a matrix, a vector (its diagonal), a scalar or an operator; an omitted one is
+    zero. `eta` is the paper's η: 1/2 always holds, and 0 if only Q couples the blocks.
+    """
+    if Q is None and D1 is None and D2 is None:
+        raise ValueError("with_bounds needs at least one of Q, D1 and D2")
+    eta = as_scalar(eta, "eta")
+    raise_visible([("eta must lie between 0 and 1", (eta >= 0) & (eta <= 1))])
+    D = _convert.describe_square(D1, "D1"), _convert.describe_square(D2, "D2")
+    return WithBounds(as_term(f, "f"), _convert.describe_square(Q, "Q"), D, eta)

@@ -1,0 +1,117 @@
+"""Quadratic terms, and the squared distance to a set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import as_data, as_scalar
+from .._tools.faults import Check, finite, nonnegative, raise_visible
+from .._tools.space import Space, ravel
+from .._tools.tree import static
+from ..operators import _convert
+from ..operators._algebra import symmetric_part
+from ..operators._base import Operator
+from ..operators._matrices import Diagonal
+from ..prox import _custom
+from ..prox._base import Prox
+from ._base import Blocks, Bounds, Hessian, Term, joined, zero_square
+
+
+class Quadratic(Term):
+    Q: Any
+    g: Any
+    names: tuple[str, str] = static(default=("Q", "g"))
+
+    is_quadratic = True
+
+    def space_of(self, block: str) -> Space | None:
+        if block != "w":
+            return None
+        if np.ndim(self.g):
+            return Space.of(self.g)
+        return self.Q.source if isinstance(self.Q, Operator) else None
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        space = joined(blocks)
+        Q = zero_square(space.size)
+        if self.Q is not None:
+            Q = _convert.bind(self.Q, space, dtype, f"{self.names[0]} in phi")
+        if np.ndim(self.g) and self.g.size != space.size:
+            raise ValueError(
+                f"{self.names[1]} in phi has {self.g.size} entries, but its variable {space.size}"
+            )
+        return self._replace(Q=Q)
+
+    def ready(self, dtype: Any) -> Term:
+        Q = symmetric_part(_convert.written_out(self.Q, dtype))
+        return self._replace(Q=Q, g=jnp.ravel(self.g) if np.ndim(self.g) else self.g)
+
+    def value(self, w: Array) -> Array:
+        return jnp.vdot(w, self.Q.mv(w) / 2 + (self.g.ravel() if np.ndim(self.g) else self.g))
+
+    def gradient(self, w: Array) -> Array:
+        return self.Q.mv(w) + self.g
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        return Bounds(self.Q, zero_square(len(w)))
+
+    def checks(self, dtype: Any) -> list[Check]:
+        return [*_convert.checks(self.Q, dtype, self.names[0]), finite(self.g, self.names[1])]
+
+    def unproven(self, w: Array) -> list[Operator]:
+        return [self.Q]
+
+
+class SquaredDistance(Term):
+    K: Prox
+    rho: Any
+    space: Space | None = static(default=None)
+
+    def space_of(self, block: str) -> Space | None:
+        return Space.array(*self.K.shape) if block == "w" and self.K.shape else None
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        space = joined(blocks)
+        return SquaredDistance(_custom.bind(self.K, space, dtype, "K"), self.rho, space)
+
+    def _excess(self, w: Array) -> Array:
+        assert self.space is not None
+        return w - ravel(self.K.prox(self.space.unravel(w), jnp.ones((), w.dtype)))
+
+    def value(self, w: Array) -> Array:
+        return self.rho * jnp.sum(self._excess(w) ** 2) / 2
+
+    def gradient(self, w: Array) -> Array:
+        return self.rho * self._excess(w)
+
+    def hessian(self, w: Array) -> Operator:
+        if not self.K.separable:
+            return Hessian(self, w)
+        return Diagonal.of(jax.jvp(self.gradient, (w,), (jnp.ones_like(w),))[1], len(w))
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        coupled = split < len(w) and not self.K.separable
+        return Bounds(zero_square(len(w)), Diagonal.of(self.rho, len(w)), 0.5 if coupled else 0.0)
+
+    def checks(self, dtype: Any) -> list[Check]:
+        assert self.space is not None
+        zero = self.space.unravel(jnp.zeros(self.space.size, dtype))
+        return [*_custom.checks(self.K, zero, "K"), nonnegative(self.rho, "rho")]
+
+
+def quadratic(Q: Any, g: Any = None) -> Term:
+    """`wᵀQw / 2 + gᵀw`. Only the symmetric part of Q counts; it must be positive semidefinite.
+
+    Q is a matrix, a vector (its diagonal), a scalar, an operator, or None for a linear term.
+    """
+    return Quadratic(_convert.describe_square(Q, "Q"), 0.0 if g is None else as_data(g, "g"))
+
+
+def squared_distance(K: Any, rho: Any = 1.0) -> Term:
+    """`rho / 2` times the squared distance from w to K, a set of `madmm_jax.prox`."""
+    rho = as_scalar(rho, "rho")
+    raise_visible([nonnegative(rho, "rho")])
+    return SquaredDistance(_custom.as_set(K), rho)
