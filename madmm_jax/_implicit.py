@@ -23,8 +23,10 @@ from ._iterate.verdicts import RUNNING
 from ._model import Model
 from ._solution import Status
 from ._systems import choose
-from ._tools.arrays import by_precision, full_precision, peak, ratio
+from ._tools.arrays import by_precision, full_precision
+from ._tools.reductions import peak
 from ._tools.tree import is_float, select
+from ._tools.vectors import join, split
 from .operators._algebra import block_diagonal
 
 Pair = tuple[Array, Array]
@@ -128,32 +130,32 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     point = _solution(model, context)
     composite, setup = Composite(_without_nan(model)), context.setup
     y, multiplier, image = composite.from_point(_safe(context, point))
-    step = _finite_or_one(composite.row_units(setup.plan.scaling) ** -2 / _natural(setup))
-    z = image + step * multiplier
+    step = _finite_or_one(composite.units(setup.plan.scaling)[0] ** -2 / _natural(setup))
 
-    def kkt(composite: Composite, y: Array, multiplier: Array) -> tuple[Pair, Point]:
-        """The KKT map and the point, with the prox's argument at z whatever the residual is."""
-        moved = composite.G(y) + step * multiplier
-        resolved = composite.resolve(moved + offset, step)
+    def kkt(composite: Composite, pair: Array) -> tuple[Array, Point]:
+        """The KKT map and the point, with the prox's argument exactly on its graph."""
+        y, multiplier = split(pair, composite.size)
+        resolved = composite.resolve(composite.G(y) + step * multiplier + offset, step)
         stationary = composite.gradient(y) + composite.G_adjoint(multiplier)
-        errors = stationary, resolved.excess - step * multiplier
+        errors = join(stationary, resolved.excess - step * multiplier)
         return errors, composite.to_point(y, multiplier, resolved.w)
 
-    offset = z - (composite.G(y) + step * multiplier)
-    (errors, direct) = _linearize(lambda model: kkt(Composite(model), y, multiplier), model, tangents[0])
-    _, along = jax.linearize(lambda pair: kkt(composite, *pair), (y, multiplier))
+    pair, offset = join(y, multiplier), jax.lax.stop_gradient(image - composite.G(y))
+    errors, direct = _linearize(lambda model: kkt(Composite(model), pair), model, tangents[0])
+    _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
     core = _Core(*jax.lax.stop_gradient((composite, y, multiplier, image)), context)
 
-    def solve(_: Any, rhs: Pair) -> Pair:
-        dy, force = core.solve(rhs[0] + composite.G_adjoint(rhs[1] / step), rhs[1])
-        return dy, force - rhs[1] / step
+    def solve(_: Any, rhs: Array) -> Array:
+        a, b = split(rhs, composite.size)
+        dy, force = core.solve(a + composite.G_adjoint(b / step), b)
+        return join(dy, force - b / step)
 
-    def solve_transposed(_: Any, rhs: Pair) -> Pair:
-        dy, force = core.solve(rhs[0], rhs[1])
-        return dy, force + (composite.G(dy) - rhs[1]) / step
+    def solve_transposed(_: Any, rhs: Array) -> Array:
+        a, b = split(rhs, composite.size)
+        dy, force = core.solve(a, b)
+        return join(dy, force + (composite.G(dy) - b) / step)
 
-    rhs = jax.tree.map(jnp.negative, errors)
-    change = jax.lax.custom_linear_solve(lambda d: along(d)[0], rhs, solve, solve_transposed)
+    change = jax.lax.custom_linear_solve(lambda d: along(d)[0], -errors, solve, solve_transposed)
     return point, jax.tree.map(jnp.add, direct, along(change)[1])
 
 
@@ -168,15 +170,14 @@ class _Core(NamedTuple):
         """dy and dλ. They are NaN if the solve or this iteration failed, unless a and b are zero."""
         composite, setup, dtype = self.composite, self.context.setup, a.dtype
         options, sigma = setup.settings.options, _natural(setup)
-        rows, columns = composite.row_units(setup.plan.scaling), setup.plan.scaling.columns[: len(a)]
+        rows, columns = composite.units(setup.plan.scaling)
         method = _method(composite, options.backward)
         stiff = by_precision(dtype, 1e6, 1e2) if method != "iterative" else by_precision(dtype, 1e2, 1e1)
         penalty = stiff * sigma * rows**2
         damping = by_precision(dtype, 1e-8, 1e-4) * sigma / columns**2
         blocks = composite.stiffness(self.image + self.multiplier / penalty, penalty)
-        matrix, stiffness = composite.newton_matrix(self.y, blocks, damping), block_diagonal(blocks)
-        inverse = choose.solver(matrix, matrix.diagonal(dtype), method, 1e-3, 1_000)
-        hessian = composite.hessian(self.y)
+        inverse = composite.solver(self.y, blocks, damping, guard=4, method=method)
+        hessian, stiffness = composite.hessian(self.y), block_diagonal(blocks)
 
         def size(dual: Array, primal: Array) -> Array:
             return jnp.maximum(peak(columns * dual), sigma * peak(rows * primal))

@@ -12,9 +12,10 @@ from ._tools.closure import in_precision
 from ._tools.faults import Check, finite
 from ._tools.space import Space, ravel
 from ._tools.tree import Tree, static
+from ._tools.vectors import cut, join, spans, split
 from .operators import _convert
-from .operators._algebra import side_by_side, spans
-from .operators._base import Operator, cut
+from .operators._algebra import side_by_side
+from .operators._base import Operator
 from .operators._matrices import Diagonal
 from .prox import _custom
 from .prox._base import Prox, Zero
@@ -67,7 +68,7 @@ class Block(Tree):
         return all(part.function.separable for part in self.parts)
 
     def prox(self, z: Array, step: Array) -> Array:
-        return jnp.concatenate([part.prox(cut(z, at), cut(step, at)) for part, at in self.pieces])
+        return join(*(part.prox(cut(z, at), cut(step, at)) for part, at in self.pieces))
 
     def into_domain(self, z: Array) -> Array:
         return self.prox(z, jnp.full_like(z, epsilon(z.dtype) ** 2))
@@ -87,7 +88,7 @@ class Block(Tree):
             else jnp.full(len(at), reduce(cut(values, at)))
             for part, at in self.pieces
         ]
-        return jnp.concatenate(tied)
+        return join(*tied)
 
 
 class Layout(Tree):
@@ -98,8 +99,8 @@ class Layout(Tree):
     x: Space = static()
 
     def variables(self, w: Array) -> tuple[Any, Any]:
-        v = None if self.v is None else self.v.unravel(w[self.u.size :])
-        return self.u.unravel(w[: self.u.size]), v
+        u, v = split(w, self.u.size)
+        return self.u.unravel(u), None if self.v is None else self.v.unravel(v)
 
 
 class Model(Tree):
@@ -145,7 +146,7 @@ class Model(Tree):
             zero = jnp.zeros(part.space.size, self.dtype)
             return Block((part,)).into_domain(zero) if given is None else ravel(given)
 
-        return jnp.concatenate(list(map(first, self.w.parts, self.start)))
+        return join(*map(first, self.w.parts, self.start))
 
     def ready(self) -> tuple["Model", list[Check]]:
         """The model in its precision and fit for many products, with the checks of its values."""

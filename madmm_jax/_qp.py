@@ -18,6 +18,7 @@ from ._settings import Options, Settings
 from ._solution import Result, Status
 from ._tools.arrays import as_data, common_dtype
 from ._tools.faults import Fault
+from ._tools.reductions import peaks
 from ._tools.space import Space
 from ._tools.tree import is_traced
 from .operators import _convert
@@ -26,7 +27,7 @@ from .prox._polyhedra import Box
 from .smooth._calculus import OnBlock
 from .smooth._quadratic import Quadratic
 
-_INFINITE = 9e19  # files and other solvers write infinity as 1e20 or 1e30
+INFINITE = 9e19  # files and other solvers write infinity as 1e20 or 1e30
 
 
 class QPSolution(Result):
@@ -122,7 +123,7 @@ def _model(data: tuple[Any, ...]) -> Model:
         if np.shape(vector) not in ((), (length,)):
             raise ValueError(f"{name} must have shape ({length},), not {np.shape(vector)}")
     l, u = (jnp.broadcast_to(jnp.asarray(bound, dtype), A.shape[:1]) for bound in (l, u))
-    box = Box(jnp.where(l < -_INFINITE, -jnp.inf, l), jnp.where(u > _INFINITE, jnp.inf, u))
+    box = Box(jnp.where(l < -INFINITE, -jnp.inf, l), jnp.where(u > INFINITE, jnp.inf, u))
     phi = OnBlock(Quadratic(P, q, names=("P", "q")), "u")
     model = describe(Problem(phi=phi, q=box, A=A, B=-1.0))
     slack = model.v.parts[0]._replace(names=("l and u", "B"))
@@ -146,7 +147,8 @@ def _is_triangular(P: Any) -> Any:
     if not isinstance(P, Operator) or not P.has_entries:
         return False
     rows, columns, values = P.entries()
-    return jnp.any((rows < columns) & (values != 0)) != jnp.any((rows > columns) & (values != 0))
+    above, below = peaks(jnp.where(rows < columns, values, 0), jnp.where(rows > columns, values, 0))
+    return (above > 0) != (below > 0)
 
 
 @jax.jit

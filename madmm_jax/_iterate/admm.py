@@ -9,6 +9,7 @@ from jax import Array
 from .._prepare.metrics import ExactMetric
 from .._solution import Status
 from .._tools.tree import select
+from .._tools.vectors import join, split
 from . import anderson, guard
 from .penalty import adapt
 from .records import announce
@@ -17,7 +18,6 @@ from .setup import Point, Setup
 from .state import State, status_of
 from .step import Iterate, majorized_step
 
-import os
 
 class Rhythm(NamedTuple):
     """A round has `groups` groups of `steps` steps. Anderson remembers one round."""
@@ -29,7 +29,12 @@ class Rhythm(NamedTuple):
     def of(setup: Setup) -> "Rhythm":
         if setup.settings.options.plain:
             return Rhythm(1, 10)
-        return Rhythm(int(os.environ.get("GROUPS_",10)), int(os.environ.get("STEPS",2)))
+        # An Anderson update costs some thirty passes over the state: spare it if steps are cheap.
+        model = setup.model
+        data = sum(leaf.size for leaf in jax.tree.leaves((model.phi, model.w.operator)))
+        spectral = any(not part.function.separable and len(part.space.shapes[0]) == 2 for part in model.w.parts)
+        costly = data > 150 * (model.w.size + model.rows) or (spectral and model.w.size < 10**6)
+        return Rhythm(10, 1) if costly else Rhythm(5, 2)
 
     @property
     def length(self) -> int:
@@ -55,7 +60,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
         x_tilde = old.x + sigma * setup.plan.weights * new.r
         return new, gradient, watch, records.add(setup, index, _point(setup, new), x_tilde, sigma)
 
-    first = Iterate.at(model, state.ahead[: model.w.size], state.ahead[model.w.size :])
+    first = Iterate.at(model, *split(state.ahead, model.w.size))
     gradient = None
     if state.guard:
         # Until a step is accepted there is no subgradient, so no residual can be claimed.
@@ -66,7 +71,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
     point = _point(setup, last)
     if state.guard:
         point = select(jnp.all(jnp.isinf(point.slope)), progress.point, point)
-    ahead = jnp.concatenate([last.u, last.v, last.x])
+    ahead = join(last.u, last.v, last.x)
     progress = progress._replace(point=point, count=progress.count + steps, records=records)
     return state._replace(progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch)
 
@@ -75,7 +80,7 @@ def _point(setup: Setup, iterate: Iterate) -> Point:
     """A slack's subgradient is the better multiplier: it is exactly zero on inactive rows."""
     slack, plain = setup.model.slack, setup.settings.options.plain
     x = iterate.x if slack is None or plain else -iterate.slopes[1] / slack
-    return Point(iterate.w, x, jnp.concatenate(iterate.slopes))
+    return Point(iterate.w, x, join(*iterate.slopes))
 
 
 def _norm_weights(setup: Setup, state: State) -> Array:
@@ -85,7 +90,7 @@ def _norm_weights(setup: Setup, state: State) -> Array:
     # An exact first block forgets its past, but for the smooth term's share of the metric.
     u = first.diagonal(0 * sigma if isinstance(first, ExactMetric) else sigma, loosen)
     x = jnp.broadcast_to(1 / (setup.settings.tau * sigma * setup.plan.weights), setup.model.rows)
-    return jnp.sqrt(jnp.concatenate([u, second.diagonal(sigma, loosen), x]))
+    return jnp.sqrt(join(u, second.diagonal(sigma, loosen), x))
 
 
 def _accelerate(setup: Setup, old: State, new: State, slot: Array, weights: Array) -> State:
@@ -110,7 +115,7 @@ def run_round(setup: Setup, state: State, steps: Array) -> State:
         new = _take_steps(setup, old, jnp.minimum(rhythm.steps, steps - slot * rhythm.steps))
         return new if old.memory is None else _accelerate(setup, old, new, slot, weights)
 
-    groups = (steps + rhythm.steps - 1) // rhythm.steps
+    groups = jax.lax.div(steps + rhythm.steps - 1, jnp.int32(rhythm.steps))
     return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state))
 
 

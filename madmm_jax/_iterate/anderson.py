@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision
+from .._tools.arrays import by_precision, diagonal_of
 from .._tools.lapack import solve_tiny
+from .._tools.reductions import dot
 
 
 class Memory(NamedTuple):
@@ -38,6 +40,10 @@ class Memory(NamedTuple):
         return self._replace(filled=self.filled & ~condition, size=size)
 
 
+def _set(table: Array, slot: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(table, row, slot.astype(jnp.uint32), 0)
+
+
 def update(
     memory: Memory, slot: Array, output: Array, residual: Array, trusted: Array
 ) -> tuple[Memory, Array, Array]:
@@ -46,20 +52,20 @@ def update(
     An extrapolated input is rejected if it is not `trusted` or its residual did not fall. The map
     then continues from the last accepted output, with an empty memory.
     """
-    size = jnp.vdot(residual, residual)
+    size = dot(residual, residual)
     accepted = ~memory.extrapolating | (trusted & (size <= memory.size))
     usable = accepted & trusted & jnp.isfinite(memory.size + size)
     change = jnp.where(usable, residual - memory.residual, 0)
-    outputs = memory.outputs.at[slot].set(jnp.where(usable, output - memory.output, 0))
-    residuals = memory.residuals.at[slot].set(change)
+    outputs = _set(memory.outputs, slot, jnp.where(usable, output - memory.output, 0))
+    residuals = _set(memory.residuals, slot, change)
     output = jnp.where(accepted, output, memory.output)
 
     here = jnp.arange(len(memory.filled)) == slot
     filled = usable & (memory.filled | here)
-    overlaps, target = jnp.inner(change, residuals), jnp.inner(residual, residuals)
+    overlaps, target = residuals @ change, residuals @ residual
     gram = jnp.where(here[None], overlaps[:, None], jnp.where(here[:, None], overlaps[None], memory.gram))
     # The second term keeps the weights bounded when the residuals hardly change.
-    damping = by_precision(size.dtype, 1e-10, 1e-5) * jnp.diagonal(gram) + 1e-8 * size
+    damping = by_precision(size.dtype, 1e-10, 1e-5) * diagonal_of(gram) + 1e-8 * size
     damping = jnp.where(filled & (damping > 0), damping, 1)
     system = jnp.where(filled[None] & filled[:, None], gram, 0) + jnp.diag(damping)
     weights = solve_tiny(system, jnp.where(filled, target, 0))

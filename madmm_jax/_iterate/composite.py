@@ -15,10 +15,13 @@ from jax import Array
 from .._model import Model
 from .._prepare.scaling import Scaling
 from .._systems import choose
+from .._tools.arrays import by_precision, epsilon
 from .._tools.tree import Tree
+from .._tools.vectors import cut, head, join, pad, split
 from ..operators._algebra import add, sandwich
-from ..operators._base import Operator, Zero, pad
+from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
+from ..prox._polyhedra import Box
 from .setup import Point
 
 
@@ -29,6 +32,14 @@ class Resolved(NamedTuple):
     """z less its prox: the step times a subgradient."""
     w: Array
     """The slack and the copy of y, exactly in their domains."""
+
+
+class Candidate(NamedTuple):
+    """What a Newton step offers: a point, and the moves of y and λ, which may be certificates."""
+
+    point: Point
+    y_move: Array
+    multiplier_move: Array
 
 
 class _Linear(Operator):
@@ -63,11 +74,12 @@ class Composite(Tree):
         return 0 if self.model.kept.is_smooth else self.size
 
     def G(self, y: Array) -> Array:
-        return jnp.concatenate([self.model.kept.operator.mv(y), y[: self.copies]])
+        return join(self.model.kept.operator.mv(y), head(y, self.copies))
 
     def G_adjoint(self, multiplier: Array) -> Array:
-        pull = self.model.kept.operator.rmv(multiplier[: self.model.rows])
-        return pull + multiplier[self.model.rows :] if self.copies else pull
+        x, slope = split(multiplier, self.model.rows)
+        pull = self.model.kept.operator.rmv(x)
+        return pull + slope if self.copies else pull
 
     def _joined(self, y: Array) -> Array:
         return pad(y, range(self.size), self.model.w.size)
@@ -78,21 +90,41 @@ class Composite(Tree):
     def hessian(self, y: Array) -> Operator:
         return self.model.phi.hessian(self._joined(y)).window(range(self.size), range(self.size))
 
-    def row_units(self, scaling: Scaling) -> Array:
-        """The factors that equilibrate the rows of G."""
-        rows = jnp.broadcast_to(scaling.rows, self.model.rows)
-        return jnp.concatenate([rows, 1 / scaling.columns[: self.copies]])
+    def units(self, scaling: Scaling) -> tuple[Array, Array]:
+        """The factors that equilibrate the rows of G, and those of y."""
+        rows, columns = jnp.broadcast_to(scaling.rows, self.model.rows), scaling.columns
+        return join(rows, 1 / head(columns, self.copies)), head(columns, self.size)
+
+    @property
+    def is_qp(self) -> bool:
+        boxes = all(part.is_smooth or isinstance(part.function, Box) for part in self.model.w.parts)
+        return boxes and self.model.phi.is_quadratic and not self.model.w.is_smooth
+
+    def bounds(self) -> tuple[Array, Array]:
+        """For a QP: the box that is g's domain."""
+        model = self.model
+        far = jnp.full(model.w.size, jnp.inf, model.dtype)
+        (low, v_low), (high, v_high) = (split(model.w.prox(z, far), self.size) for z in (-far, far))
+        ends = [model.c] * 2 if model.slack is None else [model.c - model.slack * v for v in (v_low, v_high)]
+        return join(jnp.minimum(*ends), head(low, self.copies)), join(jnp.maximum(*ends), head(high, self.copies))
+
+    def moves(self, candidate: Candidate) -> tuple[Array, Array]:
+        """A candidate's moves, as moves of w and x."""
+        model, move = self.model, candidate.y_move
+        if model.slack is not None:
+            move = join(move, -model.u.operator.mv(move) / model.slack)
+        return move, head(candidate.multiplier_move, model.rows)
 
     def tie(self, values: Array) -> Array:
         """Raise values on the rows of G to be equal wherever a prox takes a single step."""
-        model, rows, copies = self.model, values[: self.model.rows], values[self.model.rows :]
+        model, (rows, copies) = self.model, split(values, self.model.rows)
         rows = rows if model.slack is None else model.v.tie(rows, jnp.max)
-        return jnp.concatenate([rows, model.kept.tie(copies, jnp.max) if self.copies else copies])
+        return join(rows, model.kept.tie(copies, jnp.max) if self.copies else copies)
 
     def _resolve_rows(self, z: Array, step: Array) -> Resolved:
         b, c = self.model.slack, self.model.c
         if b is None:
-            return Resolved(z - c, z[:0])
+            return Resolved(z - c, head(z, 0))
         free = (c - z) / b
         v = self.model.v.prox(free, step / b**2)
         return Resolved(b * (v - free), v)
@@ -102,57 +134,79 @@ class Composite(Tree):
         return Resolved(z - y, y)
 
     def resolve(self, z: Array, step: Array) -> Resolved:
-        m = self.model.rows
-        rows, copies = self._resolve_rows(z[:m], step[:m]), self._resolve_copies(z[m:], step[m:])
-        return Resolved(jnp.concatenate([rows.excess, copies.excess]), jnp.concatenate([copies.w, rows.w]))
+        on_rows, on_copies = zip(split(z, self.model.rows), split(step, self.model.rows), strict=True)
+        rows, copies = self._resolve_rows(*on_rows), self._resolve_copies(*on_copies)
+        return Resolved(join(rows.excess, copies.excess), join(copies.w, rows.w))
 
     def to_point(self, y: Array, multiplier: Array, resolved: Array) -> Point:
         model = self.model
-        x, slope = multiplier[: model.rows], multiplier[model.rows :]
+        x, slope = split(multiplier, model.rows)
         if not self.copies:
-            resolved, slope = jnp.concatenate([y, resolved]), jnp.zeros_like(y)
-        return Point(resolved, x, slope if model.slack is None else jnp.concatenate([slope, -model.slack * x]))
+            resolved, slope = join(y, resolved), jnp.zeros_like(y)
+        return Point(resolved, x, slope if model.slack is None else join(slope, -model.slack * x))
 
     def from_point(self, point: Point) -> tuple[Array, Array, Array]:
         """y, the multiplier λ, and the point of g's domain at which λ is a subgradient."""
-        model, y, v = self.model, point.w[: self.size], point.w[self.size :]
+        model, (y, v) = self.model, split(point.w, self.size)
         x, image = point.x, model.c
         if model.slack is not None:
             x, image = -point.slope[self.size :] / model.slack, model.c - model.slack * v
-        multiplier = jnp.concatenate([x, point.slope[: self.copies]])
-        return y, multiplier, jnp.concatenate([image, y[: self.copies]])
+        multiplier = join(x, head(point.slope, self.copies))
+        return y, multiplier, join(image, head(y, self.copies))
 
     def stiffness(self, z: Array, penalty: Array) -> tuple[Operator, Operator]:
         """The Hessian of g's Moreau envelope at z: on the constraint's rows, and on the copies."""
         model, m = self.model, self.model.rows
 
-        def block(resolve: Callable[..., Resolved], separable: bool, at: slice) -> Operator:
-            weights = penalty[at]
+        def block(resolve: Callable[..., Resolved], separable: bool, at: range) -> Operator:
+            weights = cut(penalty, at)
             if not len(weights):
                 return Zero((0, 0))
-            product = jax.linearize(lambda z: weights * resolve(z, 1 / weights).excess, z[at])[1]
+            product = jax.linearize(lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at))[1]
             if separable:
                 return Diagonal.of(jnp.maximum(product(jnp.ones_like(weights)), 0), len(weights))
             return _Linear(product, weights / 2)
 
         return (
-            block(self._resolve_rows, model.slack is None or model.v.separable, slice(m)),
-            block(self._resolve_copies, model.kept.separable, slice(m, None)),
+            block(self._resolve_rows, model.slack is None or model.v.separable, range(m)),
+            block(self._resolve_copies, model.kept.separable, range(m, len(z))),
         )
 
-    def newton_matrix(self, y: Array, stiffness: tuple[Operator, Operator], damping: Array) -> Operator:
-        """`∇²f(y) + Gᵀ stiffness G + diag(damping)`."""
+    def diagonal(self, stiffness: Array) -> tuple[Operator, Operator]:
+        """One number for each row of G, in the form that `stiffness` returns."""
+        rows, copies = split(stiffness, self.model.rows)
+        return Diagonal.of(rows, len(rows)), Diagonal.of(copies, len(copies))
+
+    def _newton_matrix(self, y: Array, stiffness: tuple[Operator, Operator]) -> Operator:
         terms = [self.hessian(y), sandwich(self.model.kept.operator, stiffness[0])]
-        return add(*terms, *stiffness[1 : 1 + bool(self.copies)], Diagonal.of(damping, self.size))
+        return add(*terms, stiffness[1]) if self.copies else add(*terms)
+
+    def solver(
+        self,
+        y: Array,
+        stiffness: tuple[Operator, Operator],
+        damping: Array,
+        guard: float,
+        method: str | None = None,
+    ) -> choose.Solve:
+        """Solve with `∇²f(y) + Gᵀ stiffness G + diag(damping)`.
+
+        `guard` roundings of the diagonal are added, without which a factorization breaks down.
+        """
+        matrix = self._newton_matrix(y, stiffness)
+        diagonal = jnp.abs(matrix.diagonal(y.dtype))
+        guard = by_precision(y.dtype, guard, 1) * epsilon(y.dtype)
+        matrix = add(matrix, Diagonal.of(damping + guard * diagonal, self.size))
+        return choose.solver(matrix, diagonal + damping, method or self.newton_method(), 1e-3, 500)
 
     def newton_method(self) -> str:
-        """How the Newton matrix would be solved; it depends on shapes alone."""
+        """How the Newton matrix is best solved; that depends on shapes alone."""
         found = []
 
         def probe(self: Composite) -> None:
-            y = jnp.zeros(self.size, self.model.dtype)
-            z = self.G(y)
-            found.append(choose.method_for(self.newton_matrix(y, self.stiffness(z, z), y)))
+            y, z = (jnp.zeros(n, self.model.dtype) for n in (self.size, self.model.rows + self.copies))
+            stiffness = self.diagonal(z) if self.model.w.separable else self.stiffness(z, z)
+            found.append(choose.method_for(self._newton_matrix(y, stiffness)))
 
         jax.eval_shape(probe, self)
         return found[0]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools.arrays import by_precision, epsilon, norm, ratio
+from .._tools.reductions import dot
 from .setup import Setup
 
 _MOST_CUTS = 8
@@ -36,7 +37,7 @@ def inspect(
     move, change = root * (points[1] - points[0]), ratio(gradients[1] - gradients[0], root)
     pull = jnp.abs(gradients[0]) + setup.units.force / setup.plan.scaling.columns
     size = norm(ratio(pull, root) + guard.repair * root * jnp.abs(points[0]))
-    rounding, work = 100 * eps * size, jnp.vdot(move, change)
+    rounding, work = 100 * eps * size, dot(move, change)
     needed = ratio(jnp.maximum(norm(change) - rounding, 0) ** 2, jnp.abs(work) + rounding * norm(move))
     left_domain = ~jnp.isfinite(work) & jnp.isfinite(size)
     breach = left_domain | (needed > guard.repair)

@@ -1,5 +1,6 @@
 """The loop: rounds of ADMM, with a pause now and then to judge and to try the Newton finish."""
 
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,10 +8,10 @@ from jax import Array
 from .._solution import Status
 from .._tools.arrays import full_precision
 from .._tools.tree import all_finite, select
-from . import newton
+from .._tools.vectors import join, split
+from . import finish
 from .admm import Rhythm, run_round
 from .anderson import Memory
-from .composite import Composite
 from .guard import Guard
 from .penalty import Penalty, natural_sigma
 from .records import Records
@@ -18,7 +19,6 @@ from .residuals import Residuals
 from .setup import Point, Setup, has_derivatives
 from .state import Progress, State
 from .verdicts import RUNNING, judge
-import os
 
 Warm = tuple[Point, Array, Array]
 """An earlier solution's point, its σ, and whether it is a point rather than a certificate."""
@@ -37,7 +37,7 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
         point = _made_consistent(setup, point, sigma)
     status = jnp.where(setup.plan.convex, RUNNING, int(Status.NOT_CONVEX))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    ahead = jnp.concatenate([point.w, point.x])
+    ahead = join(point.w, point.x)
     return State(
         Progress(point, Residuals.unknown(sigma), status, jnp.int32(0), Records.empty(setup, point)),
         ahead=ahead,
@@ -45,7 +45,8 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
         penalty=Penalty.first(sigma),
         guard=Guard.first(sigma) if setup.plan.guarded else None,
         memory=None if plain else Memory.empty(Rhythm.of(setup).groups, ahead),
-        pause=settings.max_iter if plain else jnp.int32(_patience(setup)),
+        pause=settings.max_iter if plain else jnp.int32(_first_pause(setup)),
+        pauses=jnp.int32(0),
         check_first=jnp.array(False) if warm is None else usable,
     )
 
@@ -58,15 +59,11 @@ def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
     slope = weight * (z - w)
     if model.slack is None or setup.settings.options.plain:
         return Point(w, point.x, slope)
-    return Point(w, -slope[model.u.size :] / model.slack, slope)
+    return Point(w, -split(slope, model.u.size)[1] / model.slack, slope)
 
 
-def _patience(setup: Setup) -> int:
-    """How many ADMM steps cost about as much as a Newton finish."""
-    if "PAT" in os.environ: return int(os.environ["PAT"])
-    composite = Composite(setup.model)
-    method = composite.newton_method() if has_derivatives(setup.model) else "iterative"
-    steps = {"dense": min(40 + 3 * composite.size, 1000), "sparse": 200, "iterative": 1000}[method]
+def _first_pause(setup: Setup) -> int:
+    steps = finish.admm_steps_first(setup) if has_derivatives(setup.model) else 200
     length = Rhythm.of(setup).length
     return -(-steps // length) * length
 
@@ -81,20 +78,20 @@ def steps_due(setup: Setup, state: State) -> Array:
 
 
 def _pause(setup: Setup, state: State) -> State:
-    """Look for a certificate in the last move, then try the finish."""
-    progress, size = state.progress, setup.model.w.size
-    undecided = (progress.status == RUNNING) & (setup.settings.tol > 0)
-    status, point = judge(setup, progress.point, state.move[:size], state.move[size:])
-    progress = select(undecided, progress._replace(status=status, point=point), progress)
+    """Try the finish; where there is none, look for a certificate in the last move."""
+    old = state.progress
+    if state.memory is not None and has_derivatives(setup.model):
+        progress = finish.attempt(setup, old, state.penalty.sigma, state.pauses)
+    else:
+        status, point = judge(setup, old.point, *split(state.move, setup.model.w.size))
+        wanted = (old.status == RUNNING) & (setup.settings.tol > 0)
+        progress = select(wanted, old._replace(status=status, point=point), old)
+    state = state._replace(progress=progress, pause=2 * progress.count, pauses=state.pauses + 1)
     if state.memory is None:
-        return state._replace(progress=progress)
-    before = progress.residuals.worst
-    if has_derivatives(setup.model):
-        progress = newton.finish(setup, progress, state.penalty.sigma, undecided)
-    better = jnp.concatenate([progress.point.w, progress.point.x])
-    ahead = jnp.where(progress.residuals.worst < before, better, state.memory.output)
-    memory = state.memory.cleared(jnp.array(True))._replace(output=ahead)
-    return state._replace(progress=progress, ahead=ahead, memory=memory, pause=2 * progress.count)
+        return state
+    improved = progress.residuals.worst < old.residuals.worst
+    ahead = jnp.where(improved, join(progress.point.w, progress.point.x), state.memory.output)
+    return state._replace(ahead=ahead, memory=state.memory.cleared(jnp.array(True))._replace(output=ahead))
 
 
 @full_precision

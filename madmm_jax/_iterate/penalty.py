@@ -10,10 +10,7 @@ from .._tools.tree import select
 from .residuals import Residuals
 from .setup import Setup
 
-import os
-_THRESHOLD = float(os.environ.get("TH",3.0))
-_BIAS = float(os.environ.get("BIAS",1.0))
-_S0 = float(os.environ.get("S0",1.0))
+_THRESHOLD = 3.0
 _MOST_CHANGES = 30  # after the last one, the convergence theorem applies
 
 
@@ -30,12 +27,12 @@ class Penalty(NamedTuple):
 
 def natural_sigma(setup: Setup) -> Array:
     """The penalty that matches the objective's curvature, or its slope if it has little."""
-    return _S0 * positive_or(setup.units.force / setup.units.length, 1)
+    return positive_or(setup.units.force / setup.units.length, 1)
 
 
 def adapt(setup: Setup, penalty: Penalty, residuals: Residuals, count: Array) -> Penalty:
     floor = epsilon(penalty.sigma.dtype)
-    factor = _BIAS * jnp.sqrt((residuals.scaled_primal + floor) / (residuals.scaled_dual + floor))
+    factor = jnp.sqrt((residuals.scaled_primal + floor) / (residuals.scaled_dual + floor))
     allowed = (count >= penalty.due) & (penalty.changes < _MOST_CHANGES)
     wanted = (factor > _THRESHOLD) | (factor < 1 / _THRESHOLD)
     natural, reach = natural_sigma(setup), by_precision(factor.dtype, 1e6, 1e3)

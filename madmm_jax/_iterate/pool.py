@@ -5,6 +5,7 @@ finish for all if one needs it. Here members that share their matrices take ADMM
 as matrix-matrix products, and those left over continue alone.
 """
 
+import os
 from typing import Any
 
 import jax
@@ -20,7 +21,6 @@ from .admm import Rhythm, run_round
 from .setup import Setup
 from .state import Progress, State
 from .verdicts import RUNNING
-import os
 
 Outcome = tuple[Progress, Array]
 """The final progress and σ."""
@@ -40,7 +40,7 @@ def run(setup: Setup, state: State) -> Outcome:
 def _run_batch(size: int, batched: Any, setup: Setup, state: State) -> tuple[Outcome, Any]:
     marks = batched[0]
     states = jax.tree.map(
-        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *leaf.shape)), state, batched[1]
+        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), state, batched[1]
     )
     if not on_cpu():
         states = _pooled(setup, marks, states, size, 1)

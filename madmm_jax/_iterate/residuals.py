@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools.arrays import epsilon, ratio
+from .._tools.reductions import peaks, totals
+from .._tools.vectors import split
 from .setup import Point, Setup
 
 _ROUNDING = 30  # roundings that a sum may lose; the tolerance cannot ask for less
@@ -34,7 +36,7 @@ class Residuals(NamedTuple):
 def _relative(error: Array, terms: Array, factors: Array, unit: Array) -> tuple[Array, Array]:
     """The relative error in the user's units, and in the equilibrated ones."""
     error = jnp.where(jnp.isnan(error), jnp.inf, jnp.abs(error))  # a maximum may drop a NaN
-    sizes = jnp.max(jnp.stack([error, terms, factors * error, factors * terms]), axis=1, initial=0)
+    sizes = peaks(error, terms, factors * error, factors * terms)
     return sizes[0] / (1 + sizes[1]), sizes[2] / (unit + sizes[3])
 
 
@@ -48,7 +50,8 @@ def _largest(*terms: Array) -> Array:
 def measure(setup: Setup, point: Point) -> Residuals:
     model, scaling, units, (w, x, slope) = setup.model, setup.plan.scaling, setup.units, point
     length = jnp.minimum(units.length, 1)
-    Au, Bv = model.u.operator.mv(w[: model.u.size]), model.v.operator.mv(w[model.u.size :])
+    u, v = split(w, model.u.size)
+    Au, Bv = model.u.operator.mv(u), model.v.operator.mv(v)
     primal = _relative(Au + Bv - model.c, _largest(Au, Bv, model.c), scaling.rows, length)
 
     gradient, pull = model.phi.gradient(w), model.w.operator.rmv(x)
@@ -56,13 +59,13 @@ def measure(setup: Setup, point: Point) -> Residuals:
         linear = model.phi.inner.g  # type: ignore[attr-defined]
         linear = jnp.pad(jnp.broadcast_to(linear, model.u.size), (0, model.v.size))
         terms = _largest(gradient - linear, linear, pull)
-        parts = jnp.stack([gradient - linear, linear, slope]) @ w
-        gap = _relative(jnp.sum(parts)[None], jnp.max(jnp.abs(parts))[None], 1, length * units.force)
+        parts = totals((gradient - linear) * w, linear * w, slope * w)
+        gap = (jnp.abs(sum(parts)) / (jnp.minimum(length * units.force, 1) + _largest(*parts)),)
     else:
         # The products inside the gradient cancel at a minimum, but their rounding does not.
         reachable = jnp.minimum(ratio(_ROUNDING * epsilon(w.dtype), setup.settings.tol), 1)
         terms, gap = _largest(gradient, pull, slope, reachable * setup.plan.diagonals[0] * w), ()
     terms = jnp.where(jnp.arange(len(w)) < model.kept.size, terms, 0)
     dual = _relative(gradient + pull + slope, terms, scaling.columns, units.force)
-    worst = jnp.max(jnp.stack([*primal, *dual, *gap]))
+    worst = _largest(*primal, *dual, *gap)
     return Residuals(primal[0], dual[0], worst, primal[1], dual[1])

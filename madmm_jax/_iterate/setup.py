@@ -9,7 +9,8 @@ from jax import Array
 from .._model import Model
 from .._prepare.plan import Plan
 from .._settings import Settings
-from .._tools.arrays import epsilon, peak, positive_or, ratio
+from .._tools.arrays import epsilon, positive_or, ratio
+from .._tools.reductions import peak
 from .._tools.tree import Tree
 from ..prox._custom import Closed
 

@@ -39,6 +39,7 @@ class State(NamedTuple):
     memory: Memory | None
     pause: Array
     """The step at which ADMM next hands over."""
+    pauses: Array
     check_first: Array
     """Whether the point is a warm start that has not been measured yet."""
 

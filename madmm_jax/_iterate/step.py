@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model import Model
+from .._tools.vectors import join, split
 from .setup import Setup
 
 
@@ -28,13 +29,13 @@ class Iterate(NamedTuple):
 
     @staticmethod
     def at(model: Model, w: Array, x: Array) -> "Iterate":
-        u, v = w[: model.u.size], w[model.u.size :]
+        u, v = split(w, model.u.size)
         r = model.u.operator.mv(u) + model.v.operator.mv(v) - model.c
         return Iterate(u, v, x, r, (jnp.zeros_like(u), jnp.zeros_like(v)))
 
     @property
     def w(self) -> Array:
-        return jnp.concatenate([self.u, self.v])
+        return join(self.u, self.v)
 
 
 Step = Callable[[Iterate, Array, Array], Iterate]
@@ -49,7 +50,7 @@ def majorized_step(setup: Setup, sigma: Array, loosen: Array) -> Step:
     solve_v = plan.metrics[1].at(model.v, sigma, loosen)
 
     def step(old: Iterate, g: Array, k: Array) -> Iterate:
-        g_u, g_v = g[: model.u.size], g[model.u.size :]
+        g_u, g_v = split(g, model.u.size)
         u, slope_u = solve_u(old.u, g_u + A.rmv(old.x + σ * old.r))
         r = old.r + A.mv(u - old.u)
         v, slope_v = solve_v(old.v, g_v + Q21.mv(u - old.u) + B.rmv(old.x + σ * r))

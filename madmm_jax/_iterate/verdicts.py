@@ -12,10 +12,11 @@ from jax import Array
 
 from .._model import Block
 from .._solution import Status
-from .._tools.arrays import by_precision, epsilon, peak, ratio
+from .._tools.arrays import by_precision, epsilon, ratio
+from .._tools.reductions import dot, peak, total
 from .._tools.space import ravel
 from .._tools.tree import select
-from ..operators._base import cut
+from .._tools.vectors import cut
 from .setup import Point, Setup
 
 RUNNING = -1
@@ -37,11 +38,11 @@ def _infeasible(setup: Setup, point: Point, y: Array) -> tuple[Array, Array]:
     y = ratio(y, peak(y / scaling.rows))
     pull = -model.w.operator.rmv(y)
     supports = jnp.stack(_each_domain(model.w, lambda domain, z: domain.support(z), pull))
-    margin = -jnp.vdot(model.c, y) - jnp.sum(supports)
+    margin = -dot(model.c, y) - jnp.sum(supports)
     defect = jnp.abs(_recession(model.w, pull))
     reach = jnp.abs(point.w) + setup.units.length * scaling.columns
-    rounding = 100 * epsilon(dtype) * (jnp.vdot(jnp.abs(pull), reach) + jnp.abs(model.c) @ jnp.abs(y))
-    beyond = by_precision(dtype, 1e4, 1e2) * jnp.vdot(defect, reach)
+    rounding = 100 * epsilon(dtype) * (dot(jnp.abs(pull), reach) + total(jnp.abs(model.c * y)))
+    beyond = by_precision(dtype, 1e4, 1e2) * dot(defect, reach)
     clean = peak(scaling.columns * defect) <= by_precision(dtype, 1e-9, 1e-5)
     return clean & (margin > beyond + rounding), ratio(y, peak(y))
 
@@ -52,12 +53,12 @@ def _unbounded(setup: Setup, point: Point, d: Array) -> tuple[Array, Array]:
     d = _recession(model.w, d)
     d = ratio(d, peak(d / scaling.columns))
     zero, strict = jnp.zeros_like(d), by_precision(dtype, 1e-9, 1e-5)
-    descent = -jnp.vdot(model.phi.gradient(zero), d)
+    descent = -dot(model.phi.gradient(zero), d)
     bend = peak(scaling.columns * model.phi.hessian(zero).mv(d))
     drift = jnp.abs(model.w.operator.mv(d))
     straight = (bend <= 1e3 * epsilon(dtype) * scaling.curvature) & (peak(scaling.rows * drift) <= strict)
     reach = jnp.abs(point.x) + units.force * scaling.rows
-    falls = descent > by_precision(dtype, 1e4, 1e2) * jnp.vdot(drift, reach) + strict * units.force
+    falls = descent > by_precision(dtype, 1e4, 1e2) * dot(drift, reach) + strict * units.force
     miss = peak(scaling.rows * (model.w.operator.mv(point.w) - model.c))
     rounding = 100 * epsilon(dtype) * peak(point.w / scaling.columns)
     allowed = setup.settings.tol * (jnp.minimum(units.length, 1) + peak(scaling.rows * model.c))

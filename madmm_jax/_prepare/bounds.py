@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model import Model
-from .._tools.arrays import mean, noise, peak, positive_or
+from .._tools.arrays import noise, positive_or
+from .._tools.reductions import mean, peak
 from .._tools.space import ravel
 from ..operators._algebra import place
 from ..operators._base import Operator

@@ -8,10 +8,12 @@ from jax import Array
 
 from .._model import Block
 from .._systems import choose, sparse
-from .._tools.arrays import by_precision, epsilon, mean, peak, positive_or, ratio
+from .._tools.arrays import by_precision, epsilon, positive_or, ratio
 from .._tools.faults import Check
+from .._tools.reductions import mean, peak
+from .._tools.vectors import cut
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero, cut
+from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
 from .metrics import (
     DenseMetric,

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools import lapack
-from .._tools.arrays import by_precision, epsilon, peak
+from .._tools.arrays import by_precision, epsilon
+from .._tools.reductions import peak
 from ..operators._algebra import Placed, add, summands
 from ..operators._base import Operator, Zero
+from ..operators._matrices import Diagonal
 from ..smooth._base import Term
 from .spectrum import extremes
 
@@ -38,7 +40,7 @@ def _is_semidefinite(matrix: Operator, dtype: Any) -> Array:
         return jnp.all(diagonal >= -rounding)
     stored = matrix.stored
     if stored is not None and size <= (_FACTOR_LIMIT if stored >= size**2 / 4 else 1_000):
-        shift = jnp.diag(slack(dtype) * jnp.abs(diagonal) + rounding)
-        return jnp.isfinite(jnp.sum(jnp.diagonal(lapack.cholesky(matrix.dense(dtype) + shift))))
+        shift = Diagonal.of(slack(dtype) * jnp.abs(diagonal) + rounding, size).dense(dtype)
+        return jnp.isfinite(lapack.cholesky(matrix.dense(dtype) + shift)[-1, -1])
     least, _ = extremes(matrix, jnp.abs(diagonal) + rounding / slack(dtype), steps=60)
     return (least >= -slack(dtype)) & jnp.all(diagonal >= -rounding)

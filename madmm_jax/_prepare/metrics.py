@@ -14,9 +14,11 @@ from .._model import Block
 from .._systems import choose
 from .._tools import lapack
 from .._tools.arrays import epsilon, ratio
+from .._tools.reductions import peak, totals
 from .._tools.tree import Tree, static
+from .._tools.vectors import cut, pad
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero, cut, pad
+from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
 
 BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
@@ -102,19 +104,19 @@ class DenseMetric(DiagonalizedMetric):
     def of(metric: ExactMetric) -> "DenseMetric":
         dtype = metric.diagonals[0].dtype
         own, penal = metric.own.dense(dtype), metric.penal.dense(dtype)
-        balance = ratio(jnp.trace(own), jnp.trace(penal))
+        balance = ratio(*totals(*metric.diagonals))
         balance = jnp.where(balance > 0, balance, 1)
         basis = lapack.invert_lower(lapack.cholesky(own + balance * penal))
         share = jnp.full(len(own), 1.0 if isinstance(metric.own, Zero) else 0.0, dtype)
         if not isinstance(metric.own, Zero) and not isinstance(metric.penal, Zero):
             share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
             basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
-        spectra = 1 - share + epsilon(dtype) * jnp.any(own != 0), share / balance
+        spectra = 1 - share + jnp.where(peak(metric.diagonals[0]) > 0, epsilon(dtype), 0).astype(dtype), share / balance
         return DenseMetric(**vars(metric), spectra=spectra, basis=basis)
 
     def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
         gains = self._gains(sigma, loosen)
-        return lambda g: (gains * jnp.inner(g, self.basis)) @ self.basis
+        return lambda g: (gains * (self.basis @ g)) @ self.basis
 
 
 class FourierMetric(DiagonalizedMetric):

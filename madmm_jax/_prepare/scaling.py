@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model import Model
-from .._tools.arrays import mean, positive_or, ratio
+from .._tools.arrays import positive_or, ratio
 from .._tools.batch import in_every_member
+from .._tools.reductions import mean
 from .._tools.tree import Tree
+from .._tools.vectors import join
 from ..operators._base import Zero
 
 _PASSES = 4
@@ -51,7 +53,7 @@ def equilibrate(model: Model, hessian_diagonal: Array) -> Scaling:
     curvature, columns = mean(columns * diagonal), jnp.sqrt(columns)
     if model.slack is not None:
         slack = jnp.broadcast_to(1 / (rows * jnp.abs(model.slack)), model.rows)
-        columns = jnp.concatenate([columns, slack])
+        columns = join(columns, slack)
     return Scaling(rows, columns, curvature)
 
 

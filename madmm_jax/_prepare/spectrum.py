@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools import lapack
-from .._tools.arrays import epsilon, noise, norm, ratio
+from .._tools.arrays import epsilon, noise, ratio
+from .._tools.reductions import dot
 from ..operators._base import Operator
 
 _STEPS = 16
@@ -21,14 +22,14 @@ def tridiagonalize(product: Callable[[Array], Array], start: Array, steps: int) 
     def step(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
         previous, current, beta = state
         image = product(current) - beta * previous
-        alpha = jnp.vdot(current, image)
+        alpha = dot(current, image)
         image = image - alpha * current
-        length = norm(image)
+        length = jnp.sqrt(dot(image, image))
         exhausted = length <= epsilon(start.dtype) * (jnp.abs(alpha) + beta)
         beta = jnp.where(exhausted, 0, length)
         return (current, ratio(image, beta), beta), (alpha, beta)
 
-    state = jnp.zeros_like(start), ratio(start, norm(start)), jnp.zeros((), start.dtype)
+    state = jnp.zeros_like(start), start * jax.lax.rsqrt(dot(start, start)), jnp.zeros((), start.dtype)
     alphas, betas = jax.lax.scan(step, state, length=steps)[1]
     return jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
 

@@ -51,6 +51,6 @@ def solver(matrix: Operator, diagonal: Array, method: str, tol: float, max_steps
 
 def _cholesky(matrix: Array) -> Solve:
     # Rounding can make a nearly singular matrix indefinite, by about this share of its diagonal.
-    guard = (4 + len(matrix) ** 0.5) * epsilon(matrix.dtype)
+    guard = len(matrix) ** 0.5 * epsilon(matrix.dtype)
     factor = lapack.cholesky(matrix * (1 + guard * jnp.eye(len(matrix), dtype=matrix.dtype)))
     return lambda rhs: lapack.cholesky_solve(factor, rhs)

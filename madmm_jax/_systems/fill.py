@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 _CHEAP = 4e9  # multiplications: a second or two

@@ -79,13 +79,9 @@ def full_precision(function: F) -> F:
     return wrapped  # type: ignore[return-value]
 
 
-def peak(*vectors: Array) -> Array:
-    """The largest absolute entry of vectors of one length; zero if they are empty."""
-    return jnp.max(functools.reduce(jnp.maximum, map(jnp.abs, vectors)), initial=0)
-
-
-def mean(vector: Array) -> Array:
-    return jnp.sum(vector) / max(vector.size, 1)
+def diagonal_of(matrix: Array) -> Array:
+    """Unlike `jnp.diagonal`, this does not copy the matrix."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:

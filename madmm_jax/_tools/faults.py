@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .reductions import every
 from .tree import Tree, is_traced, static
 
 Check = tuple[str, Any]
@@ -24,7 +25,7 @@ class Fault(Tree):
         messages, fine = zip(*checks, strict=True)
         code = jnp.int32(0)
         for position in reversed(range(len(fine))):
-            code = jnp.where(jnp.all(fine[position]), code, position + 1)
+            code = jnp.where(every(fine[position]), code, position + 1)
         return Fault(code, messages)
 
     def raise_if_visible(self) -> None:

@@ -1,4 +1,7 @@
-"""Dense factorizations that are safe under `vmap`. They have no derivatives of their own."""
+"""Dense factorizations that are safe under `vmap`. They have no derivatives of their own.
+
+Symmetric matrices go to LAPACK transposed: that is its own order, and spares a copy.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,7 @@ from .batch import unbatched_on_cpu
 @unbatched_on_cpu
 def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN if the matrix is not positive definite."""
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 @unbatched_on_cpu
@@ -27,7 +30,7 @@ def invert_lower(factor: Array) -> Array:
 @unbatched_on_cpu
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, ascending, and eigenvectors."""
-    vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    vectors, values = jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
     return values, vectors
 
 
@@ -42,10 +45,8 @@ def solve_tiny(matrix: Array, rhs: Array) -> Array:
 
     Unlike a LAPACK call it fuses into the surrounding loop and vectorizes over a batch.
     """
-    rows = jnp.arange(len(rhs))
-
-    def eliminate(k: Array, table: Array) -> Array:
-        pivot = table[k] / table[k, k]
-        return jnp.where((rows == k)[:, None], pivot[None], table - jnp.outer(table[:, k], pivot))
-
-    return jax.lax.fori_loop(0, len(rhs), eliminate, jnp.column_stack([matrix, rhs]))[:, -1]
+    table = jnp.column_stack([matrix, rhs])
+    for k in range(len(rhs)):
+        pivot, here = table[k] / table[k, k], (jnp.arange(len(rhs)) == k)[:, None]
+        table = jnp.where(here, pivot[None], table - jnp.outer(table[:, k], pivot))
+    return table[:, -1]

@@ -10,6 +10,8 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
+from .vectors import cut, join
+
 _ARRAY = jax.tree.structure(0)
 
 
@@ -48,7 +50,7 @@ class Space:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
-            leaves.append(vector[start:stop].reshape(shape))
+            leaves.append(cut(vector, range(start, stop)).reshape(shape))
             start = stop
         return self.structure.unflatten(leaves)
 
@@ -57,4 +59,4 @@ class Space:
 
 
 def ravel(tree: ArrayTree) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    return join(*map(jnp.ravel, jax.tree.leaves(tree)))

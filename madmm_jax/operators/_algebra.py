@@ -1,7 +1,6 @@
 """Sums, block matrices and products of operators, which keep the structure of their parts."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,7 +11,8 @@ from jax import Array
 
 from .._tools.space import Space
 from .._tools.tree import static
-from ._base import Entries, Operator, Wrapper, Zero, cut, pad
+from .._tools.vectors import cut, pad, spans
+from ._base import Entries, Operator, Wrapper, Zero
 from ._matrices import Dense, Diagonal
 
 
@@ -156,11 +156,6 @@ def place(block: Operator, rows: range, columns: range, shape: tuple[int, int]) 
     if isinstance(block, Zero):
         return Zero(shape)
     return block if block.shape == shape else Placed(block, rows, columns, shape)
-
-
-def spans(sizes: Iterable[int]) -> list[range]:
-    """Consecutive ranges of these sizes."""
-    return [range(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 def side_by_side(blocks: Sequence[Operator]) -> Operator:

@@ -8,12 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._tools.arrays import mean, noise
+from .._tools.arrays import noise
+from .._tools.reductions import mean
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, static
+from .._tools.vectors import cut, pad
 
 Entries = tuple[Any, Any, Array]
 """Rows, columns and values. Repeated positions add up."""
@@ -249,13 +250,3 @@ class Window(Wrapper):
 
     def squared(self, dtype: Any) -> Operator:
         return self.inner.squared(dtype).window(self.rows, self.columns)
-
-
-def cut(vector: Array, where: range) -> Array:
-    """A slice of a vector. A scalar stands for a constant vector, and is returned as it is."""
-    return vector[where.start : where.stop] if np.ndim(vector) else vector
-
-
-def pad(vector: Array, where: range, size: int) -> Array:
-    """The vector of length `size` that is `vector` at `where` and zero elsewhere."""
-    return jax.lax.pad(vector, jnp.zeros((), vector.dtype), [(where.start, size - where.stop, 0)])

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._tools.arrays import as_data, epsilon, noise, peak
+from .._tools.arrays import as_data, epsilon, noise
 from .._tools.closure import close
 from .._tools.faults import Check
+from .._tools.reductions import peak
 from .._tools.space import Space
 from .._tools.tree import all_finite, as_pytree, is_traced
 from ._algebra import Stack

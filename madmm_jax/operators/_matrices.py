@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._tools.arrays import diagonal_of
 from .._tools.closure import Closure
 from .._tools.space import Space, ravel
 from .._tools.tree import static
-from ._base import Entries, Operator, Zero, cut
+from .._tools.vectors import cut
+from ._base import Entries, Operator, Zero
 
 
 class Diagonal(Operator):
@@ -89,8 +91,7 @@ class Dense(Operator):
         return self.matrix.size
 
     def mv(self, x: Array) -> Array:
-        # Written so that a batch of vectors keeps its axis first, and needs no transpose.
-        return jnp.inner(x, self.matrix)
+        return self.matrix @ x
 
     def rmv(self, y: Array) -> Array:
         return y @ self.matrix  # `matrix.T @ y` would transpose in every step
@@ -103,7 +104,7 @@ class Dense(Operator):
         return self.matrix
 
     def diagonal(self, dtype: Any) -> Array:
-        return jnp.diagonal(self.matrix)
+        return diagonal_of(self.matrix)
 
     def squared(self, dtype: Any) -> Operator:
         return Dense(self.matrix**2)

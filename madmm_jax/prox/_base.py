@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tools.arrays import as_data, common_dtype, epsilon, full_precision, peak
+from .._tools.arrays import as_data, common_dtype, epsilon, full_precision
 from .._tools.closure import in_precision
 from .._tools.faults import Check, nonnegative, raise_visible
+from .._tools.reductions import peak
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tools.arrays import epsilon, peak
+from .._tools.arrays import epsilon
 from .._tools.closure import Closure, close
 from .._tools.faults import Check
+from .._tools.reductions import peak
 from .._tools.space import Space, ravel
 from .._tools.tree import as_pytree, static
 from ._base import Prox, Zero, is_scalar

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools import lapack
-from .._tools.arrays import as_scalar, epsilon, peak
+from .._tools.arrays import as_scalar, epsilon
 from .._tools.faults import Check
+from .._tools.reductions import peak
 from ._base import Cone, Prox, Set, checked
 from ._entrywise import L1, LogBarrier
 from ._polyhedra import Box, L1Ball, linf_ball

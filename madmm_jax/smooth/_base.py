@@ -14,8 +14,9 @@ from .._tools.degree import degree
 from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, as_pytree, static
-from ..operators._algebra import add, spans
-from ..operators._base import Operator, Zero, cut
+from .._tools.vectors import cut, spans
+from ..operators._algebra import add
+from ..operators._base import Operator, Zero
 from ..operators._matrices import Dense
 
 _DENSE_HESSIAN_LIMIT = 300

@@ -9,9 +9,10 @@ from .._tools.arrays import as_scalar
 from .._tools.faults import Check, raise_visible
 from .._tools.space import Space
 from .._tools.tree import all_finite, static
+from .._tools.vectors import cut, pad, spans
 from ..operators import _convert
-from ..operators._algebra import block_diagonal, place, sandwich, spans
-from ..operators._base import Operator, cut, pad
+from ..operators._algebra import block_diagonal, place, sandwich
+from ..operators._base import Operator
 from ._base import Blocks, Bounds, Hessian, Term, Wrapper, as_term, joined, zero_square
 
 

@@ -1,0 +1,85 @@
+"""The Newton finish, which takes over where ADMM is slow: when to try it, and which steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.tree import select
+from . import interior, newton
+from .composite import Candidate, Composite
+from .records import announce
+from .residuals import measure
+from .setup import Setup
+from .state import Progress, status_of
+from .verdicts import RUNNING, judge
+
+_POLISH_LIMIT = 1_000  # unknowns; above it a few semismooth steps rarely suffice
+
+
+class _Attempt(NamedTuple):
+    methods: tuple[Any, ...]
+    progress: Progress
+    milestone: Array
+    """The residual that counts as progress."""
+    deadline: Array
+
+
+def admm_steps_first(setup: Setup) -> int:
+    """How many ADMM steps cost about as much as a finish."""
+    composite = Composite(setup.model)
+    dense = min(20 + 2 * composite.size, 1_000)
+    return {"dense": dense, "sparse": 40, "iterative": 1_000}[composite.newton_method()]
+
+
+def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Progress:
+    """Take Newton steps until there is a verdict or they stall, and keep the best point.
+
+    A QP gets a few semismooth steps, which finish an easy one; at the next attempt, interior steps;
+    and then, like any other problem, semismooth steps for as long as they help.
+    """
+    composite = Composite(setup.model)
+    methods: tuple[Any, ...] = (newton.init(setup, progress.point, progress.residuals.worst),)
+    direct = composite.newton_method() != "iterative"
+    patience: Any = 300 if direct else 30  # steps in which the residual must halve
+    if composite.is_qp and direct:
+        methods += (interior.init(setup, progress.point),)
+        turn = int(composite.size <= _POLISH_LIMIT)
+        inside, patience = number == turn, jnp.where(number > turn, patience, jnp.where(number < turn, 6, 40))
+
+    def semismooth_step(methods: Any) -> tuple[Any, Candidate]:
+        state, candidate = newton.step(setup, sigma, methods[0])
+        return (state, *methods[1:]), candidate
+
+    def interior_step(methods: Any) -> tuple[Any, Candidate]:
+        state, candidate = interior.step(setup, methods[1])
+        return (methods[0], state), candidate
+
+    def advance(old: _Attempt) -> _Attempt:
+        if len(old.methods) == 1:
+            methods, candidate = semismooth_step(old.methods)
+        else:
+            methods, candidate = jax.lax.cond(inside, interior_step, semismooth_step, old.methods)
+        progress, residual = _judged(setup, old.progress, candidate, sigma)
+        marks = residual / 2, progress.count + jnp.int32(patience)
+        return _Attempt(methods, progress, *select(residual < old.milestone, marks, old[2:]))
+
+    def going(attempt: _Attempt) -> Array:
+        return attempt.progress.running(setup) & (attempt.progress.count < attempt.deadline)
+
+    deadline = jnp.where(setup.settings.tol > 0, progress.count + jnp.int32(patience), 0)
+    first = _Attempt(methods, progress, jnp.full_like(sigma, jnp.inf), deadline)
+    return jax.lax.while_loop(going, advance, first).progress
+
+
+def _judged(setup: Setup, old: Progress, candidate: Candidate, sigma: Array) -> tuple[Progress, Array]:
+    """The progress after one more step, and that step's own residual."""
+    point, residuals = candidate.point, measure(setup, candidate.point)
+    announce(setup, "Newton", old.count + 1, residuals, sigma)
+    verdict, certificate = judge(setup, point, *Composite(setup.model).moves(candidate))
+    measured = point, residuals, status_of(setup, residuals)
+    best = select(residuals.worst < old.residuals.worst, measured, old[:3])
+    best = select((verdict != RUNNING) & (best[2] == RUNNING), (certificate, residuals, verdict), best)
+    records = old.records.add(setup, old.count, point, point.x, sigma)
+    return Progress(*best, old.count + 1, records), residuals.worst
