@@ -1,5 +1,6 @@
 """The path of every solve: prepare, iterate, report."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from ._settings import Settings
 from ._solution import Ergodic, Solution, Status
 from ._tools.arrays import full_precision
 from ._tools.closure import in_precision
-from ._tools.faults import Fault
+from ._tools.compile import compiled
+from ._tools.faults import Check, Fault
 from ._tools.space import Space, ravel
 from ._tools.tree import Tree, static
 
@@ -78,7 +80,7 @@ def warm_start(init: Any, model: Model) -> Any:
     return (init.u, init.v), init.multiplier, init._slope, init.sigma, init.status
 
 
-def begin(job: Job) -> tuple[Model, Setup, State, Fault]:
+def begin(job: Job, more_checks: Sequence[Check] = ()) -> tuple[Model, Setup, State, Fault]:
     """The model, through which derivatives flow, and a setup and state through which none do."""
     model, checks = job.model.ready()
     fixed, job = jax.lax.stop_gradient((model, job._replace(model=None)))  # type: ignore[arg-type]
@@ -90,7 +92,7 @@ def begin(job: Job) -> tuple[Model, Setup, State, Fault]:
     if job.warm is not None:
         w, x, slope, sigma, status = in_precision(job.warm, model.dtype)
         warm = Point(ravel(w), ravel(x), slope), sigma, status <= int(Status.MAX_ITER)
-    fault = Fault.first(settings.checks() + checks)
+    fault = Fault.first([*settings.checks(), *more_checks, *checks])
     setup = Setup(fixed, plan, settings, Units.of(fixed, plan))
     return model, setup, loop.start(setup, warm, fault.code == 0), fault
 
@@ -129,4 +131,4 @@ def solve(job: Job) -> tuple[Solution, Fault]:
     return report(setup, progress, sigma, point, objective), fault
 
 
-compiled_solve = jax.jit(solve)
+compiled_solve = compiled(solve)

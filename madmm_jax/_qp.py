@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from ._problem import Problem
 from ._settings import Options, Settings
 from ._solution import Result, Status
 from ._tools.arrays import as_data, common_dtype
+from ._tools.compile import compiled
 from ._tools.faults import Fault
 from ._tools.reductions import peaks
 from ._tools.space import Space
@@ -81,7 +81,7 @@ def solve_qp(
         raise TypeError(f"init must be a solution of solve_qp or a pair (x, y), not {init!r}")
     solution, fault, triangular = _solve(data, settings, init, prepared)
     fault.raise_if_visible()
-    if not is_traced(triangular) and triangular:
+    if not is_traced(triangular) and np.asarray(triangular):
         warnings.warn(
             "P is triangular, and only its symmetric part (P + Pᵀ) / 2 counts. If it holds one "
             "triangle of a symmetric matrix, pass the whole matrix.",
@@ -151,7 +151,7 @@ def _is_triangular(P: Any) -> Any:
     return (above > 0) != (below > 0)
 
 
-@jax.jit
+@compiled
 def _solve(data: Any, settings: Settings, init: Any, prepared: Any) -> tuple[QPSolution, Fault, Any]:
     model = _model(data)
     plan = _engine.plan_of(prepared, model, plain=False)

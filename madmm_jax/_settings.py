@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,6 +14,15 @@ from ._tools.tree import Tree, is_traced, static
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 DEFAULT_MAX_ITER = 10_000
+
+
+class Method(NamedTuple):
+    """Another method, in place of the paper's."""
+
+    step: Callable[..., Any]
+    """As `majorized_step`."""
+    extra: Callable[[Array], Any] = lambda w: None
+    """From the first w, the first `Iterate.extra`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +36,9 @@ class Options:
     verbose: bool = False
     gap: bool = False
     """Whether the problem is a QP, whose tolerance covers the duality gap."""
-    step: Callable[..., Any] | None = None
-    """Another method's step, in place of the paper's."""
+    method: Method | None = None
+    race: bool = False
+    """Whether a batch stops as soon as one member is solved."""
     backward: str = "auto"
     backward_tol: float | None = None
 

@@ -1,5 +1,6 @@
 """The entry points for general problems."""
 
+import dataclasses
 from typing import Any
 
 from . import _engine
@@ -53,29 +54,42 @@ def solve(
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance: by default 1e-8, or 1e-4 in float32.
     """
-    model = describe(problem)
-    proximal = proximal_terms(model, S, T)
-    given = S is not None or T is not None
-    if given and prepared is not None:
-        raise ValueError("prepared holds its own S and T; give one or the other")
     options = Options(
         plain=bool(plain),
-        adapt=not given,
         history=history_length(history, max_iter),
         ergodic=bool(ergodic),
         verbose=bool(verbose),
         backward=backward,
         backward_tol=backward_tol,
     )
-    if given and sigma is None:
-        sigma = 1.0
-    job = Job(
+    numbers = tau, sigma, tol, max_iter
+    return run(make_job(describe(problem), options, numbers, init, (S, T), prepared))
+
+
+def make_job(
+    model: Model,
+    options: Options,
+    numbers: tuple[Any, Any, Any, Any],
+    init: Any = None,
+    proximal: tuple[Any, Any] = (None, None),
+    prepared: Any = None,
+) -> Job:
+    """Check the arguments of a solve. `numbers` are tau, sigma, tol and max_iter."""
+    tau, sigma, tol, max_iter = numbers
+    if any(term is not None for term in proximal):
+        if prepared is not None:
+            raise ValueError("prepared holds its own S and T; give one or the other")
+        options, sigma = dataclasses.replace(options, adapt=False), 1.0 if sigma is None else sigma
+    return Job(
         model,
         Settings.of(model.dtype, options, tau, sigma, tol, max_iter),
         _engine.warm_start(init, model),
-        proximal,
+        proximal_terms(model, *proximal),
         _engine.plan_of(prepared, model, options.plain),
     )
+
+
+def run(job: Job) -> Solution:
     solution, fault = _engine.compiled_solve(job)
     fault.raise_if_visible()
     return solution

@@ -44,7 +44,8 @@ class Rhythm(NamedTuple):
 def _take_steps(setup: Setup, state: State, steps: Array) -> State:
     """Plain steps from `state.ahead`. The result's point is not measured yet."""
     model, sigma, progress = setup.model, state.penalty.sigma, state.progress
-    make_step = setup.settings.options.step or majorized_step
+    method = setup.settings.options.method
+    make_step = method.step if method else majorized_step
     fixed_step = None if state.guard else make_step(setup, sigma, setup.loosening(jnp.ones_like(sigma)))
 
     def advance(i: Array, carry: tuple) -> tuple:
@@ -60,7 +61,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
         x_tilde = old.x + sigma * setup.plan.weights * new.r
         return new, gradient, watch, records.add(setup, index, _point(setup, new), x_tilde, sigma)
 
-    first = Iterate.at(model, *split(state.ahead, model.w.size))
+    first = Iterate.at(model, *split(state.ahead, model.w.size))._replace(extra=state.extra)
     gradient = None
     if state.guard:
         # Until a step is accepted there is no subgradient, so no residual can be claimed.
@@ -73,7 +74,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
         point = select(jnp.all(jnp.isinf(point.slope)), progress.point, point)
     ahead = join(last.u, last.v, last.x)
     progress = progress._replace(point=point, count=progress.count + steps, records=records)
-    return state._replace(progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch)
+    return state._replace(progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch, extra=last.extra)
 
 
 def _point(setup: Setup, iterate: Iterate) -> Point:

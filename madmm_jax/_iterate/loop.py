@@ -46,6 +46,7 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
         guard=Guard.first(sigma) if setup.plan.guarded else None,
         memory=None if plain else Memory.empty(Rhythm.of(setup).groups, ahead),
         pause=settings.max_iter if plain else jnp.int32(_first_pause(setup)),
+        extra=settings.options.method.extra(point.w) if settings.options.method else None,
         pauses=jnp.int32(0),
         check_first=jnp.array(False) if warm is None else usable,
     )
@@ -94,15 +95,19 @@ def _pause(setup: Setup, state: State) -> State:
     return state._replace(ahead=ahead, memory=state.memory.cleared(jnp.array(True))._replace(output=ahead))
 
 
+def _rounds(setup: Setup, state: State) -> State:
+    def one_round(state: State) -> State:
+        return run_round(setup, state, steps_due(setup, state))
+
+    return jax.lax.while_loop(lambda state: in_admm(setup, state), one_round, state)
+
+
 @full_precision
 def run(setup: Setup, state: State) -> State:
     """Iterate until there is a verdict or the limit is reached."""
 
-    def one_round(state: State) -> State:
-        return run_round(setup, state, steps_due(setup, state))
-
     def stage(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = jax.lax.while_loop(lambda state: in_admm(setup, state), one_round, carry[0])
+        state = _rounds(setup, carry[0])
         undecided = state.progress.status == RUNNING
         state = jax.lax.cond(undecided, lambda state: _pause(setup, state), lambda state: state, state)
         return state, state.progress.running(setup)

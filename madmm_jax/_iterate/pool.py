@@ -5,7 +5,9 @@ finish for all if one needs it. Here members that share their matrices take ADMM
 as matrix-matrix products, and those left over continue alone.
 """
 
-import os
+
+_WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
+_FEWEST = 3  # members for which a product of that width still beats separate ones
 from typing import Any
 
 import jax
@@ -13,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .._solution import Status
 from .._tools.arrays import full_precision
-from .._tools.batch import axes, on_cpu, take
+from .._tools.batch import axes, on_cpu, take, unbatched_on_cpu
 from .._tools.tree import select
 from . import loop
 from .admm import Rhythm, run_round
@@ -36,21 +39,31 @@ def run(setup: Setup, state: State) -> Outcome:
 
 
 @run.def_vmap
-@full_precision
-def _run_batch(size: int, batched: Any, setup: Setup, state: State) -> tuple[Outcome, Any]:
-    marks = batched[0]
+def _run_members(size: int, batched: Any, setup: Setup, state: State) -> tuple[Outcome, Any]:
     states = jax.tree.map(
-        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), state, batched[1]
+        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))),
+        state,
+        batched[1],
     )
-    if not on_cpu():
-        states = _pooled(setup, marks, states, size, 1)
-        outcome = _outcome(jax.vmap(loop.run, (axes(marks), 0))(setup, states))
-    else:
-        width = min(size, int(os.environ.get("WIDTH",32)))
-        if width > 3 and not _has_own_matrices(setup, marks):
-            states = _pooled(setup, marks, states, width, 4)
-        outcome = _one_by_one(setup, marks, states)
+    # A further `vmap` around this one runs a pool for each of its own members.
+    outcome = unbatched_on_cpu(lambda both: _run_batch(*both, batched[0]))((setup, states))
     return outcome, jax.tree.map(lambda _: True, outcome)
+
+
+@full_precision
+def _run_batch(setup: Setup, states: State, marks: Setup) -> Outcome:
+    size, race = len(states.pause), setup.settings.options.race
+    if race or not on_cpu():
+        states = _pooled(setup, marks, states, size, 1)
+    elif size >= _FEWEST and not _has_own_matrices(setup, marks):
+        states = _pooled(setup, marks, states, min(size, _WIDTH), _FEWEST)
+    if on_cpu() or race:
+        return _one_by_one(setup, marks, states)
+    return _outcome(jax.vmap(loop.run, (axes(marks), 0))(setup, states))
+
+
+def _race_is_won(setup: Setup, progress: Progress) -> Array:
+    return jnp.any(progress.status == int(Status.SOLVED)) & setup.settings.options.race
 
 
 def _has_own_matrices(setup: Setup, marks: Setup) -> bool:
@@ -65,7 +78,7 @@ def _member(states: State, index: Array) -> State:
 
 
 def _one_by_one(setup: Setup, marks: Setup, states: State) -> Outcome:
-    undecided = states.progress.status == RUNNING
+    undecided = (states.progress.status == RUNNING) & ~_race_is_won(setup, states.progress)
     order = jnp.argsort(~undecided)
 
     def complete(position: Array, outcomes: Outcome) -> Outcome:
@@ -79,7 +92,9 @@ def _one_by_one(setup: Setup, marks: Setup, states: State) -> Outcome:
 def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) -> State:
     """Run ADMM on `width` members at a time, while at least `fewest` have steps to take."""
     in_axes = axes(marks), 0
-    busy = jax.vmap(loop.in_admm, in_axes)
+
+    def busy(setup: Setup, states: State) -> Array:
+        return jax.vmap(loop.in_admm, in_axes)(setup, states) & ~_race_is_won(setup, states.progress)
 
     def shift(states: State) -> State:
         chosen = jnp.argsort(~busy(setup, states))[:width]

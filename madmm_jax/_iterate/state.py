@@ -1,6 +1,6 @@
 """The state of a solve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,6 +39,8 @@ class State(NamedTuple):
     memory: Memory | None
     pause: Array
     """The step at which ADMM next hands over."""
+    extra: Any
+    """See `Iterate.extra`."""
     pauses: Array
     check_first: Array
     """Whether the point is a warm start that has not been measured yet."""

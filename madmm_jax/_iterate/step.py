@@ -8,7 +8,7 @@ It converges for 0 < τ < (1 + √5) / 2 when S and T meet Theorem 4.1, as the m
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,8 @@ class Iterate(NamedTuple):
     """A u + B v - c."""
     slopes: tuple[Array, Array]
     """Subgradients of p at u and of q at v, once a step has been taken."""
+    extra: Any = None
+    """What a method of `baselines` keeps besides."""
 
     @staticmethod
     def at(model: Model, w: Array, x: Array) -> "Iterate":

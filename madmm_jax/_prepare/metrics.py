@@ -7,6 +7,7 @@ Choosing M is choosing the paper's proximal term: `S = M - Q11 - D1 - σAᵀA`, 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -85,7 +86,9 @@ class ExactMetric(Metric):
 
     def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
         matrix = self.operator(block, sigma, loosen)
-        return choose.solver(matrix, self.diagonal(sigma, loosen), choose.method_for(matrix), 1e-3, 200)
+        fixed, diagonal = jax.lax.stop_gradient((matrix, self.diagonal(sigma, loosen)))
+        solve = choose.solver(fixed, diagonal, choose.method_for(matrix), 1e-3, 200)
+        return lambda g: jax.lax.custom_linear_solve(matrix.mv, g, lambda _, b: solve(b), symmetric=True)
 
 
 class DiagonalizedMetric(ExactMetric):

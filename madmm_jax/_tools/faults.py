@@ -29,7 +29,7 @@ class Fault(Tree):
         return Fault(code, messages)
 
     def raise_if_visible(self) -> None:
-        if not is_traced(self.code) and (position := int(self.code)):
+        if not is_traced(self.code) and (position := np.asarray(self.code).max()):
             raise ValueError(self.messages[position - 1])
 
 

@@ -48,7 +48,10 @@ def is_traced(*trees: Any) -> bool:
 def is_float(leaf: Any) -> bool:
     if isinstance(leaf, float):
         return True
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is None:
+        return False
+    return getattr(dtype, "kind", "") == "f" or jnp.issubdtype(dtype, jnp.floating)
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,115 @@
+"""Run the paper's method beside the ones that it is compared with."""
+
+import dataclasses
+import functools
+import runpy
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax import Array
+
+from .. import baselines
+from .._problem import Problem
+from .._solution import Status
+from .._solve import solve
+from ..smooth._base import Blocks, Bounds, Term, Wrapper
+from .config import Solver, unknown
+from .output import print_table, save_plot, write_csv
+from .text import InputError, require
+
+_METHODS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "alm": ("ALM", baselines.alm),
+    "admm": ("classic ADMM", baselines.admm),
+    "three_block_admm": ("3-block ADMM", baselines.three_block_admm),
+    "hong": ("Hong et al., step 0.1", baselines.hong),
+    "plain": ("ours, tau = 1", functools.partial(solve, plain=True, tau=1.0)),
+    "long_step": ("ours, tau = 1.618", functools.partial(solve, plain=True, tau=1.618)),
+    "default": ("ours, default", lambda problem, sigma, **settings: solve(problem, **settings)),
+}
+
+
+@dataclasses.dataclass
+class Comparison:
+    methods: list[str] = dataclasses.field(default_factory=lambda: list(_METHODS))
+    scripts: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Further methods: a label, and a Python file that defines `solve` like a baseline."""
+
+
+_calls: list[None] = []
+
+
+class _Counted(Wrapper):
+    """A term that counts the evaluations of its gradient that really run."""
+
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        return _Counted(self.inner.bind(blocks, dtype))
+
+    def value(self, w: Array) -> Array:
+        return self.inner.value(w)
+
+    def gradient(self, w: Array) -> Array:
+        # The result depends on the callback, so both go wherever XLA drops the gradient.
+        one = jax.pure_callback(_count, jax.ShapeDtypeStruct((), bool), w[0] > 0)
+        return self.inner.gradient(w) * one
+
+    def hessian(self, w: Array) -> Any:
+        return self.inner.hessian(w)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        return self.inner.bounds(w, split)
+
+
+def _count(_: Any) -> bool:
+    _calls.append(None)
+    return True
+
+
+def _methods(comparison: Comparison, folder: Path) -> dict[str, Callable[..., Any]]:
+    for name in comparison.methods:
+        if name not in _METHODS:
+            raise unknown("[compare] method", name, list(_METHODS))
+    methods = dict(_METHODS[name] for name in comparison.methods)
+    for label, script in comparison.scripts.items():
+        methods[label] = (folder / script).is_file() and runpy.run_path(str(folder / script)).get("solve")  # type: ignore[assignment]
+        if not callable(methods[label]):
+            raise InputError(f"[compare] scripts: {folder / script} must exist and define solve")
+    if not methods:
+        raise InputError("[compare] methods is empty")
+    return methods
+
+
+def compare(problem: Problem, solver: Solver, comparison: Comparison, folder: Path, stem: Path) -> bool:
+    if solver.tau is not None or solver.plain:
+        raise InputError("[solver] tau and plain do not apply to [compare]: each method has its own")
+    plot = require("madmm_jax.plot", "plot")
+    problem = jax.device_put(problem)
+    counted = dataclasses.replace(problem, phi=_Counted(problem.phi))
+    rows, histories = [], {}
+    for label, method in _methods(comparison, folder).items():
+        run = functools.partial(method, sigma=solver.sigma, tol=solver.tol, max_iter=solver.max_iter)
+        # Three runs, since recording residuals costs gradients and counting them costs time.
+        histories[label] = run(problem, history=True)
+        _calls.clear()
+        jax.block_until_ready(run(counted))
+        calls, seconds = len(_calls), []
+        for _ in range(4):
+            started = time.perf_counter()
+            solution = jax.block_until_ready(run(problem))
+            seconds.append(time.perf_counter() - started)
+        rows.append(
+            {
+                "method": label,
+                "status": Status(int(solution.status)).name,
+                "iterations": int(solution.iterations),
+                "gradient calls": calls,
+                "time (ms)": round(1e3 * min(seconds), 1),
+                "objective": f"{float(solution.objective):.8g}",
+            }
+        )
+    print_table(rows)
+    write_csv(rows, stem)
+    save_plot(plot.convergence(histories, slope=True), stem)
+    return any(row["status"] == Status.SOLVED.name for row in rows)

@@ -1,0 +1,62 @@
+"""`madmm run`: one solve, a sweep or a comparison, as a config describes it."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._solve import solve
+from .._sweep import sweep
+from .compare import Comparison, compare
+from .config import Solver, parse, read_config
+from .output import print_table, save_plot, write_csv
+from .problems import Instance, read_problem
+from .text import InputError, require
+
+
+@dataclasses.dataclass
+class Grid:
+    tau: list[float] | None = None
+    sigma: list[float] | None = None
+    adapt: bool | None = None
+    stop_at_first: bool = False
+
+
+def run(path: Path, output: Path | None) -> bool:
+    """Return whether it succeeded."""
+    config = read_config(path)
+    description, solver = read_problem(config.problem), parse(Solver, config.solver, "solver")
+    stem = (output or Path(config.output)) / path.stem
+    if config.sweep is not None and config.compare is not None:
+        raise InputError("a config has either [sweep] or [compare], not both")
+    if config.compare is not None:
+        comparison = parse(Comparison, config.compare, "compare")
+        return compare(description.build().problem, solver, comparison, path.parent, stem)
+    if config.sweep is not None:
+        return _sweep(parse(Grid, config.sweep, "sweep"), description.build(), solver, stem)
+    return _solve(description.build(), solver)
+
+
+def _solve(instance: Instance, solver: Solver) -> bool:
+    solution = solve(instance.problem, **vars(solver))
+    print(solution)
+    if instance.names and solution.success:
+        holdings = np.concatenate([solution.u, solution.v])
+        kinds = ["stock"] * len(solution.u) + ["fund"] * len(solution.v)
+        held = [i for i in np.argsort(-holdings) if holdings[i] > 0]
+        print(f"\nHoldings: {len(held)} of {len(holdings)} assets")
+        print_table([{"asset": instance.names[i], "kind": kinds[i], "weight": f"{holdings[i]:.4f}"} for i in held])
+    return bool(solution.success)
+
+
+def _sweep(grid: Grid, instance: Instance, solver: Solver, stem: Path) -> bool:
+    given: dict[str, Any] = {key: value for key, value in vars(grid).items() if value is not None}
+    solution = sweep(instance.problem, **(vars(solver) | given))
+    print(solution)
+    if (best := solution.best) is not None:
+        count = int(np.min(np.asarray(solution.iterations)[np.asarray(solution.success)]))
+        print("Best:", ", ".join(f"{name} = {value:g}" for name, value in best.items()), f"({count} iterations)")
+    write_csv(solution.table(), stem)
+    save_plot(require("madmm_jax.plot", "plot").sweep(solution), stem)
+    return best is not None

@@ -1,0 +1,155 @@
+"""The methods that the paper compares itself with, on the same loop, `Problem` and solution.
+
+They are for experiments: like `plain=True`, they run with no scaling, adaptation or acceleration,
+and stop on the KKT residuals of the original problem. Each takes `tau` (the dual step length),
+`sigma`, `tol`, `max_iter`, `history` and `ergodic`, as `solve` does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._describe import describe
+from ._iterate.setup import Setup
+from ._iterate.step import Iterate, Step
+from ._iterate.subproblem import minimizer
+from ._model import Block
+from ._prepare.bounds import bounds_of
+from ._problem import Problem
+from ._settings import Method, Options, history_length
+from ._solution import Solution
+from ._solve import make_job, run
+from ._tools.vectors import cut, join, pad, spans, split
+from .operators._algebra import add, gram
+from .operators._matrices import Diagonal
+
+__all__ = ["admm", "alm", "hong", "three_block_admm"]
+
+
+def alm(problem: Problem, **settings: Any) -> Solution:
+    """The augmented Lagrangian method: minimize over u and v together, then move x."""
+    return _solve(problem, _ALM, **settings)
+
+
+def admm(problem: Problem, **settings: Any) -> Solution:
+    """Classic ADMM: minimize the augmented Lagrangian itself over u, then over v."""
+    return _solve(problem, _ADMM, **settings)
+
+
+def three_block_admm(problem: Problem, **settings: Any) -> Solution:
+    """Direct ADMM over u, v and a copy of (u, v) that carries phi. It may diverge.
+
+    Each part of a block is a block of its own here, and with no phi there is no copy.
+    """
+    return _solve(problem, _THREE_BLOCK, **settings)
+
+
+def hong(
+    problem: Problem, *, tau: Any = 0.1, diminishing: bool = False, S: Any = None, T: Any = None, **settings: Any
+) -> Solution:
+    """The method of Hong et al.: majorize again before the v step, and take a small dual step.
+
+    Step k has the length `tau`, or `tau / sqrt(k)` if `diminishing`.
+    """
+    return _solve(problem, _HONG[bool(diminishing)], (S, T), tau=tau, **settings)
+
+
+def _solve(
+    problem: Problem,
+    method: Method,
+    proximal: tuple[Any, Any] = (None, None),
+    /,
+    *,
+    tau: Any = None,
+    sigma: Any = None,
+    tol: Any = None,
+    max_iter: Any = None,
+    history: bool = False,
+    ergodic: bool = False,
+) -> Solution:
+    options = Options(plain=True, history=history_length(history, max_iter), ergodic=ergodic, method=method)
+    return run(make_job(describe(problem), options, (tau, sigma, tol, max_iter), proximal=proximal))
+
+
+def _hong_step(setup: Setup, σ: Array, loosen: Array, diminishing: bool) -> Step:
+    model, (first, second) = setup.model, setup.plan.metrics
+    A, B = model.u.operator, model.v.operator
+    solve_u, solve_v = first.at(model.u, σ, loosen), second.at(model.v, σ, loosen)
+
+    def step(old: Iterate, g: Array, k: Array) -> Iterate:
+        u, slope_u = solve_u(old.u, split(g, model.u.size)[0] + A.rmv(old.x + σ * old.r))
+        r = old.r + A.mv(u - old.u)
+        g = model.phi.gradient(join(u, old.v))
+        v, slope_v = solve_v(old.v, split(g, model.u.size)[1] + B.rmv(old.x + σ * r))
+        r = r + B.mv(v - old.v)
+        α = setup.settings.tau / (jnp.sqrt((k + 1).astype(σ.dtype)) if diminishing else 1)
+        return Iterate(u, v, old.x + α * σ * r, r, (slope_u, slope_v))
+
+    return step
+
+
+Sweep = Callable[[Iterate, Callable[[Array], Array]], Iterate]
+
+
+def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Any) -> Sweep:
+    """Minimize over each block in turn, then move x. `curvature` bounds the smooth term's."""
+    model, at = setup.model, spans(block.size for block in blocks)
+    solvers = [
+        (block, span, minimizer(setup, block, add(curvature.window(span, span), gram(block.operator, σ))))
+        for block, span in zip(blocks, at, strict=True)
+        if block.size
+    ]
+
+    def sweep(old: Iterate, gradient: Callable[[Array], Array]) -> Iterate:
+        w, r, slopes = old.w, old.r, []
+        for block, span, minimize in solvers:
+
+            def augmented(z: Array, w: Array = w, r: Array = r, block: Block = block, span: range = span) -> Array:
+                move = z - cut(w, span)
+                pull = block.operator.rmv(old.x + σ * (r + block.operator.mv(move)))
+                return cut(gradient(w + pad(move, span, len(w))), span) + pull
+
+            z, slope = minimize(augmented, cut(w, span))
+            r, w = r + block.operator.mv(z - cut(w, span)), w.at[span.start : span.stop].set(z)
+            slopes.append(slope)
+        x = old.x + setup.settings.tau * σ * r
+        return Iterate(*split(w, model.u.size), x, r, split(join(*slopes), model.u.size), old.extra)
+
+    return sweep
+
+
+def _upper_bound(setup: Setup, loosen: Array) -> Any:
+    Q, H, _ = bounds_of(setup.model)[0]
+    return add(Q, H * loosen)
+
+
+def _exact_step(setup: Setup, σ: Array, loosen: Array, jointly: bool) -> Step:
+    model = setup.model
+    sweep = _sweep(setup, σ, [model.w] if jointly else [model.u, model.v], _upper_bound(setup, loosen))
+    return lambda old, g, k: sweep(old, model.phi.gradient)
+
+
+def _three_block_step(setup: Setup, σ: Array, loosen: Array) -> Step:
+    model, size = setup.model, setup.model.w.size
+    blocks = [Block((part,)) for part in model.w.parts]
+    if not model.phi.blocks_used:
+        return lambda old, g, k: _sweep(setup, σ, blocks, Diagonal.of(0 * σ, size))(old, jnp.zeros_like)
+    sweep = _sweep(setup, σ, blocks, Diagonal.of(σ, size))
+    minimize = minimizer(setup, None, add(_upper_bound(setup, loosen), Diagonal.of(σ, size)))
+
+    def step(old: Iterate, g: Array, k: Array) -> Iterate:
+        copy, y = old.extra  # y is the multiplier of w - copy = 0
+        new = sweep(old, lambda w: y + σ * (w - copy))
+        copy, _ = minimize(lambda z: model.phi.gradient(z) - y - σ * (new.w - z), copy)
+        return new._replace(extra=(copy, y + setup.settings.tau * σ * (new.w - copy)))
+
+    return step
+
+
+_ALM = Method(functools.partial(_exact_step, jointly=True))
+_ADMM = Method(functools.partial(_exact_step, jointly=False))
+_THREE_BLOCK = Method(_three_block_step, lambda w: (w, jnp.zeros_like(w)))
+_HONG = {flag: Method(functools.partial(_hong_step, diminishing=flag)) for flag in (False, True)}
