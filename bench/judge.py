@@ -38,4 +38,6 @@ def proves_unbounded(P, q, A, l, u, d, tol=1e-6):
     d = np.asarray(d, float)
     Ad, slack = A @ d, tol * (abs(A) @ np.full(len(d), _peak(d)))
     stays = np.all((Ad <= slack) | np.isinf(u)) and np.all((Ad >= -slack) | np.isinf(l))
-    return bool(stays and q @ d < 0 and _peak(P @ d) <= tol * _peak(abs(P) @ np.ones(len(d))) * _peak(d))
+    return bool(
+        stays and q @ d < 0 and _peak(P @ d) <= tol * _peak(abs(P) @ np.ones(len(d))) * _peak(d)
+    )

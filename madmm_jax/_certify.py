@@ -115,11 +115,16 @@ def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators,
     (Q, H, eta), convex = bounds_of(model)
     plan, _ = make_plan(model, plain=True)
     loosen, blocks, columns = 1 + jnp.where(tau > 1, plan.eta, 0), (model.u, model.v), []
-    for block, at, metric, term in zip(blocks, spans(b.size for b in blocks), plan.metrics, given, strict=True):
+    for block, at, metric, term in zip(
+        blocks, spans(b.size for b in blocks), plan.metrics, given, strict=True
+    ):
         D, penalty = H.window(at, at), gram(block.operator, sigma)
         rest = add(Q.window(at, at), D, penalty)
         if term is None:
-            term, diagonal = add(metric.operator(block, sigma, loosen), -rest), metric.diagonal(sigma, loosen)
+            term, diagonal = (
+                add(metric.operator(block, sigma, loosen), -rest),
+                metric.diagonal(sigma, loosen),
+            )
         else:
             checks.append(("S and T must be finite", all_finite(term)))
             term = symmetric_part(term.ready())
@@ -146,7 +151,9 @@ def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[C
         for i in (0, 1):
             base = add(proximal[i], D[i] * -eta)
             whole, least = add(base, penalty[i] * share), gauge.part(at[i]).least(base)
-            found.append((whole, gauge.part(at[i]).least(whole).at_least(least) if share else least))
+            found.append(
+                (whole, gauge.part(at[i]).least(whole).at_least(least) if share else least)
+            )
         return found
 
     def with_own_Q(factor: float, blocks: list[tuple[Operator, Least]], i: int) -> float:
@@ -167,7 +174,9 @@ def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[C
         return strict(f"{name} is one-sided", max(margins), "add a multiple of I to S or to T")
 
     def each(text: str, judge: Any, margin: Any, advice: str) -> tuple[Condition, ...]:
-        return tuple(judge(text.format(**names[i]), margin(i), advice.format(**names[i])) for i in sides)
+        return tuple(
+            judge(text.format(**names[i]), margin(i), advice.format(**names[i])) for i in sides
+        )
 
     eta = float(eta)
     bare, full, excess, padded = combine(0, 0), combine(0, 1), combine(eta, 0), combine(eta, 1)
@@ -175,7 +184,11 @@ def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[C
     short_step = Condition("τ ≤ 1", tau <= 1, 1 - tau, "lower τ, or rely on case (ii)")
     long_step = Condition("τ < (1+√5)/2", tau < GOLDEN_RATIO, GOLDEN_RATIO - tau, "lower τ")
     grow, identity = "add η·{D} to {S}, or take τ ≤ 1", "add a multiple of I to {S}"
-    M = weak("M = Q/4 + Diag(S − ηD1, T − ηD2) ⪰ 0", with_Q(0.25, excess)[1], "add ηD1 to S and ηD2 to T, or take τ ≤ 1")
+    M = weak(
+        "M = Q/4 + Diag(S − ηD1, T − ηD2) ⪰ 0",
+        with_Q(0.25, excess)[1],
+        "add ηD1 to S and ηD2 to T, or take τ ≤ 1",
+    )
     short_name = "Diag(S + (1−τ)σAᵀA, T + (1−τ)σBᵀB)"
     both = "add a multiple of I to S and to T"
     return {
@@ -191,7 +204,9 @@ def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[C
         "Theorems 4.1 (ii) and 4.3 (b): the same for a long step": (
             long_step,
             M,
-            *each("{Q}/4 + {S} + {N} − η{D} ≻ 0", strict, lambda i: with_own_Q(0.25, padded, i), grow),
+            *each(
+                "{Q}/4 + {S} + {N} − η{D} ≻ 0", strict, lambda i: with_own_Q(0.25, padded, i), grow
+            ),
             one_sided("M + σ Diag(AᵀA, BᵀB)", 0.25, padded),
         ),
         "Theorem 4.2 (i): O(1/k) for the least squared KKT residual": (

@@ -61,7 +61,9 @@ def plan_of(prepared: Any, model: Model, plain: bool) -> Plan | None:
     if prepared is None:
         return None
     if not isinstance(prepared, Prepared):
-        raise TypeError(f"prepared must come from prepare or prepare_qp, not {type(prepared).__name__}")
+        raise TypeError(
+            f"prepared must come from prepare or prepare_qp, not {type(prepared).__name__}"
+        )
     if prepared._signature != signature(model, plain):
         raise ValueError("prepared was made for a problem of other shapes, precision or kind")
     return prepared._plan
@@ -74,7 +76,10 @@ def warm_start(init: Any, model: Model) -> Any:
     if not isinstance(init, Solution):
         raise TypeError(f"init must be an earlier solution, not {type(init).__name__}")
     found, layout = Space.of((init.u, init.v, init.multiplier)), model.layout
-    wanted = [None if space is None else space.abstract(np.float32) for space in (layout.u, layout.v, layout.x)]
+    wanted = [
+        None if space is None else space.abstract(np.float32)
+        for space in (layout.u, layout.v, layout.x)
+    ]
     if found != Space.of(tuple(wanted)):
         raise ValueError(f"init has shapes {found}, but the problem has {Space.of(tuple(wanted))}")
     return (init.u, init.v), init.multiplier, init._slope, init.sigma, init.status
@@ -97,7 +102,9 @@ def begin(job: Job, more_checks: Sequence[Check] = ()) -> tuple[Model, Setup, St
     return model, setup, loop.start(setup, warm, fault.code == 0), fault
 
 
-def report(setup: Setup, progress: Progress, sigma: Array, point: Point, objective: Array) -> Solution:
+def report(
+    setup: Setup, progress: Progress, sigma: Array, point: Point, objective: Array
+) -> Solution:
     layout, (history, sums) = setup.model.layout, progress.records
     status = jnp.where(progress.status == RUNNING, int(Status.MAX_ITER), progress.status)
     objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)

@@ -44,7 +44,9 @@ class _Context(NamedTuple):
 def differentiable(model: Model, setup: Setup, progress: Progress) -> tuple[Point, Array]:
     """The final point and its objective, as functions of the model."""
     fixed_budget = (progress.status == RUNNING) & (setup.settings.tol == 0)
-    context = _Context(setup, progress.point, (progress.status == int(Status.SOLVED)) | fixed_budget)
+    context = _Context(
+        setup, progress.point, (progress.status == int(Status.SOLVED)) | fixed_budget
+    )
     point = _solution(model, context)
     return point, _objective(model, context, point)
 
@@ -172,7 +174,11 @@ class _Core(NamedTuple):
         options, sigma = setup.settings.options, _natural(setup)
         rows, columns = composite.units(setup.plan.scaling)
         method = _method(composite, options.backward)
-        stiff = by_precision(dtype, 1e6, 1e2) if method != "iterative" else by_precision(dtype, 1e2, 1e1)
+        stiff = (
+            by_precision(dtype, 1e6, 1e2)
+            if method != "iterative"
+            else by_precision(dtype, 1e2, 1e1)
+        )
         penalty = stiff * sigma * rows**2
         damping = by_precision(dtype, 1e-8, 1e-4) * sigma / columns**2
         blocks = composite.stiffness(self.image + self.multiplier / penalty, penalty)
@@ -186,7 +192,10 @@ class _Core(NamedTuple):
 
         def errors(dy: Array, old_force: Array) -> tuple[Array, Pair]:
             force = stiffness.mv(composite.G(dy) - b + old_force / penalty)
-            return force, (hessian.mv(dy) + composite.G_adjoint(force) - a, (force - old_force) / penalty)
+            return force, (
+                hessian.mv(dy) + composite.G_adjoint(force) - a,
+                (force - old_force) / penalty,
+            )
 
         def refine(state: Any) -> Any:
             (dy, force), _, old, count, _ = state
@@ -202,7 +211,9 @@ class _Core(NamedTuple):
         idle = jnp.all(a == 0) & jnp.all(b == 0)
         start = zeros, zeros, (zeros[0] + jnp.inf, zeros[1]), jnp.zeros((), dtype), idle
         found, drift, last, count, done = jax.lax.while_loop(
-            lambda state: ~state[-1] & (state[3] < _MOST_ROUNDS) & self.context.usable, refine, start
+            lambda state: ~state[-1] & (state[3] < _MOST_ROUNDS) & self.context.usable,
+            refine,
+            start,
         )
         drifted = jnp.where(size(*last) > wanted, count, 0)
         found = jax.tree.map(lambda x, d: x - drifted * d, found, drift)

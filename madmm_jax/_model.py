@@ -154,7 +154,9 @@ class Model(Tree):
 
         def block(old: Block) -> Block:
             written = (_convert.written_out(part.operator, self.dtype) for part in old.parts)
-            return Block(tuple(p._replace(operator=o) for p, o in zip(old.parts, written, strict=True)))
+            return Block(
+                tuple(p._replace(operator=o) for p, o in zip(old.parts, written, strict=True))
+            )
 
         ready = model._replace(
             phi=model.phi.ready(self.dtype),

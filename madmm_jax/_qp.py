@@ -152,7 +152,9 @@ def _is_triangular(P: Any) -> Any:
 
 
 @compiled
-def _solve(data: Any, settings: Settings, init: Any, prepared: Any) -> tuple[QPSolution, Fault, Any]:
+def _solve(
+    data: Any, settings: Settings, init: Any, prepared: Any
+) -> tuple[QPSolution, Fault, Any]:
     model = _model(data)
     plan = _engine.plan_of(prepared, model, plain=False)
     solution, fault = _engine.solve(Job(model, settings, _warm(init, model), plan=plan))

@@ -95,7 +95,9 @@ class Result(Tree):
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if is_traced(self.status, self.objective) or not isinstance(self.status, Array | np.ndarray):
+        if is_traced(self.status, self.objective) or not isinstance(
+            self.status, Array | np.ndarray
+        ):
             return f"{name}(status={self.status})"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = [Status(code) for code in codes]

@@ -97,7 +97,10 @@ def sweep(
     params = dict(params or {})
     if callable(problem) != bool(params) or {"tau", "sigma"} & set(params):
         raise ValueError("params and a function as problem go together, and cannot be tau or sigma")
-    numbers = {name: None if x is None else as_data(x, name) for name, x in (("tau", tau), ("sigma", sigma))}
+    numbers = {
+        name: None if x is None else as_data(x, name)
+        for name, x in (("tau", tau), ("sigma", sigma))
+    }
     axes = {name: as_data(values, name) for name, values in params.items()}
     axes |= {name: values for name, values in numbers.items() if np.ndim(values)}
     for name, values in axes.items() or [("tau, sigma or params", ())]:
@@ -106,7 +109,12 @@ def sweep(
 
     build = None
     if callable(problem):
-        scalars = {name: jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(axes[name].dtype), weak_type=True) for name in params}
+        scalars = {
+            name: jax.ShapeDtypeStruct(
+                (), jax.dtypes.canonicalize_dtype(axes[name].dtype), weak_type=True
+            )
+            for name in params
+        }
         build, model = close(lambda values: describe(problem(**values)), scalars)
     else:
         model = describe(problem)
@@ -133,8 +141,14 @@ def sweep(
 
 def _member_job(job: Job, member: dict[str, Array]) -> Job:
     member, model = dict(member), job.model
-    swept = {name: cast(member.pop(name), job.settings.tau.dtype) for name in ("tau", "sigma") if name in member}
-    return job._replace(model=model(member) if callable(model) else model, settings=job.settings._replace(**swept))
+    swept = {
+        name: cast(member.pop(name), job.settings.tau.dtype)
+        for name in ("tau", "sigma")
+        if name in member
+    }
+    return job._replace(
+        model=model(member) if callable(model) else model, settings=job.settings._replace(**swept)
+    )
 
 
 def _solve_members(job: Job, members: dict[str, Array]) -> tuple[Solution, Fault]:
@@ -142,8 +156,12 @@ def _solve_members(job: Job, members: dict[str, Array]) -> tuple[Solution, Fault
     if jax.device_count() == 1:
         return solve_all(job, members)
     mesh, spread = Mesh(jax.devices(), "members"), PartitionSpec("members")
-    sharded = jax.shard_map(solve_all, mesh=mesh, in_specs=(PartitionSpec(), spread), out_specs=spread, check_vma=False)
-    return jax.lax.with_sharding_constraint(sharded(job, members), NamedSharding(mesh, PartitionSpec()))
+    sharded = jax.shard_map(
+        solve_all, mesh=mesh, in_specs=(PartitionSpec(), spread), out_specs=spread, check_vma=False
+    )
+    return jax.lax.with_sharding_constraint(
+        sharded(job, members), NamedSharding(mesh, PartitionSpec())
+    )
 
 
 _compiled = compiled(_solve_members)
@@ -162,14 +180,20 @@ def _own_arrays(job: Job, members: dict[str, Array]) -> Array:
         found.append(sum(leaf.size * leaf.dtype.itemsize for leaf in own + jax.tree.leaves(state)))
         return jnp.zeros(()), False
 
-    jax.vmap(lambda member: probe(jax.tree.map(jnp.asarray, _engine.begin(_member_job(job, member))[1:3])))(members)
+    jax.vmap(
+        lambda member: probe(
+            jax.tree.map(jnp.asarray, _engine.begin(_member_job(job, member))[1:3])
+        )
+    )(members)
     return jnp.zeros((found[0], 0))
 
 
 def _in_pieces(job: Job, members: dict[str, Array], memory: float, shown: bool) -> Solution:
     """Pieces are equal in size, so that they share one compilation."""
     count, devices = len(next(iter(members.values()))), jax.device_count()
-    each = _COPIES * _own_arrays.eval_shape(job, {name: x[:1] for name, x in members.items()}).shape[0]
+    each = (
+        _COPIES * _own_arrays.eval_shape(job, {name: x[:1] for name, x in members.items()}).shape[0]
+    )
     if not memory >= each:
         raise ValueError(f"memory={memory:.3g} bytes is too little: one member needs {each:.3g}")
     most = int(min(memory // each, count))
@@ -196,4 +220,9 @@ def _in_pieces(job: Job, members: dict[str, Array], memory: float, shown: bool) 
 
 def _show_progress(done: int, count: int) -> None:
     bar = "#" * (30 * done // count)
-    print(f"\r[{bar:30}] {done}/{count}", end="\n" if done == count else "", file=sys.stderr, flush=True)
+    print(
+        f"\r[{bar:30}] {done}/{count}",
+        end="\n" if done == count else "",
+        file=sys.stderr,
+        flush=True,
+    )

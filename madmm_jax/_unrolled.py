@@ -44,10 +44,14 @@ def solve_unrolled(
     steps, model = operator.index(steps), describe(problem)
     if steps < 1:
         raise ValueError("steps must be at least 1")
-    schedules = [cast(as_data(x, name), model.dtype) for x, name in ((tau, "tau"), (sigma, "sigma"))]
+    schedules = [
+        cast(as_data(x, name), model.dtype) for x, name in ((tau, "tau"), (sigma, "sigma"))
+    ]
     for name, schedule in zip(("tau", "sigma"), schedules, strict=True):
         if np.shape(schedule) not in ((), (steps,)):
-            raise ValueError(f"{name} must be a scalar or have shape ({steps},), not {schedule.shape}")
+            raise ValueError(
+                f"{name} must be a scalar or have shape ({steps},), not {schedule.shape}"
+            )
     job = make_job(model, Options(plain=True), (None, None, tol, steps), init)
     solution, fault = _unroll(job, *schedules, steps=steps)
     fault.raise_if_visible()
@@ -58,7 +62,9 @@ def solve_unrolled(
 @full_precision
 def _unroll(job: _engine.Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, Fault]:
     tau, sigma = jnp.broadcast_to(tau, steps), jnp.broadcast_to(sigma, steps)
-    model, setup, state, fault = _engine.begin(job, job.settings._replace(tau=tau, sigma=sigma).checks())
+    model, setup, state, fault = _engine.begin(
+        job, job.settings._replace(tau=tau, sigma=sigma).checks()
+    )
 
     def advance(old: Iterate, k: Array) -> tuple[Iterate, None]:
         index = jnp.minimum(k, steps - 1)
@@ -72,9 +78,15 @@ def _unroll(job: _engine.Job, tau: Array, sigma: Array, steps: int) -> tuple[Sol
 
     length, start = math.isqrt(steps), state.progress.point
     first = Iterate.at(model, model.first_point() if job.warm is None else start.w, start.x)
-    last, _ = jax.lax.scan(stretch, first, jnp.arange(-(-steps // length) * length).reshape(-1, length))
+    last, _ = jax.lax.scan(
+        stretch, first, jnp.arange(-(-steps // length) * length).reshape(-1, length)
+    )
     point = Point(last.w, last.x, join(*last.slopes))
     residuals = measure(setup, jax.lax.stop_gradient(point))
-    status = jnp.where(state.progress.status == RUNNING, status_of(setup, residuals), state.progress.status)
+    status = jnp.where(
+        state.progress.status == RUNNING, status_of(setup, residuals), state.progress.status
+    )
     progress = state.progress._replace(residuals=residuals, status=status, count=jnp.int32(steps))
-    return _engine.report(setup, progress, sigma[-1], point, model.objective(point.w, point.slope)), fault
+    return _engine.report(
+        setup, progress, sigma[-1], point, model.objective(point.w, point.slope)
+    ), fault

@@ -48,7 +48,13 @@ def three_block_admm(problem: Problem, **settings: Any) -> Solution:
 
 
 def hong(
-    problem: Problem, *, tau: Any = 0.1, diminishing: bool = False, S: Any = None, T: Any = None, **settings: Any
+    problem: Problem,
+    *,
+    tau: Any = 0.1,
+    diminishing: bool = False,
+    S: Any = None,
+    T: Any = None,
+    **settings: Any,
 ) -> Solution:
     """The method of Hong et al.: majorize again before the v step, and take a small dual step.
 
@@ -70,7 +76,9 @@ def _solve(
     history: bool = False,
     ergodic: bool = False,
 ) -> Solution:
-    options = Options(plain=True, history=history_length(history, max_iter), ergodic=ergodic, method=method)
+    options = Options(
+        plain=True, history=history_length(history, max_iter), ergodic=ergodic, method=method
+    )
     return run(make_job(describe(problem), options, (tau, sigma, tol, max_iter), proximal=proximal))
 
 
@@ -98,7 +106,11 @@ def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Any) -> Swee
     """Minimize over each block in turn, then move x. `curvature` bounds the smooth term's."""
     model, at = setup.model, spans(block.size for block in blocks)
     solvers = [
-        (block, span, minimizer(setup, block, add(curvature.window(span, span), gram(block.operator, σ))))
+        (
+            block,
+            span,
+            minimizer(setup, block, add(curvature.window(span, span), gram(block.operator, σ))),
+        )
         for block, span in zip(blocks, at, strict=True)
         if block.size
     ]
@@ -107,7 +119,9 @@ def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Any) -> Swee
         w, r, slopes = old.w, old.r, []
         for block, span, minimize in solvers:
 
-            def augmented(z: Array, w: Array = w, r: Array = r, block: Block = block, span: range = span) -> Array:
+            def augmented(
+                z: Array, w: Array = w, r: Array = r, block: Block = block, span: range = span
+            ) -> Array:
                 move = z - cut(w, span)
                 pull = block.operator.rmv(old.x + σ * (r + block.operator.mv(move)))
                 return cut(gradient(w + pad(move, span, len(w))), span) + pull
@@ -128,7 +142,9 @@ def _upper_bound(setup: Setup, loosen: Array) -> Any:
 
 def _exact_step(setup: Setup, σ: Array, loosen: Array, jointly: bool) -> Step:
     model = setup.model
-    sweep = _sweep(setup, σ, [model.w] if jointly else [model.u, model.v], _upper_bound(setup, loosen))
+    sweep = _sweep(
+        setup, σ, [model.w] if jointly else [model.u, model.v], _upper_bound(setup, loosen)
+    )
     return lambda old, g, k: sweep(old, model.phi.gradient)
 
 
@@ -136,7 +152,9 @@ def _three_block_step(setup: Setup, σ: Array, loosen: Array) -> Step:
     model, size = setup.model, setup.model.w.size
     blocks = [Block((part,)) for part in model.w.parts]
     if not model.phi.blocks_used:
-        return lambda old, g, k: _sweep(setup, σ, blocks, Diagonal.of(0 * σ, size))(old, jnp.zeros_like)
+        return lambda old, g, k: _sweep(setup, σ, blocks, Diagonal.of(0 * σ, size))(
+            old, jnp.zeros_like
+        )
     sweep = _sweep(setup, σ, blocks, Diagonal.of(σ, size))
     minimize = minimizer(setup, None, add(_upper_bound(setup, loosen), Diagonal.of(σ, size)))
 

@@ -61,7 +61,9 @@ class MADMM(QpSolver):
     ) -> Any:
         options = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
         if unknown := set(options) - set(self._defaults):
-            raise ValueError(f"MADMM takes the options tol and max_iter, not {', '.join(sorted(unknown))}")
+            raise ValueError(
+                f"MADMM takes the options tol and max_iter, not {', '.join(sorted(unknown))}"
+            )
         P, A = data[keys.P], scipy.sparse.vstack([data[keys.A], data[keys.F]], format="csr")
         if max(A.shape) * A.shape[1] <= _DENSE_LIMIT:
             P, A = P.toarray(), A.toarray()
@@ -74,16 +76,24 @@ class MADMM(QpSolver):
         started = time.perf_counter()
         with jax.enable_x64(True):
             settings = self._defaults | options
-            result = solve_qp(P, data[keys.Q], A, lower, upper, init=init, verbose=verbose, **settings)
+            result = solve_qp(
+                P, data[keys.Q], A, lower, upper, init=init, verbose=verbose, **settings
+            )
             cache[self.name()] = result = jax.device_get(result)
         return result, time.perf_counter() - started
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         result, seconds = solution
-        stats = {keys.SOLVE_TIME: seconds, keys.NUM_ITERS: int(result.iterations), keys.EXTRA_STATS: result}
+        stats = {
+            keys.SOLVE_TIME: seconds,
+            keys.NUM_ITERS: int(result.iterations),
+            keys.EXTRA_STATS: result,
+        }
         status = _STATUSES.get(Status(int(result.status)), keys.SOLVER_ERROR)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        duals = utilities.get_dual_values(np.array(result.y), utilities.extract_dual_value, constraints)
+        duals = utilities.get_dual_values(
+            np.array(result.y), utilities.extract_dual_value, constraints
+        )
         if status not in keys.SOLUTION_PRESENT:
             return failure_solution(status, stats, duals if status == keys.INFEASIBLE else None)
         value = float(result.objective) + inverse_data[keys.OFFSET]

@@ -22,7 +22,9 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(figsize=(7, 4.4), layout="constrained")[1] if ax is None else ax
 
 
-def convergence(solutions: Solution | Mapping[str, Solution], *, slope: bool = False, ax: Any = None) -> Any:
+def convergence(
+    solutions: Solution | Mapping[str, Solution], *, slope: bool = False, ax: Any = None
+) -> Any:
     """Draw the KKT residual of each step, for solutions made with `history=True`; return the axes.
 
     One solution is drawn with its primal and dual residuals; a dict of them, one curve each.
@@ -34,11 +36,19 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, slope: bool = F
         history = solution.history
         if history is None or np.ndim(history.kkt) != 1:
             raise ValueError("each solution must come from a single solve with history=True")
-        own = {name: history.kkt} if name else {"primal": history.primal_residual, "dual": history.dual_residual}
-        curves |= {label: np.asarray(values)[: int(solution.iterations)] for label, values in own.items()}
+        own = (
+            {name: history.kkt}
+            if name
+            else {"primal": history.primal_residual, "dual": history.dual_residual}
+        )
+        curves |= {
+            label: np.asarray(values)[: int(solution.iterations)] for label, values in own.items()
+        }
     ax = _axes(ax)
     for label, values in curves.items():
-        ax.semilogy(np.arange(1, len(values) + 1), np.where(values > 0, values, np.nan), label=label)
+        ax.semilogy(
+            np.arange(1, len(values) + 1), np.where(values > 0, values, np.nan), label=label
+        )
     if slope:
         steps = np.array([1, max(map(len, curves.values()))])
         top = max(values[0] for values in curves.values() if len(values))

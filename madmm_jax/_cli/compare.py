@@ -73,7 +73,9 @@ def _methods(comparison: Comparison, folder: Path) -> dict[str, Callable[..., An
             raise unknown("[compare] method", name, list(_METHODS))
     methods = dict(_METHODS[name] for name in comparison.methods)
     for label, script in comparison.scripts.items():
-        methods[label] = (folder / script).is_file() and runpy.run_path(str(folder / script)).get("solve")  # type: ignore[assignment]
+        methods[label] = (folder / script).is_file() and runpy.run_path(str(folder / script)).get(
+            "solve"
+        )  # type: ignore[assignment]
         if not callable(methods[label]):
             raise InputError(f"[compare] scripts: {folder / script} must exist and define solve")
     if not methods:
@@ -81,15 +83,21 @@ def _methods(comparison: Comparison, folder: Path) -> dict[str, Callable[..., An
     return methods
 
 
-def compare(problem: Problem, solver: Solver, comparison: Comparison, folder: Path, stem: Path) -> bool:
+def compare(
+    problem: Problem, solver: Solver, comparison: Comparison, folder: Path, stem: Path
+) -> bool:
     if solver.tau is not None or solver.plain:
-        raise InputError("[solver] tau and plain do not apply to [compare]: each method has its own")
+        raise InputError(
+            "[solver] tau and plain do not apply to [compare]: each method has its own"
+        )
     plot = require("madmm_jax.plot", "plot")
     problem = jax.device_put(problem)
     counted = dataclasses.replace(problem, phi=_Counted(problem.phi))
     rows, histories = [], {}
     for label, method in _methods(comparison, folder).items():
-        run = functools.partial(method, sigma=solver.sigma, tol=solver.tol, max_iter=solver.max_iter)
+        run = functools.partial(
+            method, sigma=solver.sigma, tol=solver.tol, max_iter=solver.max_iter
+        )
         # Three runs, since recording residuals costs gradients and counting them costs time.
         histories[label] = run(problem, history=True)
         _calls.clear()

@@ -74,7 +74,9 @@ def _fits(value: Any, hint: Any) -> bool:
     container = typing.get_origin(hint)
     if container is not None:
         items = value.values() if isinstance(value, dict) else value
-        return isinstance(value, container) and all(_fits(x, typing.get_args(hint)[-1]) for x in items)
+        return isinstance(value, container) and all(
+            _fits(x, typing.get_args(hint)[-1]) for x in items
+        )
     if hint is float:
         return type(value) in (int, float) and not math.isnan(value)
     return hint is Any or type(value) is hint
@@ -84,4 +86,6 @@ def _describe(hint: Any) -> str:
     hint = _without_none(hint)
     if typing.get_origin(hint) is list:
         return f"a list, each item {_describe(typing.get_args(hint)[0])}"
-    return {float: "a number", int: "an integer", bool: "true or false", str: "a string"}.get(hint, "a table")
+    return {float: "a number", int: "an integer", bool: "true or false", str: "a string"}.get(
+        hint, "a table"
+    )

@@ -13,7 +13,9 @@ from .solve_file import solve_file
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="madmm", description="Solve convex problems by majorized ADMM.")
+    parser = argparse.ArgumentParser(
+        prog="madmm", description="Solve convex problems by majorized ADMM."
+    )
     parser.add_argument("--version", action="version", version=f"madmm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -22,7 +24,9 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("-o", "--output", type=Path, help="the folder for tables and plots")
 
     command = commands.add_parser("solve", help="solve a QP or an LP from a file")
-    command.add_argument("file", type=Path, help=".mps, .qps, .sif, .lp, .mat or .npz; may be gzipped")
+    command.add_argument(
+        "file", type=Path, help=".mps, .qps, .sif, .lp, .mat or .npz; may be gzipped"
+    )
     command.add_argument("--json", action="store_true", help="print the summary as JSON")
     command.add_argument("--tol", type=float, help="the relative tolerance (default 1e-6)")
     command.add_argument("--max-iter", type=int, help="the most steps to take (default 10000)")

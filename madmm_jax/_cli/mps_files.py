@@ -45,7 +45,9 @@ def _checked_lp(text: str, path: Path) -> str:
         raise InputError(f"{path} has no End line: it is cut short, or not in LP format")
     for number, line in enumerate(text.split("\n"), 1):
         if found := re.search(r"(?<![\w(,\[])\d+,\d+|−", line.partition("\\")[0]):
-            raise InputError(f"{path}, line {number}: {found[0]} is not a number; write it like -1.5")
+            raise InputError(
+                f"{path}, line {number}: {found[0]} is not a number; write it like -1.5"
+            )
     return text
 
 
@@ -63,10 +65,14 @@ def _checked_mps(text: str, path: Path) -> str:
         elif section in _SECTIONS_OF_NUMBERS and "'MARKER'" not in words:
             if section == "BOUNDS" and words[0].upper() in _BOUNDS_WITHOUT_NUMBER:
                 continue
-            commas = [word for word in words if re.fullmatch(r"[+-]?\d*,\d+(e[+-]?\d+)?|−.*", word, re.I)]
+            commas = [
+                word for word in words if re.fullmatch(r"[+-]?\d*,\d+(e[+-]?\d+)?|−.*", word, re.I)
+            ]
             for word in words[-1:] + commas:
                 if not _NUMBER.fullmatch(word):
-                    raise InputError(f"{path}, line {number}: {word} is not a number; write it like -1.5")
+                    raise InputError(
+                        f"{path}, line {number}: {word} is not a number; write it like -1.5"
+                    )
     raise InputError(f"{path} has no ENDATA line: it is cut short, or not in MPS format")
 
 
@@ -74,13 +80,19 @@ def _program(model: Any, highspy: Any, path: Path) -> Program:
     lp, hessian = model.lp_, model.hessian_
     names, size = tuple(lp.col_names_), lp.num_col_
     continuous = highspy.HighsVarType.kContinuous
-    discrete = [name for name, kind in zip(names, lp.integrality_, strict=False) if kind != continuous]
+    discrete = [
+        name for name, kind in zip(names, lp.integrality_, strict=False) if kind != continuous
+    ]
     if discrete:
         shown = ", ".join(discrete[:5]) + (f" and {len(discrete) - 5} more" if discrete[5:] else "")
         raise InputError(f"{path}: integer variables are not supported, but it has {shown}")
 
     def matrix(source: Any, rows: int) -> Any:
-        parts = np.array(source.value_, float), np.array(source.index_, int), np.array(source.start_)
+        parts = (
+            np.array(source.value_, float),
+            np.array(source.index_, int),
+            np.array(source.start_),
+        )
         return scipy.sparse.csc_array(parts, shape=(rows, size)).tocsr()
 
     P = scipy.sparse.csr_array((size, size))
@@ -90,5 +102,7 @@ def _program(model: Any, highspy: Any, path: Path) -> Program:
         P.eliminate_zeros()
     sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
     rows = matrix(lp.a_matrix_, lp.num_row_), np.array(lp.row_lower_), np.array(lp.row_upper_)
-    program = Program(sense * P, sense * np.array(lp.col_cost_), *rows, sense * lp.offset_, sense, names)
+    program = Program(
+        sense * P, sense * np.array(lp.col_cost_), *rows, sense * lp.offset_, sense, names
+    )
     return with_variable_bounds(program, np.array(lp.col_lower_), np.array(lp.col_upper_))

@@ -1,6 +1,6 @@
 """The problems that a config can name. Both are the paper's problem (2):
 
-    minimize  ½ wᵀQw + (rho/2) dist(w, K1)²   subject to  A u + B v = c,  u in K2,  v in K3
+minimize  ½ wᵀQw + (rho/2) dist(w, K1)²   subject to  A u + B v = c,  u in K2,  v in K3
 """
 
 import dataclasses
@@ -65,7 +65,9 @@ class Random:
     def data(self) -> tuple[np.ndarray, ...]:
         """Q, A, B and c."""
         if self.n < 2 or self.m < 1 or self.seed < 0:
-            raise InputError("[problem] needs n of at least 2, m of at least 1, and no negative seed")
+            raise InputError(
+                "[problem] needs n of at least 2, m of at least 1, and no negative seed"
+            )
         random, half = np.random.default_rng(self.seed), self.n // 2
         factor = random.normal(size=(half, self.n)) / self.n**0.5
         A, B = (random.normal(size=(self.m, size)) / self.n**0.5 for size in (half, self.n - half))

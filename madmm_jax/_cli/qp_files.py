@@ -30,7 +30,9 @@ def read_program(path: str | Path) -> Program:
     except Exception as error:  # the readers raise a dozen kinds for a damaged file
         raise InputError(f"{path} is not a readable {suffix} file: {error}") from None
     try:
-        return _from_arrays({key: value for key, value in arrays.items() if not key.startswith("__")})
+        return _from_arrays(
+            {key: value for key, value in arrays.items() if not key.startswith("__")}
+        )
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -83,14 +85,18 @@ def _from_arrays(arrays: dict[str, Any]) -> Program:
     for rows, name, sides in ((A, "A", ["b", "l", "u"]), (G, "G", ["h"])):
         given = [key for key in sides if np.size(arrays.get(key, []))]
         if bool(rows.shape[0]) != bool(given) or given[:1] == ["b"] != given:
-            raise ValueError(f"{name} must come with {'either b, or l and u' if name == 'A' else 'h'}")
+            raise ValueError(
+                f"{name} must come with {'either b, or l and u' if name == 'A' else 'h'}"
+            )
     keys = ("b", "b") if np.size(arrays.get("b", [])) else ("l", "u")
     lower = np.append(np.full(G.shape[0], -np.inf), vector(keys[0], A.shape[0], -np.inf))
     upper = np.append(vector("h", G.shape[0], np.inf), vector(keys[1], A.shape[0], np.inf))
     constant = float(vector("r", 1, 0.0)[0])
     P = P if P.shape[0] else scipy.sparse.csr_array((len(q), len(q)))
     program = Program(P, q, scipy.sparse.vstack([G, A], format="csr"), lower, upper, constant)
-    return with_variable_bounds(program, vector("lb", len(q), -np.inf), vector("ub", len(q), np.inf))
+    return with_variable_bounds(
+        program, vector("lb", len(q), -np.inf), vector("ub", len(q), np.inf)
+    )
 
 
 def _numbers(value: Any, key: str) -> np.ndarray:

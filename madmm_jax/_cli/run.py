@@ -46,7 +46,12 @@ def _solve(instance: Instance, solver: Solver) -> bool:
         kinds = ["stock"] * len(solution.u) + ["fund"] * len(solution.v)
         held = [i for i in np.argsort(-holdings) if holdings[i] > 0]
         print(f"\nHoldings: {len(held)} of {len(holdings)} assets")
-        print_table([{"asset": instance.names[i], "kind": kinds[i], "weight": f"{holdings[i]:.4f}"} for i in held])
+        print_table(
+            [
+                {"asset": instance.names[i], "kind": kinds[i], "weight": f"{holdings[i]:.4f}"}
+                for i in held
+            ]
+        )
     return bool(solution.success)
 
 
@@ -56,7 +61,11 @@ def _sweep(grid: Grid, instance: Instance, solver: Solver, stem: Path) -> bool:
     print(solution)
     if (best := solution.best) is not None:
         count = int(np.min(np.asarray(solution.iterations)[np.asarray(solution.success)]))
-        print("Best:", ", ".join(f"{name} = {value:g}" for name, value in best.items()), f"({count} iterations)")
+        print(
+            "Best:",
+            ", ".join(f"{name} = {value:g}" for name, value in best.items()),
+            f"({count} iterations)",
+        )
     write_csv(solution.table(), stem)
     save_plot(require("madmm_jax.plot", "plot").sweep(solution), stem)
     return best is not None

@@ -20,7 +20,13 @@ FORMAT = 1
 
 
 def solve_file(
-    path: Path, *, tol: float | None, max_iter: int | None, as_json: bool, output: Path | None, verbose: bool
+    path: Path,
+    *,
+    tol: float | None,
+    max_iter: int | None,
+    as_json: bool,
+    output: Path | None,
+    verbose: bool,
 ) -> bool:
     """Return whether it was solved."""
     if output is not None and not output.parent.is_dir():
@@ -34,7 +40,9 @@ def solve_file(
     for warning in caught:
         print(f"madmm: warning: {warning.message}", file=sys.stderr)
     if output is not None:
-        output.write_text(json.dumps({"format": FORMAT} | summary | vectors, indent=1) + "\n", encoding="utf-8")
+        output.write_text(
+            json.dumps({"format": FORMAT} | summary | vectors, indent=1) + "\n", encoding="utf-8"
+        )
     if as_json:
         print(json.dumps(summary))
     else:

@@ -24,7 +24,9 @@ def read_bytes(path: Path) -> bytes:
         content = path.read_bytes()
         return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
@@ -36,10 +38,14 @@ def read_text(path: Path, fallback: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if fallback is None:
             line = content[: error.start].count(b"\n") + 1
-            raise InputError(f"{path}, line {line}: this is not UTF-8; save the file as UTF-8") from None
+            raise InputError(
+                f"{path}, line {line}: this is not UTF-8; save the file as UTF-8"
+            ) from None
         text = content.decode(fallback)
     if "\0" in text:
-        raise InputError(f"{path} is not text, or is UTF-16 with no byte-order mark; save it as UTF-8")
+        raise InputError(
+            f"{path} is not text, or is UTF-16 with no byte-order mark; save it as UTF-8"
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
@@ -47,4 +53,6 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"this needs {module}: install madmm_jax with its `{extra}` extra ({error})") from None
+        raise InputError(
+            f"this needs {module}: install madmm_jax with its `{extra}` extra ({error})"
+        ) from None

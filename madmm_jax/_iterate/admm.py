@@ -32,7 +32,9 @@ class Rhythm(NamedTuple):
         # An Anderson update costs some thirty passes over the state: spare it if steps are cheap.
         model = setup.model
         data = sum(leaf.size for leaf in jax.tree.leaves((model.phi, model.w.operator)))
-        spectral = any(not part.function.separable and len(part.space.shapes[0]) == 2 for part in model.w.parts)
+        spectral = any(
+            not part.function.separable and len(part.space.shapes[0]) == 2 for part in model.w.parts
+        )
         costly = data > 150 * (model.w.size + model.rows) or (spectral and model.w.size < 10**6)
         return Rhythm(10, 1) if costly else Rhythm(5, 2)
 
@@ -46,7 +48,9 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
     model, sigma, progress = setup.model, state.penalty.sigma, state.progress
     method = setup.settings.options.method
     make_step = method.step if method else majorized_step
-    fixed_step = None if state.guard else make_step(setup, sigma, setup.loosening(jnp.ones_like(sigma)))
+    fixed_step = (
+        None if state.guard else make_step(setup, sigma, setup.loosening(jnp.ones_like(sigma)))
+    )
 
     def advance(i: Array, carry: tuple) -> tuple:
         old, gradient, watch, records = carry
@@ -74,7 +78,9 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
         point = select(jnp.all(jnp.isinf(point.slope)), progress.point, point)
     ahead = join(last.u, last.v, last.x)
     progress = progress._replace(point=point, count=progress.count + steps, records=records)
-    return state._replace(progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch, extra=last.extra)
+    return state._replace(
+        progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch, extra=last.extra
+    )
 
 
 def _point(setup: Setup, iterate: Iterate) -> Point:
@@ -99,9 +105,13 @@ def _accelerate(setup: Setup, old: State, new: State, slot: Array, weights: Arra
     trusted = jnp.array(True)
     if old.guard and new.guard:
         trusted = (new.guard.repair == old.guard.repair) & ~new.guard.concave
-    memory, ahead, accepted = anderson.update(old.memory, slot, new.ahead, weights * new.move, trusted)
+    memory, ahead, accepted = anderson.update(
+        old.memory, slot, new.ahead, weights * new.move, trusted
+    )
     point, move, watch = select(
-        accepted, (new.progress.point, new.move, new.guard), (old.progress.point, old.move, old.guard)
+        accepted,
+        (new.progress.point, new.move, new.guard),
+        (old.progress.point, old.move, old.guard),
     )
     progress = new.progress._replace(point=point)
     return new._replace(progress=progress, ahead=ahead, move=move, guard=watch, memory=memory)
@@ -133,9 +143,13 @@ def _check(setup: Setup, state: State) -> State:
         return state
     penalty, watch = state.penalty, state.guard and guard.review(state.guard)
     if options.adapt and setup.model.rows:
-        penalty = select(state.progress.running(setup), adapt(setup, penalty, residuals, progress.count), penalty)
+        penalty = select(
+            state.progress.running(setup), adapt(setup, penalty, residuals, progress.count), penalty
+        )
     changed = penalty.sigma != state.penalty.sigma
     if watch and state.guard:
         changed |= watch.repair != state.guard.repair
     ahead = jnp.where(changed, state.memory.output, state.ahead)
-    return state._replace(ahead=ahead, penalty=penalty, guard=watch, memory=state.memory.cleared(changed))
+    return state._replace(
+        ahead=ahead, penalty=penalty, guard=watch, memory=state.memory.cleared(changed)
+    )

@@ -26,7 +26,10 @@ class Memory(NamedTuple):
 
     @staticmethod
     def empty(slots: int, like: Array) -> "Memory":
-        table, gram = jnp.zeros((slots, len(like)), like.dtype), jnp.zeros((slots, slots), like.dtype)
+        table, gram = (
+            jnp.zeros((slots, len(like)), like.dtype),
+            jnp.zeros((slots, slots), like.dtype),
+        )
         size = jnp.array(jnp.inf, like.dtype)
         return Memory(table, table, gram, jnp.zeros(slots, bool), like, jnp.zeros_like(like), size)
 
@@ -63,7 +66,9 @@ def update(
     here = jnp.arange(len(memory.filled)) == slot
     filled = usable & (memory.filled | here)
     overlaps, target = residuals @ change, residuals @ residual
-    gram = jnp.where(here[None], overlaps[:, None], jnp.where(here[:, None], overlaps[None], memory.gram))
+    gram = jnp.where(
+        here[None], overlaps[:, None], jnp.where(here[:, None], overlaps[None], memory.gram)
+    )
     # The second term keeps the weights bounded when the residuals hardly change.
     damping = by_precision(size.dtype, 1e-10, 1e-5) * diagonal_of(gram) + 1e-8 * size
     damping = jnp.where(filled & (damping > 0), damping, 1)

@@ -105,8 +105,14 @@ class Composite(Tree):
         model = self.model
         far = jnp.full(model.w.size, jnp.inf, model.dtype)
         (low, v_low), (high, v_high) = (split(model.w.prox(z, far), self.size) for z in (-far, far))
-        ends = [model.c] * 2 if model.slack is None else [model.c - model.slack * v for v in (v_low, v_high)]
-        return join(jnp.minimum(*ends), head(low, self.copies)), join(jnp.maximum(*ends), head(high, self.copies))
+        ends = (
+            [model.c] * 2
+            if model.slack is None
+            else [model.c - model.slack * v for v in (v_low, v_high)]
+        )
+        return join(jnp.minimum(*ends), head(low, self.copies)), join(
+            jnp.maximum(*ends), head(high, self.copies)
+        )
 
     def moves(self, candidate: Candidate) -> tuple[Array, Array]:
         """A candidate's moves, as moves of w and x."""
@@ -134,7 +140,9 @@ class Composite(Tree):
         return Resolved(z - y, y)
 
     def resolve(self, z: Array, step: Array) -> Resolved:
-        on_rows, on_copies = zip(split(z, self.model.rows), split(step, self.model.rows), strict=True)
+        on_rows, on_copies = zip(
+            split(z, self.model.rows), split(step, self.model.rows), strict=True
+        )
         rows, copies = self._resolve_rows(*on_rows), self._resolve_copies(*on_copies)
         return Resolved(join(rows.excess, copies.excess), join(copies.w, rows.w))
 
@@ -162,7 +170,9 @@ class Composite(Tree):
             weights = cut(penalty, at)
             if not len(weights):
                 return Zero((0, 0))
-            product = jax.linearize(lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at))[1]
+            product = jax.linearize(lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at))[
+                1
+            ]
             if separable:
                 return Diagonal.of(jnp.maximum(product(jnp.ones_like(weights)), 0), len(weights))
             return _Linear(product, weights / 2)
@@ -204,7 +214,9 @@ class Composite(Tree):
         found = []
 
         def probe(self: Composite) -> None:
-            y, z = (jnp.zeros(n, self.model.dtype) for n in (self.size, self.model.rows + self.copies))
+            y, z = (
+                jnp.zeros(n, self.model.dtype) for n in (self.size, self.model.rows + self.copies)
+            )
             stiffness = self.diagonal(z) if self.model.w.separable else self.stiffness(z, z)
             found.append(choose.method_for(self._newton_matrix(y, stiffness)))
 

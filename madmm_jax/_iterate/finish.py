@@ -46,7 +46,10 @@ def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Pr
     if composite.is_qp and direct:
         methods += (interior.init(setup, progress.point),)
         turn = int(composite.size <= _POLISH_LIMIT)
-        inside, patience = number == turn, jnp.where(number > turn, patience, jnp.where(number < turn, 6, 40))
+        inside, patience = (
+            number == turn,
+            jnp.where(number > turn, patience, jnp.where(number < turn, 6, 40)),
+        )
 
     def semismooth_step(methods: Any) -> tuple[Any, Candidate]:
         state, candidate = newton.step(setup, sigma, methods[0])
@@ -73,13 +76,17 @@ def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Pr
     return jax.lax.while_loop(going, advance, first).progress
 
 
-def _judged(setup: Setup, old: Progress, candidate: Candidate, sigma: Array) -> tuple[Progress, Array]:
+def _judged(
+    setup: Setup, old: Progress, candidate: Candidate, sigma: Array
+) -> tuple[Progress, Array]:
     """The progress after one more step, and that step's own residual."""
     point, residuals = candidate.point, measure(setup, candidate.point)
     announce(setup, "Newton", old.count + 1, residuals, sigma)
     verdict, certificate = judge(setup, point, *Composite(setup.model).moves(candidate))
     measured = point, residuals, status_of(setup, residuals)
     best = select(residuals.worst < old.residuals.worst, measured, old[:3])
-    best = select((verdict != RUNNING) & (best[2] == RUNNING), (certificate, residuals, verdict), best)
+    best = select(
+        (verdict != RUNNING) & (best[2] == RUNNING), (certificate, residuals, verdict), best
+    )
     records = old.records.add(setup, old.count, point, point.x, sigma)
     return Progress(*best, old.count + 1, records), residuals.worst

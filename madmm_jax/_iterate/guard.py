@@ -38,10 +38,14 @@ def inspect(
     pull = jnp.abs(gradients[0]) + setup.units.force / setup.plan.scaling.columns
     size = norm(ratio(pull, root) + guard.repair * root * jnp.abs(points[0]))
     rounding, work = 100 * eps * size, dot(move, change)
-    needed = ratio(jnp.maximum(norm(change) - rounding, 0) ** 2, jnp.abs(work) + rounding * norm(move))
+    needed = ratio(
+        jnp.maximum(norm(change) - rounding, 0) ** 2, jnp.abs(work) + rounding * norm(move)
+    )
     left_domain = ~jnp.isfinite(work) & jnp.isfinite(size)
     breach = left_domain | (needed > guard.repair)
-    raised = jnp.where(left_domain, 4 * guard.repair, jnp.clip(1.2 * needed, 2 * guard.repair, 100 * guard.repair))
+    raised = jnp.where(
+        left_domain, 4 * guard.repair, jnp.clip(1.2 * needed, 2 * guard.repair, 100 * guard.repair)
+    )
     concave = work < -by_precision(work.dtype, 1e-7, 1e-2) * size * norm(move)
     return Guard(
         jnp.where(breach, raised, guard.repair),

@@ -59,9 +59,13 @@ def init(setup: Setup, point: Point) -> Interior:
     y, multiplier, image = composite.from_point(point)
     room = 3 * (peak(rows * image) + setup.units.length)
     force = 3 * (peak(multiplier / rows) + setup.units.force)
-    slack = jnp.where(bounds.present, jnp.maximum(bounds.distance(composite.G(y)), (room / rows)[None]), 1)
+    slack = jnp.where(
+        bounds.present, jnp.maximum(bounds.distance(composite.G(y)), (room / rows)[None]), 1
+    )
     push = jnp.maximum(bounds.sign * multiplier[None], 0) + force * room / slack
-    softness, damping = (jnp.array(by_precision(dtype, *pair), dtype) for pair in ((1e-6, 1e-2), (1e-10, 1e-5)))
+    softness, damping = (
+        jnp.array(by_precision(dtype, *pair), dtype) for pair in ((1e-6, 1e-2), (1e-10, 1e-5))
+    )
     push, pin = jnp.where(bounds.present, push, 0), jnp.where(bounds.equal, multiplier, 0)
     return Interior(y, slack, push, pin, softness, damping)
 
@@ -75,14 +79,20 @@ def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
     composite, (y, slack, push, pin, *_) = Composite(setup.model), state
     bounds, sigma = _Bounds.of(composite), natural_sigma(setup)
     rows, columns = composite.units(setup.plan.scaling)
-    soft, image, count = state.softness / (sigma * rows**2), composite.G(y), total(bounds.present.astype(y.dtype))
+    soft, image, count = (
+        state.softness / (sigma * rows**2),
+        composite.G(y),
+        total(bounds.present.astype(y.dtype)),
+    )
 
     dual = composite.gradient(y) + composite.G_adjoint(bounds.net(push, pin))
     primal = jnp.where(bounds.present, slack - bounds.distance(image), 0)
     miss = jnp.where(bounds.equal, image - bounds.values[0], 0)
     give = slack + soft[None] * push
     stiffness = push[0] / give[0] + push[1] / give[1] + jnp.where(bounds.equal, 1 / soft, 0)
-    solve = composite.solver(y, composite.diagonal(stiffness), sigma * state.damping / columns**2, guard=4)
+    solve = composite.solver(
+        y, composite.diagonal(stiffness), sigma * state.damping / columns**2, guard=4
+    )
 
     def direction(target: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         """Aim `slack * push` at a target; return the corrected target, and the move."""
@@ -90,7 +100,9 @@ def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
         dy = -solve(dual + composite.G_adjoint(bounds.net(base, miss / soft)))
         moved = composite.G(dy)
         d_push = base + push / give * bounds.sign * moved[None]
-        d_slack = jnp.where(bounds.present, soft[None] * d_push - primal - bounds.sign * moved[None], 0)
+        d_slack = jnp.where(
+            bounds.present, soft[None] * d_push - primal - bounds.sign * moved[None], 0
+        )
         d_pin = jnp.where(bounds.equal, (moved + miss) / soft, 0)
         a, b = _longest(slack, d_slack), _longest(push, d_push)
         gap, reached = totals(slack * push, (slack + a * d_slack) * (push + b * d_push))
@@ -103,8 +115,12 @@ def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
 
     # A stiffer penalty costs digits, so tighten it only when it is what holds the residual up.
     residual = peak(rows * (jnp.maximum(*jnp.abs(primal)) + jnp.abs(miss)))
-    floor = by_precision(y.dtype, 1e-3, 0.1) * setup.settings.tol * jnp.minimum(setup.units.length, 1)
-    softness = jnp.where(induced > jnp.maximum(residual / 10, floor), state.softness / 10, state.softness)
+    floor = (
+        by_precision(y.dtype, 1e-3, 0.1) * setup.settings.tol * jnp.minimum(setup.units.length, 1)
+    )
+    softness = jnp.where(
+        induced > jnp.maximum(residual / 10, floor), state.softness / 10, state.softness
+    )
     new = Interior(
         y + dy,
         slack + d_slack,

@@ -26,7 +26,9 @@ def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Ar
     """
     zero = jnp.zeros_like(first_slope)
 
-    def refine(state: tuple[Array, _End, _End, Array, Array]) -> tuple[Array, _End, _End, Array, Array]:
+    def refine(
+        state: tuple[Array, _End, _End, Array, Array],
+    ) -> tuple[Array, _End, _End, Array, Array]:
         step, low, high, trials, _ = state
         slope = slope_at(step)
         trial = _End(step, jnp.where(jnp.isfinite(slope), slope, jnp.inf))
@@ -39,8 +41,20 @@ def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Ar
         stuck = (trials >= _MOST_TRIALS) | (width <= 1e-6 * low.step)
         following = jnp.where(jnp.isinf(high.step), 4 * step, inside)
         last = jnp.where(jnp.isfinite(high.slope), high.step, low.step)
-        return jnp.where(flat, step, jnp.where(stuck, last, following)), low, high, trials + 1, flat | stuck
+        return (
+            jnp.where(flat, step, jnp.where(stuck, last, following)),
+            low,
+            high,
+            trials + 1,
+            flat | stuck,
+        )
 
     descends = first_slope < 0
-    start = jnp.where(descends, zero + 1, zero), _End(zero, first_slope), _End(zero + jnp.inf, zero + jnp.inf)
-    return jax.lax.while_loop(lambda state: ~state[-1], refine, (*start, jnp.int32(0), ~descends))[0]
+    start = (
+        jnp.where(descends, zero + 1, zero),
+        _End(zero, first_slope),
+        _End(zero + jnp.inf, zero + jnp.inf),
+    )
+    return jax.lax.while_loop(lambda state: ~state[-1], refine, (*start, jnp.int32(0), ~descends))[
+        0
+    ]

@@ -1,6 +1,5 @@
 """The loop: rounds of ADMM, with a pause now and then to judge and to try the Newton finish."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +38,9 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     ahead = join(point.w, point.x)
     return State(
-        Progress(point, Residuals.unknown(sigma), status, jnp.int32(0), Records.empty(setup, point)),
+        Progress(
+            point, Residuals.unknown(sigma), status, jnp.int32(0), Records.empty(setup, point)
+        ),
         ahead=ahead,
         move=jnp.zeros_like(ahead),
         penalty=Penalty.first(sigma),
@@ -92,7 +93,9 @@ def _pause(setup: Setup, state: State) -> State:
         return state
     improved = progress.residuals.worst < old.residuals.worst
     ahead = jnp.where(improved, join(progress.point.w, progress.point.x), state.memory.output)
-    return state._replace(ahead=ahead, memory=state.memory.cleared(jnp.array(True))._replace(output=ahead))
+    return state._replace(
+        ahead=ahead, memory=state.memory.cleared(jnp.array(True))._replace(output=ahead)
+    )
 
 
 def _rounds(setup: Setup, state: State) -> State:
@@ -109,7 +112,11 @@ def run(setup: Setup, state: State) -> State:
     def stage(carry: tuple[State, Array]) -> tuple[State, Array]:
         state = _rounds(setup, carry[0])
         undecided = state.progress.status == RUNNING
-        state = jax.lax.cond(undecided, lambda state: _pause(setup, state), lambda state: state, state)
+        state = jax.lax.cond(
+            undecided, lambda state: _pause(setup, state), lambda state: state, state
+        )
         return state, state.progress.running(setup)
 
-    return jax.lax.while_loop(lambda carry: carry[1], stage, (state, state.progress.status == RUNNING))[0]
+    return jax.lax.while_loop(
+        lambda carry: carry[1], stage, (state, state.progress.status == RUNNING)
+    )[0]

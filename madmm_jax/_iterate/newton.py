@@ -44,7 +44,9 @@ def init(setup: Setup, point: Point, residual: Array) -> Newton:
     y, multiplier, _ = Composite(setup.model).from_point(point)
     penalty, violation = jnp.full_like(multiplier, 10), jnp.full_like(multiplier, jnp.inf)
     damping, tolerance = jnp.full_like(residual, 1e-4), 1e-2 * jnp.minimum(residual, 1)
-    return Newton(y, Subproblem(y, multiplier, penalty, damping, tolerance, violation), jnp.int32(0))
+    return Newton(
+        y, Subproblem(y, multiplier, penalty, damping, tolerance, violation), jnp.int32(0)
+    )
 
 
 def step(setup: Setup, sigma: Array, state: Newton) -> tuple[Newton, Candidate]:
@@ -76,11 +78,16 @@ def step(setup: Setup, sigma: Array, state: Newton) -> tuple[Newton, Candidate]:
     multiplier = penalty * resolved.excess
     moves = new_y - problem.anchor, multiplier - problem.multiplier
 
-    smooth, pull = columns * (smooth + smooth_change(length)), columns * composite.G_adjoint(multiplier)
+    smooth, pull = (
+        columns * (smooth + smooth_change(length)),
+        columns * composite.G_adjoint(multiplier),
+    )
     solved = peak(smooth + pull) <= problem.tolerance * (setup.units.force + peak(smooth, pull))
     stalled = length * peak(direction / columns) <= 50 * epsilon(y.dtype) * peak(y / columns)
     violation = jnp.abs(rows * moves[1] / penalty)
-    following = _following(setup, problem._replace(anchor=new_y, multiplier=multiplier), violation, steps)
+    following = _following(
+        setup, problem._replace(anchor=new_y, multiplier=multiplier), violation, steps
+    )
     done = solved | stalled | (steps >= _MOST_STEPS)
     problem, steps = select(done, (following, jnp.int32(0)), (problem, steps + 1))
     point = composite.to_point(new_y, multiplier, resolved.w)
@@ -93,10 +100,14 @@ def _following(setup: Setup, problem: Subproblem, violation: Array, steps: Array
     common = jnp.where(steps < 3, jnp.array(2.25, dtype), 1.5)
     common = jnp.where(worst > peak(problem.violation) / 4, common, 1)
     own = jnp.where(violation > problem.violation / 4, 10 * ratio(violation, worst) ** 0.3, 1)
-    penalty = jnp.minimum(problem.penalty * jnp.maximum(common, own), by_precision(dtype, 1e12, 1e4))
+    penalty = jnp.minimum(
+        problem.penalty * jnp.maximum(common, own), by_precision(dtype, 1e12, 1e4)
+    )
     return problem._replace(
         penalty=Composite(setup.model).tie(penalty),
         damping=jnp.maximum(problem.damping / 3, by_precision(dtype, 1e-12, 1e-6)),
-        tolerance=jnp.maximum(problem.tolerance / 5, by_precision(dtype, 1e-3, 0.1) * setup.settings.tol),
+        tolerance=jnp.maximum(
+            problem.tolerance / 5, by_precision(dtype, 1e-3, 0.1) * setup.settings.tol
+        ),
         violation=violation,
     )

@@ -5,7 +5,6 @@ finish for all if one needs it. Here members that share their matrices take ADMM
 as matrix-matrix products, and those left over continue alone.
 """
 
-
 _WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
 _FEWEST = 3  # members for which a product of that width still beats separate ones
 from typing import Any
@@ -94,7 +93,9 @@ def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) 
     in_axes = axes(marks), 0
 
     def busy(setup: Setup, states: State) -> Array:
-        return jax.vmap(loop.in_admm, in_axes)(setup, states) & ~_race_is_won(setup, states.progress)
+        return jax.vmap(loop.in_admm, in_axes)(setup, states) & ~_race_is_won(
+            setup, states.progress
+        )
 
     def shift(states: State) -> State:
         chosen = jnp.argsort(~busy(setup, states))[:width]
@@ -111,8 +112,12 @@ def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) 
                 members, pool, steps, active & ((due == 0) | (steps > 0))
             )
 
-        pool = jax.lax.while_loop(lambda pool: jnp.sum(busy(members, pool)) >= enough, one_round, pool)
-        return jax.tree.map(lambda all, some: all.at[chosen].set(some, unique_indices=True), states, pool)
+        pool = jax.lax.while_loop(
+            lambda pool: jnp.sum(busy(members, pool)) >= enough, one_round, pool
+        )
+        return jax.tree.map(
+            lambda all, some: all.at[chosen].set(some, unique_indices=True), states, pool
+        )
 
     return jax.lax.while_loop(lambda states: jnp.sum(busy(setup, states)) >= fewest, shift, states)
 

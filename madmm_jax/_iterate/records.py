@@ -31,7 +31,9 @@ class Records(NamedTuple):
             sums = Sums(point.w, point.x, jnp.zeros((), dtype))
         return Records(history, sums)
 
-    def add(self, setup: Setup, index: Array, point: Point, x_tilde: Array, sigma: Array) -> "Records":
+    def add(
+        self, setup: Setup, index: Array, point: Point, x_tilde: Array, sigma: Array
+    ) -> "Records":
         """Record step `index`, counted from 0."""
         history, sums = self
         if history is not None:

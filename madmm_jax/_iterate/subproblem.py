@@ -32,11 +32,22 @@ def minimizer(setup: Setup, block: Block | None, curvature: Operator) -> Minimiz
             z = ahead - gradient(ahead) / weight
             new = z if block is None else block.prox(z, 1 / weight)
             streak = jnp.where(dot(ahead - new, new - old) > 0, 0, streak + 1)
-            done = peak(weight * (new - ahead)) <= tolerance + 4 * epsilon(dtype) * peak(weight * new)
-            return new, new + streak / (streak + 3) * (new - old), weight * (z - new), streak, count + 1, done
+            done = peak(weight * (new - ahead)) <= tolerance + 4 * epsilon(dtype) * peak(
+                weight * new
+            )
+            return (
+                new,
+                new + streak / (streak + 3) * (new - old),
+                weight * (z - new),
+                streak,
+                count + 1,
+                done,
+            )
 
         first = start, start, jnp.zeros_like(start), jnp.zeros((), dtype), 0, jnp.array(False)
-        point, _, slope, *_ = jax.lax.while_loop(lambda s: ~s[-1] & (s[-2] < _MOST_STEPS), step, first)
+        point, _, slope, *_ = jax.lax.while_loop(
+            lambda s: ~s[-1] & (s[-2] < _MOST_STEPS), step, first
+        )
         return point, slope
 
     return minimize

@@ -56,13 +56,17 @@ def _unbounded(setup: Setup, point: Point, d: Array) -> tuple[Array, Array]:
     descent = -dot(model.phi.gradient(zero), d)
     bend = peak(scaling.columns * model.phi.hessian(zero).mv(d))
     drift = jnp.abs(model.w.operator.mv(d))
-    straight = (bend <= 1e3 * epsilon(dtype) * scaling.curvature) & (peak(scaling.rows * drift) <= strict)
+    straight = (bend <= 1e3 * epsilon(dtype) * scaling.curvature) & (
+        peak(scaling.rows * drift) <= strict
+    )
     reach = jnp.abs(point.x) + units.force * scaling.rows
     falls = descent > by_precision(dtype, 1e4, 1e2) * dot(drift, reach) + strict * units.force
     miss = peak(scaling.rows * (model.w.operator.mv(point.w) - model.c))
     rounding = 100 * epsilon(dtype) * peak(point.w / scaling.columns)
     allowed = setup.settings.tol * (jnp.minimum(units.length, 1) + peak(scaling.rows * model.c))
-    return straight & falls & (miss <= allowed + jnp.minimum(rounding, 100 * allowed)), ratio(d, peak(d))
+    return straight & falls & (miss <= allowed + jnp.minimum(rounding, 100 * allowed)), ratio(
+        d, peak(d)
+    )
 
 
 def judge(setup: Setup, point: Point, w_move: Array, x_move: Array) -> tuple[Array, Point]:
@@ -74,8 +78,12 @@ def judge(setup: Setup, point: Point, w_move: Array, x_move: Array) -> tuple[Arr
     verdict = point
     if model.phi.is_quadratic and all(function.is_set for function in functions):
         found, d = _unbounded(setup, point, w_move)
-        status, verdict = select(found, (jnp.int32(Status.UNBOUNDED), point._replace(w=d)), (status, verdict))
+        status, verdict = select(
+            found, (jnp.int32(Status.UNBOUNDED), point._replace(w=d)), (status, verdict)
+        )
     if model.rows:
         found, y = _infeasible(setup, point, x_move)
-        status, verdict = select(found, (jnp.int32(Status.INFEASIBLE), point._replace(x=y)), (status, verdict))
+        status, verdict = select(
+            found, (jnp.int32(Status.INFEASIBLE), point._replace(x=y)), (status, verdict)
+        )
     return status, verdict

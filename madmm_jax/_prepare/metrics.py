@@ -88,7 +88,9 @@ class ExactMetric(Metric):
         matrix = self.operator(block, sigma, loosen)
         fixed, diagonal = jax.lax.stop_gradient((matrix, self.diagonal(sigma, loosen)))
         solve = choose.solver(fixed, diagonal, choose.method_for(matrix), 1e-3, 200)
-        return lambda g: jax.lax.custom_linear_solve(matrix.mv, g, lambda _, b: solve(b), symmetric=True)
+        return lambda g: jax.lax.custom_linear_solve(
+            matrix.mv, g, lambda _, b: solve(b), symmetric=True
+        )
 
 
 class DiagonalizedMetric(ExactMetric):
@@ -114,7 +116,10 @@ class DenseMetric(DiagonalizedMetric):
         if not isinstance(metric.own, Zero) and not isinstance(metric.penal, Zero):
             share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
             basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
-        spectra = 1 - share + jnp.where(peak(metric.diagonals[0]) > 0, epsilon(dtype), 0).astype(dtype), share / balance
+        spectra = (
+            1 - share + jnp.where(peak(metric.diagonals[0]) > 0, epsilon(dtype), 0).astype(dtype),
+            share / balance,
+        )
         return DenseMetric(**vars(metric), spectra=spectra, basis=basis)
 
     def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
@@ -209,7 +214,9 @@ class _Swept(Operator):
             below = sum((upper[i, j].rmv(cut(x, pieces[i][1])) for i in range(j)), 0 * own)
             total += pad(metric.operator(*arguments).mv(own) + below, at, len(x))
             for i in range(j):
-                total += pad(upper[i, j].mv(metric.at(*arguments)(own, -below)[0]), pieces[i][1], len(x))
+                total += pad(
+                    upper[i, j].mv(metric.at(*arguments)(own, -below)[0]), pieces[i][1], len(x)
+                )
         return total
 
     def rmv(self, y: Array) -> Array:

@@ -57,5 +57,7 @@ def make_plan(
             checks += more
     guarded = "sampled" in model.phi.origins and not given
     eta = jnp.asarray(eta, model.dtype)
-    plan = Plan(scaling, weights, (metrics[0], metrics[1]), Q.window(v, u), eta, diagonals, convex, guarded)
+    plan = Plan(
+        scaling, weights, (metrics[0], metrics[1]), Q.window(v, u), eta, diagonals, convex, guarded
+    )
     return plan, checks

@@ -44,7 +44,9 @@ def equilibrate(model: Model, hessian_diagonal: Array) -> Scaling:
         """Factors are squared here. Each pass removes half of a column's imbalance."""
         constraint = columns * squares.rmv(jnp.broadcast_to(row_factors(columns), model.rows))
         objective = columns * diagonal
-        lengths = kept.tie(ratio(constraint, mean(constraint)) + ratio(objective, mean(objective)), mean)
+        lengths = kept.tie(
+            ratio(constraint, mean(constraint)) + ratio(objective, mean(objective)), mean
+        )
         logs = jnp.log(columns) - jnp.log(positive_or(lengths, 1)) / 2
         return jnp.exp(logs - mean(logs))
 

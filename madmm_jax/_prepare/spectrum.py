@@ -29,7 +29,11 @@ def tridiagonalize(product: Callable[[Array], Array], start: Array, steps: int) 
         beta = jnp.where(exhausted, 0, length)
         return (current, ratio(image, beta), beta), (alpha, beta)
 
-    state = jnp.zeros_like(start), start * jax.lax.rsqrt(dot(start, start)), jnp.zeros((), start.dtype)
+    state = (
+        jnp.zeros_like(start),
+        start * jax.lax.rsqrt(dot(start, start)),
+        jnp.zeros((), start.dtype),
+    )
     alphas, betas = jax.lax.scan(step, state, length=steps)[1]
     return jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
 

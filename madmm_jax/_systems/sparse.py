@@ -67,7 +67,9 @@ def _words(values: Array) -> Array:
     return jax.lax.bitcast_convert_type(values, jnp.uint32)
 
 
-def solver(matrix: Operator, fallback: Callable[[Array], Array], dtype: Any) -> Callable[[Array], Array]:
+def solver(
+    matrix: Operator, fallback: Callable[[Array], Array], dtype: Any
+) -> Callable[[Array], Array]:
     """`fallback` serves on other devices, and where the factor would fill in or breaks down."""
     (rows, columns, values), order = _augmented(matrix, dtype)
     values = _words(values)

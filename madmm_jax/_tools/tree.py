@@ -36,9 +36,7 @@ class Tree:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` with one scalar condition, over whole pytrees."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_traced(*trees: Any) -> bool:

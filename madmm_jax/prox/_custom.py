@@ -161,5 +161,7 @@ def checks(entry: Prox, z: Any, name: str) -> list[Check]:
         if Space.of(point) != Space.of(z):
             raise ValueError(f"its parameters have shape {Space.of(point)}")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} does not fit a variable of shape {Space.of(z)}: {error}") from None
+        raise ValueError(
+            f"{name} does not fit a variable of shape {Space.of(z)}: {error}"
+        ) from None
     return [(f"{name}: {message}", fine) for message, fine in entry.checks_on(z)]

@@ -115,7 +115,9 @@ class Entropy(OnPositives):
         target = z / pull - 1 - jnp.log(pull)
         # Newton's method on exp(t) + t = target, from the side where it is monotone.
         t = jnp.where(target > 1, jnp.log(jnp.maximum(target, 1)), target)
-        t = jax.lax.fori_loop(0, 7, lambda _, t: t - (jnp.exp(t) + t - target) / (jnp.exp(t) + 1), t)
+        t = jax.lax.fori_loop(
+            0, 7, lambda _, t: t - (jnp.exp(t) + t - target) / (jnp.exp(t) + 1), t
+        )
         return pull * jnp.exp(t)
 
     def _penalty(self, z: Array) -> Array:

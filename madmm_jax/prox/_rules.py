@@ -20,9 +20,7 @@ from ._norms import L2
 
 def _each(function: Callable[..., Array], z: Any, *others: Any) -> Any:
     """Apply to each leaf of z. A plain array among `others` is handed to every leaf."""
-    others = tuple(
-        jax.tree.map(lambda _, x=x: x, z) if Space.of(x).is_array else x for x in others
-    )
+    others = tuple(jax.tree.map(lambda _, x=x: x, z) if Space.of(x).is_array else x for x in others)
     return jax.tree.map(function, z, *others)
 
 

@@ -77,7 +77,9 @@ def _on_eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     values, vectors = _eigh(matrix)
     turned = vectors.T @ d_matrix @ vectors
     mapped, d_mapped = _move(entry, values, step, d_entry, jnp.diagonal(turned), d_step)
-    core = _with_diagonal(_mix(values, mapped, _own_slopes(entry, values, step), -1) * turned, d_mapped)
+    core = _with_diagonal(
+        _mix(values, mapped, _own_slopes(entry, values, step), -1) * turned, d_mapped
+    )
     return jnp.inner(vectors * mapped[None], vectors), jnp.inner(vectors @ core, vectors)
 
 

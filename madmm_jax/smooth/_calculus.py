@@ -161,9 +161,7 @@ def compose(term: Any, X: Any) -> Term:
     return Composed(as_term(term, "term"), _convert.describe(X, "X"))
 
 
-def with_bounds(
-    f: Any, Q: Any = None, D1: Any = None, D2: Any = None, eta: Any = 0.5
-) -> Term:
+def with_bounds(f: Any, Q: Any = None, D1: Any = None, D2: Any = None, eta: Any = 0.5) -> Term:
     """f with the promise that every Hessian W obeys `Q ⪯ W ⪯ Q + Diag(D1, D2)`.
 
     Each bound is a matrix, a vector (its diagonal), a scalar or an operator; an omitted one is

@@ -1,0 +1,61 @@
+"""Timing, and tables in Markdown."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float
+    """The median of the warm calls."""
+    first: float
+    """The first call, with its compilation."""
+
+
+def timed(function, repeats=7, budget=5.0):
+    """Call once, then up to `repeats` times more, or until the warm calls pass `budget` seconds."""
+    times = []
+    while len(times) <= repeats and (len(times) < 2 or sum(times[1:]) < budget):
+        started = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - started)
+    return Timing(result, float(np.median(times[1:] or times)), times[0])
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def table(rows):
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns)] + [
+        [row.get(key, "") for key in columns] for row in rows
+    ]
+    print(
+        "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines),
+        end="\n\n",
+        flush=True,
+    )
+
+
+def comparison(title, entries):
+    """`entries` maps each solver's name to its timing and its error; ours comes first."""
+    ours = next(iter(entries.values()))[0].seconds
+    print(f"### {title}\n")
+    table(
+        [
+            {
+                "solver": name,
+                "time": duration(timing.seconds),
+                "over ours": f"{timing.seconds / ours:.3g}",
+                "error": f"{error:.0e}",
+                "first call": duration(timing.first)
+                if timing.first > 2 * timing.seconds + 0.2
+                else "",
+            }
+            for name, (timing, error) in entries.items()
+        ]
+    )
