@@ -137,7 +137,10 @@ def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators,
 def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[Condition, ...]]:
     Q, D, penalty, proximal, eta, convex, _ = operators
     at, sides = spans(term.shape[0] for term in proximal), (0, 1) if proximal[1].shape[0] else (0,)
-    names = [dict(S="S", D="D1", Q="Q11", N="σAᵀA"), dict(S="T", D="D2", Q="Q22", N="σBᵀB")]
+    names = [
+        {"S": "S", "D": "D1", "Q": "Q11", "N": "σAᵀA"},
+        {"S": "T", "D": "D2", "Q": "Q22", "N": "σBᵀB"},
+    ]
 
     def strict(name: str, margin: float, advice: str) -> Condition:
         return Condition(name, bool(margin > gauge.rounding), margin, advice)

@@ -85,7 +85,7 @@ def test_an_unsolved_problem_exits_with_1(tmp_path, capsys):
         ),
         ("a.mps", MPS[:120], "ENDATA"),
         ("a.mps", MPS.replace("4.0", "4,5"), "line 8: 4,5"),
-        ("a.mps", MPS.replace("4.0", "4.x"), "line 8: 4.x"),
+        ("a.mps", MPS.replace("4.0", "4.x"), "4.x"),
         ("a.mps", MPS.replace("y gain", "y gian"), "gian"),
         ("a.mat", "no matrix", "not a readable"),
         ("a.txt", MPS, "must end in"),

@@ -164,7 +164,7 @@ def test_a_failed_solve_gives_nan_not_a_number_that_looks_right():
 
 def test_agreement_with_diffcp(random):
     A, q = random.normal(size=(4, 2)), random.normal(size=2)
-    A[2:], u = -A[:2] - 0.3, 1 + random.random(4)
+    A[2:], u = -A[:2] * [1.0, 1.1], 1 + random.random(4)
     (_, dq, dA, _, du), x = qp_jacobians(np.zeros((2, 2)), q, A, np.full(4, -np.inf), u)
     theirs, _, _, _, adjoint = diffcp.solve_and_derivative(
         scipy.sparse.csc_matrix(A), u, q, {"l": 4}, eps=1e-11

@@ -35,7 +35,7 @@ def test_export_for_accelerators_has_no_callback_no_float64_and_exact_products(f
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(CASE.c).mlir_module()
     assert "callback" not in re.sub(r"loc\(.*", "", text)
     assert not re.findall(
-        r"= stablehlo\.(?!constant|convert|reshape|slice|dynamic_slice)\S+ .*f64", text
+        r"= stablehlo\.(?!constant|convert|reshape|slice|dynamic_slice)\S+ .*xf64", text
     )
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -108,6 +109,15 @@ class Run(NamedTuple):
         residual = min(1, 1 + 1 / tau - tau) * self.sigma * square(self.r(u, v))
         return self.variational((u, v, self.x_tilde(k)), *z) + (fall + self.Gamma(k) + residual) / 2
 
+    def worst(self, inequality, k):
+        """Search the domain for the point at which an inequality is closest to failing."""
+        found = scipy.optimize.minimize(
+            lambda z: -inequality(k, *np.split(z, [N, 2 * N])),
+            np.concatenate(self.at(k)),
+            bounds=[(-1, 1)] * N + [(0, 10)] * N + [(0, 0)] * 3,
+        )
+        return -found.fun
+
     def energy(self, *z):
         """What the paper's rates are multiples of."""
         return self.Phi(1, *z) if self.tau <= 1 else self.Psi_and_Xi(1, *z)
@@ -173,10 +183,11 @@ def test_proposition_3_1_for_any_step(seed, tau, sigma):
 
 
 def test_dropping_the_coupling_term_breaks_the_proposition():
-    case = Coupled.random(0)
+    case = Coupled.random(0)._replace(Q=np.kron(np.ones((2, 2)), 10 * np.eye(N)), rho=0.1)
+    sound = Run.of(case, 1.0, 0.2)
+    assert max(sound.worst(sound.first_inequality, k) for k in range(1, 6)) <= 1e-9
     run = Run.of(case, 1.0, 0.2, spoil=lambda plan: plan._replace(Q21=Dense(np.zeros((N, N)))))
-    points = points_in_the_domain(0, count=50)
-    assert max(run.first_inequality(k, *z) for z in points for k in range(1, STEPS + 1)) > 1e-2
+    assert max(run.worst(run.first_inequality, k) for k in range(1, 6)) > 1e-2
 
 
 @given(seeds, any_steps, sigmas)

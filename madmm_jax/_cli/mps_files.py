@@ -54,6 +54,8 @@ def _checked_lp(text: str, path: Path) -> str:
 def _checked_mps(text: str, path: Path) -> str:
     """HiGHS reads a malformed number as far as it can, and a cut file as far as it goes."""
     section, lines = "", [line.rstrip() for line in text.split("\n") if line.strip()]
+    if not re.search(r"^\s*ENDATA", text, re.IGNORECASE | re.MULTILINE):
+        raise InputError(f"{path} has no ENDATA line: it is cut short, or not in MPS format")
     for number, line in enumerate(text.split("\n"), 1):
         words = line.split()
         if not words or line.startswith("*"):
@@ -61,7 +63,7 @@ def _checked_mps(text: str, path: Path) -> str:
         if len(words) == 1 or (not line[0].isspace() and words[0].upper() in ("NAME", "QSECTION")):
             section = words[0].upper()
             if section == "ENDATA":
-                return "\n".join(lines) + "\n"
+                break
         elif section in _SECTIONS_OF_NUMBERS and "'MARKER'" not in words:
             if section == "BOUNDS" and words[0].upper() in _BOUNDS_WITHOUT_NUMBER:
                 continue
@@ -73,7 +75,7 @@ def _checked_mps(text: str, path: Path) -> str:
                     raise InputError(
                         f"{path}, line {number}: {word} is not a number; write it like -1.5"
                     )
-    raise InputError(f"{path} has no ENDATA line: it is cut short, or not in MPS format")
+    return "\n".join(lines) + "\n"
 
 
 def _program(model: Any, highspy: Any, path: Path) -> Program:

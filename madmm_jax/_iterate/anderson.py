@@ -63,7 +63,7 @@ def update(
     residuals = _set(memory.residuals, slot, change)
     output = jnp.where(accepted, output, memory.output)
 
-    here = jnp.arange(len(memory.filled)) == slot
+    here = jnp.arange(len(memory.filled), dtype=slot.dtype) == slot
     filled = usable & (memory.filled | here)
     overlaps, target = residuals @ change, residuals @ residual
     gram = jnp.where(

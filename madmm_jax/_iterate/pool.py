@@ -5,8 +5,6 @@ finish for all if one needs it. Here members that share their matrices take ADMM
 as matrix-matrix products, and those left over continue alone.
 """
 
-_WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
-_FEWEST = 3  # members for which a product of that width still beats separate ones
 from typing import Any
 
 import jax
@@ -23,6 +21,9 @@ from .admm import Rhythm, run_round
 from .setup import Setup
 from .state import Progress, State
 from .verdicts import RUNNING
+
+_WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
+_FEWEST = 3  # members for which a product of that width still beats separate ones
 
 Outcome = tuple[Progress, Array]
 """The final progress and σ."""

@@ -12,7 +12,7 @@ from .._settings import Settings
 from .._tools.arrays import epsilon, positive_or, ratio
 from .._tools.reductions import peak
 from .._tools.tree import Tree
-from ..prox._custom import Closed
+from ..prox._custom import holds_functions
 
 
 class Point(NamedTuple):
@@ -49,11 +49,14 @@ def _prox_slopes(model: Model, z: Array) -> Array:
 
 def has_derivatives(model: Model) -> bool:
     """Whether JAX can differentiate the proxes. A user's may hold a callback."""
-    if not any(isinstance(part.function, Closed) for part in model.w.parts):
+    if not holds_functions(model):
         return True
-    w = jax.ShapeDtypeStruct((model.w.size,), model.dtype)
+
+    def both(w: Array) -> Array:
+        return model.w.prox(model.phi.gradient(w), w)
+
     try:
-        jax.eval_shape(lambda w: jax.jvp(lambda w: model.w.prox(w, w), (w,), (w,)), w)
+        jax.eval_shape(lambda w: jax.jvp(both, (w,), (w,)), jnp.zeros(model.w.size, model.dtype))
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

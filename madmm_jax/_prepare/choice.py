@@ -65,10 +65,12 @@ def _diagonal(block: Block, pieces: Pieces, unit: Array) -> Metric:
     fixed, loose, penal = (_bound(block, operator, unit.dtype) for operator in pieces)
     # A variable that nothing else weighs gets a long step, but not one that rounding swamps.
     floor = jnp.where(
-        fixed + loose + penal > 0, _floor(unit.dtype), by_precision(unit.dtype, 1e-4, 1e-2)
+        fixed + loose + penal > 0,
+        _floor(unit.dtype) * unit,
+        by_precision(unit.dtype, 1e-4, 1e-2) * unit,
     )
     more = 1 + _floor(unit.dtype)
-    return DiagonalMetric(more * fixed, more * loose, more * penal + floor * unit)
+    return DiagonalMetric(more * fixed, more * loose, more * penal + floor)
 
 
 def _floor(dtype: Any) -> float:

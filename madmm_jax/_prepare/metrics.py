@@ -117,7 +117,7 @@ class DenseMetric(DiagonalizedMetric):
             share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
             basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
         spectra = (
-            1 - share + jnp.where(peak(metric.diagonals[0]) > 0, epsilon(dtype), 0).astype(dtype),
+            1 - share + epsilon(dtype) * jnp.sign(peak(metric.diagonals[0])),
             share / balance,
         )
         return DenseMetric(**vars(metric), spectra=spectra, basis=basis)

@@ -70,8 +70,9 @@ def _rows_are_tied(model: Model) -> bool:
 
 def penalty_weights(model: Model, scaling: Scaling) -> Array:
     """What multiplies σ in each row. A row whose slack cannot move is an equality, and weighs more."""
+    weights = scaling.rows**2
     pinned = model.v.parts[0].function.pinned() if model.slack is not None else False
     if pinned is False or not jnp.ndim(pinned) or not jnp.ndim(scaling.rows):
-        return scaling.rows**2
+        return weights
     shaped = jnp.broadcast_to(pinned, model.v.parts[0].space.shapes[0])
-    return scaling.rows**2 * jnp.where(in_every_member(shaped.ravel()), _EQUALITY_WEIGHT, 1)
+    return jnp.where(in_every_member(shaped.ravel()), _EQUALITY_WEIGHT * weights, weights)

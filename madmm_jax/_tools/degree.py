@@ -9,7 +9,40 @@ from .closure import Closure
 from .tree import is_float
 
 _LINEAR = frozenset(
-    ["add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reshape", "squeeze", "transpose", "broadcast_in_dim", "rev", "slice", "concatenate", "stack", "unstack", "split", "tile", "pad", "copy", "copy_p", "device_put", "fft", "real", "imag", "complex", "conj", "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "select_n"]
+    [
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "reduce_sum",
+        "cumsum",
+        "reshape",
+        "squeeze",
+        "transpose",
+        "broadcast_in_dim",
+        "rev",
+        "slice",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+        "tile",
+        "pad",
+        "copy",
+        "copy_p",
+        "device_put",
+        "fft",
+        "real",
+        "imag",
+        "complex",
+        "conj",
+        "gather",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "scatter",
+        "scatter-add",
+        "select_n",
+    ]
 )
 _BILINEAR = frozenset(["mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._tools.arrays import epsilon
-from .._tools.closure import Closure, close
+from .._tools.closure import close
 from .._tools.faults import Check
 from .._tools.reductions import peak
 from .._tools.space import Space, ravel
@@ -30,6 +30,8 @@ class Custom(Prox):
         return self.entrywise
 
     def prox(self, z: Any, step: Any) -> Any:
+        if self.entrywise and is_scalar(step):
+            step = jax.tree.map(lambda x: jnp.full_like(x, step), z)
         point = self.function(z, step)
         if Space.of(point) != Space.of(z):
             raise ValueError(f"it maps shape {Space.of(z)} to shape {Space.of(point)}")
@@ -66,33 +68,6 @@ class Custom(Prox):
         return jnp.vdot(weights / 2, jax.lax.map(slope_along, (nodes + 1) / 2))
 
 
-class Closed(Prox):
-    """An entry that holds users' functions, traced at one shape so that their data are leaves."""
-
-    map: Closure
-    valuation: Closure
-    verdicts: Closure
-    messages: tuple[str, ...] = static()
-    entrywise: bool = static()
-
-    domain = None
-
-    @property
-    def separable(self) -> bool:
-        return self.entrywise
-
-    def prox(self, z: Any, step: Any) -> Any:
-        if self.entrywise and is_scalar(step):
-            step = jax.tree.map(lambda x: jnp.full_like(x, step), z)
-        return self.map(z, step)
-
-    def penalty(self, z: Any, slope: Any) -> Array:
-        return self.valuation(z, slope)
-
-    def checks_on(self, z: Any) -> list[Check]:
-        return list(zip(self.messages, self.verdicts(z), strict=True))
-
-
 def custom(
     prox: Callable[[Any, Any], Any],
     *,
@@ -122,36 +97,47 @@ def as_prox(f: Any, name: str) -> Prox:
 
 def as_set(K: Any) -> Prox:
     entry = as_prox(K, "K")
-    if not entry.is_set and not _holds_functions(entry):
+    if not entry.is_set and not holds_functions(entry):
         raise TypeError("K must be a set of madmm_jax.prox, or a projection (z, step) -> point")
     return entry
 
 
-def _holds_functions(entry: Prox) -> bool:
-    nodes = jax.tree.leaves(entry, is_leaf=lambda node: isinstance(node, Custom))
-    return any(isinstance(node, Custom) for node in nodes)
+def _is_custom(node: Any) -> bool:
+    return isinstance(node, Custom)
+
+
+def holds_functions(tree: Any) -> bool:
+    return any(map(_is_custom, jax.tree.leaves(tree, is_leaf=_is_custom)))
 
 
 def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
-    """The entry for a variable of this space, with any user's function in it traced."""
-    if not _holds_functions(entry):
+    """The entry for a variable of this space, with users' functions traced to expose their data."""
+    nodes, structure = jax.tree.flatten(entry, is_leaf=_is_custom)
+    spaces = {i: space for i, node in enumerate(nodes) if _is_custom(node)}
+    if not spaces:
         return entry
-    z = space.abstract(dtype)
-    step = z if entry.separable else jax.ShapeDtypeStruct((), dtype)
-    messages = []
+    scalar = jax.ShapeDtypeStruct((), dtype)
 
-    def verdicts(z: Any) -> list[Array]:
-        checks = entry.checks_on(z)
-        messages.extend(message for message, _ in checks)
-        return [jnp.all(fine) for _, fine in checks]
+    def spy(i: int) -> Prox:
+        """Inside a rule, a function may see another shape than the whole entry."""
+        return Custom(
+            lambda z, step: spaces.update({i: Space.of(z)}) or z, None, nodes[i].entrywise
+        )
 
     try:
-        closures = close(entry.prox, z, step), close(entry.penalty, z, z), close(verdicts, z)
+        if not _is_custom(entry):
+            spied = structure.unflatten(spy(i) if i in spaces else x for i, x in enumerate(nodes))
+            jax.eval_shape(lambda z, step: spied.prox(z, step), space.abstract(dtype), scalar)
+        for i, own in spaces.items():
+            node, z = nodes[i], own.abstract(dtype)
+            function, _ = close(node.function, z, z if node.entrywise else scalar)
+            valuation = None if node.valuation is None else close(node.valuation, z)[0]
+            nodes[i] = Custom(function, valuation, node.entrywise)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a JAX function (z, step) -> point for z of shape {space}: {error}"
         ) from error
-    return Closed(*(closure for closure, _ in closures), tuple(messages), entry.separable)
+    return structure.unflatten(nodes)
 
 
 def checks(entry: Prox, z: Any, name: str) -> list[Check]:

@@ -42,9 +42,14 @@ class Box(Set):
 
 
 def onto_simplex(z: Array, total: Any) -> Array:
+    """Optax has this projection too, but turns float32 into float64 when x64 is on."""
     # The projection ignores a common shift; removing it keeps the digits of large entries.
-    centred = z - jax.lax.stop_gradient(jnp.max(z))
-    return optax.projections.projection_simplex(centred, total)
+    z = z - jax.lax.stop_gradient(jnp.max(z))
+    descending = -jnp.sort(-jax.lax.stop_gradient(z).ravel())
+    levels = (jnp.cumsum(descending) - total) / jnp.arange(1, z.size + 1, dtype=z.dtype)
+    kept = z > jnp.max(levels)
+    level = (jnp.sum(jnp.where(kept, z, 0)) - total) / jnp.sum(kept, dtype=z.dtype)
+    return jnp.where(kept & (z > level), z - level, 0)
 
 
 class Simplex(Set):

@@ -231,7 +231,7 @@ class Total(Term):
 
     def bounds(self, w: Array, split: int) -> Bounds:
         lower, spread, eta = zip(*(term.bounds(w, split) for term in self.terms), strict=True)
-        return Bounds(add(*lower), add(*spread), functools.reduce(jnp.maximum, eta))
+        return Bounds(add(*lower), add(*spread), jnp.max(jnp.array(eta, w.dtype)))
 
     def checks(self, dtype: Any) -> list[Check]:
         return [check for term in self.terms for check in term.checks(dtype)]
@@ -279,6 +279,11 @@ class Traced(Term):
     def value(self, w: Array) -> Array:
         pieces = zip(self.blocks, spans(block.size for block in self.blocks), strict=True)
         return self.function(*(block.unravel(cut(w, at)) for block, at in pieces)).astype(w.dtype)
+
+    def gradient(self, w: Array) -> Array:
+        """NaN outside the function's domain: the derivative of a logarithm would not show it."""
+        value, gradient = jax.value_and_grad(self.value)(w)
+        return gradient if self.quadratic else jnp.where(jnp.isfinite(value), gradient, jnp.nan)
 
     def bounds(self, w: Array, split: int) -> Bounds:
         return Bounds(measured_hessian(self, jnp.zeros_like(w)), zero_square(len(w)))
