@@ -154,7 +154,7 @@ def _jit(function):
     return _jitted.setdefault(function, jax.jit(function))
 
 
-def _qpax(P, q, E, b, G, h, tol):
+def qpax_kernel(P, q, E, b, G, h, tol):
     import qpax
 
     x, _, z, y, *_ = qpax.solve_qp(P, q, E, b, G, h, solver_tol=tol)
@@ -163,7 +163,9 @@ def _qpax(P, q, E, b, G, h, tol):
 
 def qpax(P, q, A, l, u, tol, limit=60):
     form = _OneSided(A, l, u)
-    solve = _compiled(_qpax, _dense(P), q, _dense(form.E), form.b, _dense(form.G), form.h, tol)
+    solve = _compiled(
+        qpax_kernel, _dense(P), q, _dense(form.E), form.b, _dense(form.G), form.h, tol
+    )
 
     def run():
         x, y, z = solve()

@@ -194,8 +194,8 @@ def _problem(kind, X, g, C, c, cost, n):
     )
 
 
-def run(quick=False):
-    rows, count = [], 40 if quick else 200
+def statuses(count=200):
+    rows = []
     for dtype in (np.float64, np.float32):
         suites = {
             f"solve_qp, {n} by {m}, {'sparse' if sparse else 'dense'}": [
@@ -215,3 +215,6 @@ def run(quick=False):
             false = [f"{o.seed} ({o.status})" for o in outcomes if o.false]
             rows.append(row | {"false statuses": ", ".join(false) or 0})
     table(rows)
+
+
+CASES = [statuses]

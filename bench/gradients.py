@@ -1,0 +1,119 @@
+"""Forward plus backward."""
+
+import dataclasses
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import madmm_jax as mj
+
+from .problems import dense_qps, problem_2
+from .report import comparison, duration, table, timed
+
+
+def _ours(P, q, A, u, tol=1e-6):
+    return mj.solve_qp(P, q, A, None, u, tol=tol).x
+
+
+def _qpax(P, q, A, u):
+    import qpax
+
+    # Its derivative is that of a smoothed problem; a small kappa makes it comparable.
+    return qpax.solve_qp_primal(
+        P, q, jnp.zeros((0, len(q))), jnp.zeros(0), A, u, solver_tol=1e-6, target_kappa=1e-6
+    )
+
+
+def _jaxopt(P, q, A, u):
+    import jaxopt
+
+    solver = jaxopt.BoxOSQP(tol=1e-6, eq_qp_solve="lu", check_primal_dual_infeasability=False)
+    return solver.run(
+        params_obj=(P, q), params_eq=A, params_ineq=(jnp.full_like(u, -1e8), u)
+    ).params.primal[0]
+
+
+def _cvxpylayers(P, A):
+    """P and A are constants here, which spares it their derivatives."""
+    from cvxpylayers.jax import CvxpyLayer
+
+    x, q, u = cp.Variable(len(P)), cp.Parameter(len(P)), cp.Parameter(len(A))
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(np.linalg.cholesky(P).T @ x) / 2 + q @ x), [A @ x <= u]
+    )
+    layer = CvxpyLayer(problem, [q, u], [x])
+    gradient = jax.grad(
+        lambda q, u: jnp.sum(layer(q, u, solver_args={"eps": 1e-6})[0] ** 2), (0, 1)
+    )
+    return lambda batch: (None, *gradient(batch[1], batch[3]))
+
+
+def _layer(title, shared, solvers):
+    batch, axes = jax.device_put(dense_qps(256, shared)), (None, 0, None, 0) if shared else 0
+
+    def gradient_of(solver):
+        return jax.jit(jax.grad(lambda batch: jnp.sum(jax.vmap(solver, axes)(*batch) ** 2)))
+
+    gradients = {name: gradient_of(solver) for name, solver in solvers.items()}
+    if shared:
+        gradients["cvxpylayers"] = _cvxpylayers(*jax.device_get(batch[::2]))
+    timings = {name: timed(lambda f=f: f(batch), 5) for name, f in gradients.items()}
+    reference = _by_active_sets(
+        *jax.device_get(batch), jax.vmap(lambda *qp: _ours(*qp, 1e-10), axes)(*batch)
+    )
+
+    def error(result):
+        """The median over the members of the relative error of the gradient in q."""
+        return np.median(
+            np.linalg.norm(result[1] - reference, axis=1) / np.linalg.norm(reference, axis=1)
+        )
+
+    comparison(title, {name: (timing, error(timing.result)) for name, timing in timings.items()})
+
+
+def _by_active_sets(P, q, A, u, xs):
+    P, A, gradients = np.broadcast_to(P, (256, 100, 100)), np.broadcast_to(A, (256, 100, 100)), []
+    for i, x in enumerate(np.asarray(xs)):
+        G = A[i][A[i] @ x > u[i] - 1e-7]
+        kkt = np.block([[P[i], G.T], [G, np.zeros((len(G), len(G)))]])
+        gradients.append(-np.linalg.solve(kkt, np.append(2 * x, np.zeros(len(G))))[:100])
+    return np.array(gradients)
+
+
+def shared_qps():
+    solvers = {"madmm_jax": _ours, "qpax": _qpax, "JAXopt": _jaxopt}
+    _layer("Gradients of 256 dense QPs, P and A shared", True, solvers)
+
+
+def own_qps():
+    _layer(
+        "Gradients of 256 dense QPs with their own P and A",
+        False,
+        {"madmm_jax": _ours, "qpax": _qpax},
+    )
+
+
+def coupled():
+    problem = problem_2(1000)[0]
+
+    def loss(c, problem, **settings):
+        return jnp.sum(mj.solve(dataclasses.replace(problem, c=c), **settings).u ** 2)
+
+    forward, both = jax.jit(loss), jax.jit(jax.grad(loss))
+    times = [timed(lambda f=f: f(problem.c, problem), 15).seconds for f in (forward, both)]
+    row = {
+        "forward": duration(times[0]),
+        "with backward": duration(times[1]),
+        "ratio": f"{times[1] / times[0]:.2f}",
+    }
+    for steps in (100, 10_000):
+        fixed = jax.jit(jax.grad(lambda c, p, steps=steps: loss(c, p, tol=0, max_iter=steps)))
+        memory = fixed.lower(problem.c, problem).compile().memory_analysis().temp_size_in_bytes
+        row[f"memory at {steps} steps"] = f"{memory / 1e6:.1f} MB"
+    print("### The gradient of problem (2) in c, n = 1000\n")
+    table([row])
+
+
+CASES = [shared_qps, own_qps, coupled]

@@ -1,0 +1,137 @@
+"""The imaging applications. The peers have no stopping test on the KKT residuals, so every solver
+runs for the fewest of 10, 14, 20, 28, ... steps that bring its objective within the tolerance.
+"""
+
+import importlib.util
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+
+from examples import deblur, low_rank_sparse
+
+from .report import comparison, timed
+
+
+def _to_accuracy(run, error, tol):
+    for steps in (round(10 * 2 ** (k / 2)) for k in itertools.count()):
+        if error(run(steps)) <= tol or steps > 1000:
+            timing = timed(lambda steps=steps: run(steps), 3)
+            return timing, error(timing.result)
+    raise AssertionError
+
+
+def deblurring():
+    import pylops
+    import pyproximal
+
+    _, y, kernel = deblur.photograph(512)
+    response = np.fft.rfft2(np.roll(np.pad(kernel, (0, 512 - 9)), (-4, -4), (0, 1)))
+
+    def gradient(x):
+        return np.stack([np.roll(x, -1, axis) - x for axis in (0, 1)])
+
+    def objective(x):
+        x = np.clip(x, 0, 1).reshape(y.shape)
+        misfit = scipy.ndimage.convolve(x, kernel, mode="wrap") - y
+        return np.sum(misfit**2) / 2 + deblur.WEIGHT * np.linalg.norm(gradient(x), axis=0).sum()
+
+    def blur(x, response):
+        return np.fft.irfft2(np.fft.rfft2(x.reshape(y.shape)) * response).ravel()
+
+    def divergence(p):
+        return sum(
+            np.roll(part, 1, axis) - part for axis, part in enumerate(p.reshape(2, *y.shape))
+        ).ravel()
+
+    def with_pyproximal(steps, primal=6.0):
+        K = pylops.VStack(
+            [
+                pylops.FunctionOperator(
+                    lambda x: blur(x, response), lambda x: blur(x, response.conj()), y.size
+                ),
+                pylops.FunctionOperator(
+                    lambda x: 0.1 * gradient(x.reshape(y.shape)).ravel(),
+                    lambda p: 0.1 * divergence(p),
+                    2 * y.size,
+                    y.size,
+                ),
+            ]
+        )
+        g = pyproximal.VStack(
+            [pyproximal.L2(b=y.ravel()), pyproximal.L21(2, 10 * deblur.WEIGHT)],
+            nn=[y.size, 2 * y.size],
+        )
+        solver = pyproximal.optimization.primaldual.PrimalDual
+        return solver(pyproximal.Box(0, 1), g, K, y.ravel(), primal, 0.99 / primal, niter=steps)
+
+    def with_scico(steps, rho=0.05):
+        from scico import functional, linop, loss
+        from scico.optimize.admm import ADMM, CircularConvolveSolver
+
+        blur = linop.CircularConvolve(
+            jnp.asarray(kernel), y.shape, input_dtype=y.dtype, h_center=(4, 4)
+        )
+        solver = ADMM(
+            f=loss.SquaredL2Loss(y=jnp.asarray(y), A=blur),
+            g_list=[deblur.WEIGHT * functional.L21Norm(), functional.BoxIndicator(0.0, 1.0)],
+            C_list=[
+                linop.FiniteDifference(y.shape, y.dtype, circular=True),
+                linop.Identity(y.shape, y.dtype),
+            ],
+            rho_list=[rho, rho / 5],
+            x0=jnp.asarray(y),
+            maxiter=steps,
+            subproblem_solver=CircularConvolveSolver(),
+        )
+        return solver.solve()
+
+    best = objective(deblur.deblur(y, kernel, tol=0, max_iter=600).v[1])
+    runs = {
+        "madmm_jax": lambda steps: deblur.deblur(y, kernel, tol=0, max_iter=steps).v[1],
+        "PyProximal": with_pyproximal,
+    }
+    if importlib.util.find_spec("scico"):
+        runs["SCICO"] = with_scico
+    entries = {
+        name: _to_accuracy(run, lambda x: objective(np.asarray(x)) / best - 1, 1e-4)
+        for name, run in runs.items()
+    }
+    comparison("Deblurring 512 by 512 pixels (error: of the objective)", entries)
+
+
+def low_rank():
+    import pylops
+    import pyproximal
+
+    Y, seen = low_rank_sparse.damaged_wall(200)
+    a, b = low_rank_sparse.RANK_WEIGHT, low_rank_sparse.SPARSE_WEIGHT
+
+    def objective(pair):
+        L, S = np.reshape(jax.device_get(pair), (2, *Y.shape))
+        return (
+            a * np.linalg.norm(L, "nuc")
+            + b * np.abs(S).sum()
+            + np.sum((seen * (L + S - Y)) ** 2) / 2
+        )
+
+    def ours(steps):
+        solution = low_rank_sparse.decompose(Y, seen, tol=0, max_iter=steps)
+        return solution.u, solution.v
+
+    def with_pyproximal(steps):
+        f = pyproximal.L2(
+            pylops.HStack([pylops.Diagonal(seen.ravel() * 1.0)] * 2), (seen * Y).ravel()
+        )
+        g = pyproximal.VStack([pyproximal.Nuclear(Y.shape, a), pyproximal.L1(b)], nn=[Y.size] * 2)
+        solver = pyproximal.optimization.primal.ProximalGradient
+        return solver(f, g, np.zeros(2 * Y.size), tau=0.5, niter=steps, acceleration="fista")
+
+    best, runs = objective(ours(400)), {"madmm_jax": ours, "PyProximal": with_pyproximal}
+    entries = {
+        name: _to_accuracy(run, lambda pair: objective(pair) / best - 1, 1e-6)
+        for name, run in runs.items()
+    }
+    comparison("Low rank plus sparse, 200 by 200 (error: of the objective)", entries)
