@@ -2,25 +2,40 @@
 runs for the fewest of 10, 14, 20, 28, ... steps that bring its objective within the tolerance.
 """
 
-import importlib.util
-import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
 from examples import deblur, low_rank_sparse
 
-from .report import comparison, timed
+from .report import Timing, comparison, timed
+
+STEPS = [round(10 * 2 ** (k / 2)) for k in range(15)]
 
 
 def _to_accuracy(run, error, tol):
-    for steps in (round(10 * 2 ** (k / 2)) for k in itertools.count()):
-        if error(run(steps)) <= tol or steps > 1000:
-            timing = timed(lambda steps=steps: run(steps), 3)
-            return timing, error(timing.result)
-    raise AssertionError
+    steps = next((steps for steps in STEPS if error(run(steps)) <= tol), STEPS[-1])
+    timing = timed(lambda: run(steps), 3)
+    print(steps, "steps", file=sys.stderr)
+    return timing, error(timing.result)
+
+
+def _with_scico(python, y, kernel, error):
+    """SCICO needs an older JAX, and so an environment of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "exchange.npz")
+        np.savez(file, y=y, kernel=kernel, weight=deblur.WEIGHT, steps=STEPS[:11])
+        subprocess.run([python, Path(__file__).with_name("scico_deblur.py"), file], check=True)
+        with np.load(file) as saved:
+            errors, seconds = [error(x) for x in saved["pictures"]], saved["seconds"]
+    i = next((i for i, value in enumerate(errors) if value <= 1e-4), -1)
+    return Timing(None, seconds[i], seconds[i]), errors[i]
 
 
 def deblurring():
@@ -67,38 +82,17 @@ def deblurring():
         solver = pyproximal.optimization.primaldual.PrimalDual
         return solver(pyproximal.Box(0, 1), g, K, y.ravel(), primal, 0.99 / primal, niter=steps)
 
-    def with_scico(steps, rho=0.05):
-        from scico import functional, linop, loss
-        from scico.optimize.admm import ADMM, CircularConvolveSolver
-
-        blur = linop.CircularConvolve(
-            jnp.asarray(kernel), y.shape, input_dtype=y.dtype, h_center=(4, 4)
-        )
-        solver = ADMM(
-            f=loss.SquaredL2Loss(y=jnp.asarray(y), A=blur),
-            g_list=[deblur.WEIGHT * functional.L21Norm(), functional.BoxIndicator(0.0, 1.0)],
-            C_list=[
-                linop.FiniteDifference(y.shape, y.dtype, circular=True),
-                linop.Identity(y.shape, y.dtype),
-            ],
-            rho_list=[rho, rho / 5],
-            x0=jnp.asarray(y),
-            maxiter=steps,
-            subproblem_solver=CircularConvolveSolver(),
-        )
-        return solver.solve()
-
     best = objective(deblur.deblur(y, kernel, tol=0, max_iter=600).v[1])
     runs = {
         "madmm_jax": lambda steps: deblur.deblur(y, kernel, tol=0, max_iter=steps).v[1],
         "PyProximal": with_pyproximal,
     }
-    if importlib.util.find_spec("scico"):
-        runs["SCICO"] = with_scico
     entries = {
         name: _to_accuracy(run, lambda x: objective(np.asarray(x)) / best - 1, 1e-4)
         for name, run in runs.items()
     }
+    if python := os.environ.get("MADMM_SCICO_PYTHON"):
+        entries["SCICO"] = _with_scico(python, y, kernel, lambda x: objective(x) / best - 1)
     comparison("Deblurring 512 by 512 pixels (error: of the objective)", entries)
 
 

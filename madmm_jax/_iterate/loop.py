@@ -13,11 +13,12 @@ from .admm import Rhythm, run_round
 from .anderson import Memory
 from .guard import Guard
 from .penalty import Penalty, natural_sigma
+from .ray import Ray
 from .records import Records
 from .residuals import Residuals
 from .setup import Point, Setup, has_derivatives
 from .state import Progress, State
-from .verdicts import RUNNING, judge
+from .verdicts import RUNNING, can_find_rays, judge
 
 Warm = tuple[Point, Array, Array]
 """An earlier solution's point, its σ, and whether it is a point rather than a certificate."""
@@ -105,18 +106,27 @@ def _rounds(setup: Setup, state: State) -> State:
     return jax.lax.while_loop(lambda state: in_admm(setup, state), one_round, state)
 
 
+def _stage(setup: Setup, state: State) -> State:
+    state = _rounds(setup, state)
+    undecided = state.progress.status == RUNNING
+    return jax.lax.cond(undecided, lambda state: _pause(setup, state), lambda state: state, state)
+
+
 @full_precision
 def run(setup: Setup, state: State) -> State:
     """Iterate until there is a verdict or the limit is reached."""
 
-    def stage(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = _rounds(setup, carry[0])
-        undecided = state.progress.status == RUNNING
-        state = jax.lax.cond(
-            undecided, lambda state: _pause(setup, state), lambda state: state, state
-        )
-        return state, state.progress.running(setup)
+    def stage(carry: tuple[State, Ray | None, Array]) -> tuple[State, Ray | None, Array]:
+        state, ray, _ = carry
+        if ray is None:
+            state = _stage(setup, state)
+        else:
+            state, ray = ray.update(setup, _stage(ray.setup(setup), state))
+        return state, ray, state.progress.running(setup)
 
-    return jax.lax.while_loop(
-        lambda carry: carry[1], stage, (state, state.progress.status == RUNNING)
-    )[0]
+    first = (
+        state,
+        Ray.none(state) if can_find_rays(setup) else None,
+        state.progress.status == RUNNING,
+    )
+    return jax.lax.while_loop(lambda carry: carry[2], stage, first)[0]

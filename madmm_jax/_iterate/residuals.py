@@ -56,8 +56,7 @@ def measure(setup: Setup, point: Point) -> Residuals:
 
     gradient, pull = model.phi.gradient(w), model.w.operator.rmv(x)
     if setup.settings.options.gap:
-        linear = model.phi.inner.g  # type: ignore[attr-defined]
-        linear = jnp.pad(jnp.broadcast_to(linear, model.u.size), (0, model.v.size))
+        linear = units.linear
         terms = _largest(gradient - linear, linear, pull)
         parts = totals((gradient - linear) * w, linear * w, slope * w)
         gap = (jnp.abs(sum(parts)) / (jnp.minimum(length * units.force, 1) + _largest(*parts)),)

@@ -28,6 +28,8 @@ class Units(NamedTuple):
 
     length: Array
     force: Array
+    linear: Array
+    """The gradient of a quadratic phi at zero."""
 
     @staticmethod
     def of(model: Model, plan: Plan) -> "Units":
@@ -36,7 +38,9 @@ class Units(NamedTuple):
         force = peak(columns * jnp.where(jnp.isfinite(pull), pull, 0))
         size = jnp.maximum(peak(plan.scaling.rows * model.c), peak(w / columns))
         length = positive_or(jnp.maximum(size, ratio(force, curvature)), 1)
-        return Units(length, positive_or(jnp.maximum(force, curvature * jnp.minimum(length, 1)), 1))
+        force = positive_or(jnp.maximum(force, curvature * jnp.minimum(length, 1)), 1)
+        zero = jnp.zeros_like(w)
+        return Units(length, force, model.phi.gradient(zero) if model.phi.is_quadratic else zero)
 
 
 def _prox_slopes(model: Model, z: Array) -> Array:

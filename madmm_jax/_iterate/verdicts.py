@@ -13,7 +13,7 @@ from jax import Array
 from .._model import Block
 from .._solution import Status
 from .._tools.arrays import by_precision, epsilon, ratio
-from .._tools.reductions import dot, peak, total
+from .._tools.reductions import dot, peak, total, totals
 from .._tools.space import ravel
 from .._tools.tree import select
 from .._tools.vectors import cut
@@ -47,37 +47,43 @@ def _infeasible(setup: Setup, point: Point, y: Array) -> tuple[Array, Array]:
     return clean & (margin > beyond + rounding), ratio(y, peak(y))
 
 
-def _unbounded(setup: Setup, point: Point, d: Array) -> tuple[Array, Array]:
-    """d is a certificate if the point is feasible, stays so along d, and phi falls linearly."""
-    model, scaling, units, dtype = setup.model, setup.plan.scaling, setup.units, d.dtype
-    d = _recession(model.w, d)
+def can_find_rays(setup: Setup) -> bool:
+    """Not in a plain solve, which may not restart to check feasibility."""
+    model = setup.model
+    functions = [part.function for part in model.w.parts]
+    sets = all(function.is_set and function.domain is not None for function in functions)
+    return sets and model.phi.is_quadratic and not setup.settings.options.plain
+
+
+def _ray(setup: Setup, point: Point, move: Array) -> tuple[Array, Array]:
+    """Along a ray the constraints stay as they are, and phi falls linearly."""
+    model, scaling, units, dtype = setup.model, setup.plan.scaling, setup.units, move.dtype
+    # A point that has run far away shows the direction more exactly than its last move.
+    far = peak(point.w / scaling.columns) > by_precision(dtype, 1e9, 1e6) * units.length
+    d = _recession(model.w, jnp.where(far, point.w, move))
     d = ratio(d, peak(d / scaling.columns))
-    zero, strict = jnp.zeros_like(d), by_precision(dtype, 1e-9, 1e-5)
-    descent = -dot(model.phi.gradient(zero), d)
-    bend = peak(scaling.columns * model.phi.hessian(zero).mv(d))
-    drift = jnp.abs(model.w.operator.mv(d))
-    straight = (bend <= 1e3 * epsilon(dtype) * scaling.curvature) & (
-        peak(scaling.rows * drift) <= strict
+    strict, drift = by_precision(dtype, 1e-8, 1e-5), jnp.abs(model.w.operator.mv(d))
+    descent, bend, length = totals(
+        -units.linear * d, d * model.phi.hessian(point.w).mv(d), (d / scaling.columns) ** 2
     )
+    straight = bend <= 4 * epsilon(dtype) * scaling.curvature * length
     reach = jnp.abs(point.x) + units.force * scaling.rows
-    falls = descent > by_precision(dtype, 1e4, 1e2) * dot(drift, reach) + strict * units.force
-    miss = peak(scaling.rows * (model.w.operator.mv(point.w) - model.c))
-    rounding = 100 * epsilon(dtype) * peak(point.w / scaling.columns)
-    allowed = setup.settings.tol * (jnp.minimum(units.length, 1) + peak(scaling.rows * model.c))
-    return straight & falls & (miss <= allowed + jnp.minimum(rounding, 100 * allowed)), ratio(
-        d, peak(d)
-    )
+    falls = descent > by_precision(dtype, 1e4, 1e2) * dot(drift, reach) + 10 * strict * units.force
+    return straight & falls & (peak(scaling.rows * drift) <= strict), ratio(d, peak(d))
 
 
 def judge(setup: Setup, point: Point, w_move: Array, x_move: Array) -> tuple[Array, Point]:
-    """A status, and the point to return: with the certificate in place of x or w, if there is one."""
+    """A status, and the point with the certificate, if there is one, in place of x or w.
+
+    `UNBOUNDED` here means only that there is a ray. The loop then checks for a feasible point.
+    """
     model, status = setup.model, jnp.int32(RUNNING)
     functions = [part.function for part in model.w.parts]
     if any(function.domain is None for function in functions):
         return status, point
     verdict = point
-    if model.phi.is_quadratic and all(function.is_set for function in functions):
-        found, d = _unbounded(setup, point, w_move)
+    if can_find_rays(setup):
+        found, d = _ray(setup, point, w_move)
         status, verdict = select(
             found, (jnp.int32(Status.UNBOUNDED), point._replace(w=d)), (status, verdict)
         )

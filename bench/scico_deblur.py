@@ -1,0 +1,40 @@
+"""Deblurring by SCICO's ADMM with its FFT solver. `imaging` runs this in SCICO's environment."""
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scico import functional, linop, loss
+from scico.optimize.admm import ADMM, CircularConvolveSolver
+
+RHO = 0.05  # the best of 0.01, 0.02, 0.05, 0.1 and 0.2
+
+
+def main(file):
+    jax.config.update("jax_enable_x64", True)
+    given = dict(np.load(file))
+    y, kernel = jnp.asarray(given["y"]), jnp.asarray(given["kernel"])
+    blur = linop.CircularConvolve(kernel, y.shape, input_dtype=y.dtype, h_center=(4, 4))
+    gradient = linop.FiniteDifference(y.shape, y.dtype, circular=True)
+    solver = ADMM(
+        f=loss.SquaredL2Loss(y=y, A=blur),
+        g_list=[float(given["weight"]) * functional.L21Norm(), functional.BoxIndicator(0.0, 1.0)],
+        C_list=[gradient, linop.Identity(y.shape, y.dtype)],
+        rho_list=[RHO, RHO / 5],
+        x0=y,
+        subproblem_solver=CircularConvolveSolver(),
+    )
+    solver.step()  # it compiles here, so the first step is not timed
+    pictures, seconds, started = [], [], time.perf_counter()
+    for step in range(2, given["steps"][-1] + 1):
+        solver.step()
+        if step in given["steps"]:
+            pictures.append(np.asarray(solver.x))
+            seconds.append(time.perf_counter() - started)
+    np.savez(file, pictures=pictures, seconds=seconds)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,88 @@
+"""From a ray to the verdict `UNBOUNDED`, which needs a feasible point as well.
+
+Iterates that follow a ray grow too large to show feasibility. So once a ray is known, the solve
+starts afresh with the linear term of phi removed: that problem is bounded, and either has a solution
+or is infeasible.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solution import Status
+from .._tools.tree import select
+from .._tools.vectors import join
+from ..operators._base import Operator
+from ..smooth._base import Bounds, Wrapper
+from .penalty import natural_sigma
+from .residuals import Residuals
+from .setup import Point, Setup
+from .state import State
+from .verdicts import RUNNING
+
+
+class _Tilted(Wrapper):
+    tilt: Array
+
+    def value(self, w: Array) -> Array:
+        return self.inner.value(w) + jnp.vdot(self.tilt, w)
+
+    def gradient(self, w: Array) -> Array:
+        return self.inner.gradient(w) + self.tilt
+
+    def hessian(self, w: Array) -> Operator:
+        return self.inner.hessian(w)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        return self.inner.bounds(w, split)
+
+    @property
+    def blocks_used(self) -> frozenset[str]:
+        return self.inner.blocks_used
+
+
+class Ray(NamedTuple):
+    found: Array
+    direction: Array
+
+    @staticmethod
+    def none(state: State) -> "Ray":
+        return Ray(jnp.array(False), jnp.zeros_like(state.progress.point.w))
+
+    def setup(self, setup: Setup) -> Setup:
+        """The problem to work on."""
+        tilt = jnp.where(self.found, -setup.units.linear, 0)
+        model = setup.model._replace(phi=_Tilted(setup.model.phi, tilt))
+        return setup._replace(
+            model=model, units=setup.units._replace(linear=setup.units.linear + tilt)
+        )
+
+    def update(self, setup: Setup, state: State) -> tuple[State, "Ray"]:
+        progress, unbounded = state.progress, int(Status.UNBOUNDED)
+        new, feasible = (
+            progress.status == unbounded,
+            self.found & (progress.status == int(Status.SOLVED)),
+        )
+        ray = select(new, Ray(jnp.array(True), progress.point.w), self)
+
+        w, x = setup.model.first_point(), jnp.zeros_like(progress.point.x)
+        unknown = Residuals.unknown(progress.residuals.worst)
+        afresh = progress._replace(
+            point=Point(w, x, 0 * w), residuals=unknown, status=jnp.int32(RUNNING)
+        )
+        proven = progress._replace(
+            point=progress.point._replace(w=ray.direction), status=jnp.int32(unbounded)
+        )
+        restarted = state._replace(
+            progress=afresh,
+            ahead=join(w, x),
+            penalty=state.penalty._replace(sigma=natural_sigma(setup))
+            if setup.settings.options.adapt
+            else state.penalty,
+            pause=jnp.minimum(2 * progress.count, setup.settings.max_iter),
+            pauses=jnp.int32(0),
+        )
+        return select(
+            new, restarted, state._replace(progress=select(feasible, proven, progress))
+        ), ray
