@@ -27,7 +27,7 @@ def efficient_frontier():
 
     def with_osqp():
         solver, xs = (
-            peers.osqp_solver(peers.upper_csc(P), np.zeros(n), sp.csc_matrix(A), *bounds(0), 1e-8),
+            peers.osqp_solver(peers.upper_csc(P), np.zeros(n), sp.csc_matrix(A), *bounds(0), 1e-7),
             [],
         )
         for target in targets:
@@ -35,20 +35,35 @@ def efficient_frontier():
             xs.append(solver.solve(raise_error=False).x.copy())
         return xs
 
+    def daqp_data(target):
+        """DAQP takes the bounds on the variables first."""
+        order = np.roll(np.arange(n + 2), -2)
+        return {"bupper": bounds(target)[1][order], "blower": bounds(target)[0][order]}
+
+    kinds = np.append(np.zeros(n), [5, 5]).astype(np.intc)
+
     def with_daqp():
-        kinds, order = np.append(np.zeros(n), [5, 5]).astype(np.intc), np.roll(np.arange(n + 2), -2)
-        sides = [[side[order] for side in bounds(target)[::-1]] for target in targets]
+        fixed = P, np.zeros(n), A[:2].copy()
         return [
-            daqp.solve(P, np.zeros(n), A[:2], *pair, kinds.copy(), primal_tol=1e-9)[0]
-            for pair in sides
+            daqp.solve(*fixed, *daqp_data(t).values(), kinds.copy(), primal_tol=1e-9)[0]
+            for t in targets
         ]
 
-    runs = {
-        "madmm_jax": lambda: frontier.frontier(mean, covariance, targets).x,
-        "OSQP with updates": with_osqp,
-        "DAQP in a loop": with_daqp,
+    def with_warm_daqp():
+        model, xs = daqp.Model(), []
+        model.setup(P, np.zeros(n), A[:2].copy(), *daqp_data(targets[0]).values(), kinds.copy())
+        model.settings = model.settings | {"primal_tol": 1e-9}
+        for target in targets:
+            model.update(**daqp_data(target))
+            xs.append(model.solve()[0].copy())
+        return xs
+
+    timings = {
+        "madmm_jax": timed(lambda: frontier.frontier(mean, covariance, targets).x),
+        "OSQP with updates": timed(with_osqp, 0),
+        "DAQP in a loop": timed(with_daqp, 0),
+        "DAQP with updates": timed(with_warm_daqp),
     }
-    timings = {name: timed(run, 1) for name, run in runs.items()}
 
     def error(xs):
         return np.abs(
@@ -78,6 +93,7 @@ def soil_lasso():
         return Timing(np.array(path), seconds, seconds)
 
     def with_classo():
+        np.infty = np.inf  # c-lasso predates NumPy 2
         from classo.compact_func import pathlasso
 
         largest = 2 * np.abs(X.T @ y).max()

@@ -82,7 +82,7 @@ def deblurring():
         solver = pyproximal.optimization.primaldual.PrimalDual
         return solver(pyproximal.Box(0, 1), g, K, y.ravel(), primal, 0.99 / primal, niter=steps)
 
-    best = objective(deblur.deblur(y, kernel, tol=0, max_iter=600).v[1])
+    best = objective(deblur.deblur(y, kernel, tol=0, max_iter=800).v[1])
     runs = {
         "madmm_jax": lambda steps: deblur.deblur(y, kernel, tol=0, max_iter=steps).v[1],
         "PyProximal": with_pyproximal,

@@ -27,7 +27,7 @@ def deblur(blurred, kernel, weight=WEIGHT, **settings):
         A=mj.operators.stack(gradient, 1.0),
         B=-1.0,
     )
-    return mj.solve(problem, **settings)
+    return mj.solve(problem, tau=1.6, **settings)
 
 
 def photograph(size):

@@ -15,15 +15,19 @@ import madmm_jax as mj
 
 
 @jax.jit
-def frontier(mean, covariance, targets, tol=1e-6):
+def frontier(mean, covariance, targets):
     n = len(mean)
-    A = jnp.vstack([jnp.ones(n), mean, jnp.eye(n)])
+    A = mj.operators.stack(jnp.vstack([jnp.ones(n), mean]), 1.0)
 
-    def least_variance(target):
+    def least_variance(target, init=None):
         lower = jnp.concatenate([jnp.array([1, target]), jnp.zeros(n)])
-        return mj.solve_qp(2 * covariance, 0.0, A, lower, lower.at[2:].set(jnp.inf), tol=tol)
+        return mj.solve_qp(2 * covariance, 0.0, A, lower, lower.at[2:].set(jnp.inf), init=init)
 
-    return jax.vmap(least_variance)(targets)
+    # The solution is piecewise linear in the target, so a few solves nearly give all the others.
+    few = jnp.linspace(targets.min(), targets.max(), min(len(targets), 64))
+    rough = jax.vmap(least_variance)(few)
+    between = jax.vmap(lambda values: jnp.interp(targets, few, values), 1, 1)
+    return jax.vmap(least_variance)(targets, (between(rough.x), between(rough.y)))
 
 
 def read_or_library(path):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,9 @@ class Part(Tree):
         if self.is_smooth:
             return z
         shaped = self.space.unravel(step) if self.function.separable else step[0]
-        return ravel(self.function.prox(self.space.unravel(z), shaped))
+        point = ravel(self.function.prox(self.space.unravel(z), shaped))
+        chex.assert_trees_all_equal_shapes_and_dtypes(point, z)
+        return point
 
 
 class Block(Tree):

@@ -22,6 +22,7 @@ from ._tools.reductions import peaks
 from ._tools.space import Space
 from ._tools.tree import is_traced
 from .operators import _convert
+from .operators._algebra import Sum, summands
 from .operators._base import Operator, Zero
 from .prox._polyhedra import Box
 from .smooth._calculus import OnBlock
@@ -119,6 +120,8 @@ def _model(data: tuple[Any, ...]) -> Model:
     if A is None and any(np.size(bound) > 1 for bound in (l, u)):
         raise ValueError("l and u bound A x, but A is None; for bounds on x, pass A=1.0")
     A = Zero((0, size)) if A is None else _convert.bind(A, Space.array(size), dtype, "A")
+    if (A.source, A.target) != (Space.array(size), Space.array(A.shape[0])):
+        A = Sum(summands(A))  # the same operator, on flat vectors
     for name, vector, length in (("q", q, size), ("l", l, A.shape[0]), ("u", u, A.shape[0])):
         if np.shape(vector) not in ((), (length,)):
             raise ValueError(f"{name} must have shape ({length},), not {np.shape(vector)}")

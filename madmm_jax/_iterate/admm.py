@@ -10,6 +10,7 @@ from .._prepare.metrics import ExactMetric
 from .._solution import Status
 from .._tools.tree import select
 from .._tools.vectors import join, split
+from ..prox._spectral import is_spectral
 from . import anderson, guard
 from .penalty import adapt
 from .records import announce
@@ -32,11 +33,12 @@ class Rhythm(NamedTuple):
         # An Anderson update costs some thirty passes over the state: spare it if steps are cheap.
         model = setup.model
         data = sum(leaf.size for leaf in jax.tree.leaves((model.phi, model.w.operator)))
-        spectral = any(
-            not part.function.separable and len(part.space.shapes[0]) == 2 for part in model.w.parts
-        )
+        spectral = any(is_spectral(part.function) for part in model.w.parts)
         costly = data > 150 * (model.w.size + model.rows) or (spectral and model.w.size < 10**6)
-        return Rhythm(10, 1) if costly else Rhythm(5, 2)
+        if costly:
+            return Rhythm(10, 1)
+        # Beyond the cache those passes cost as much as several steps.
+        return Rhythm(5, 2) if spectral or model.w.size < 10**5 else Rhythm(4, 5)
 
     @property
     def length(self) -> int:

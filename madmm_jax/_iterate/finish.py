@@ -29,7 +29,7 @@ class _Attempt(NamedTuple):
 def admm_steps_first(setup: Setup) -> int:
     """How many ADMM steps cost about as much as a finish."""
     composite = Composite(setup.model)
-    dense = min(20 + 2 * composite.size, 1_000)
+    dense = min(20 + (1 if composite.is_qp else 2) * composite.size, 1_000)
     return {"dense": dense, "sparse": 40, "iterative": 1_000}[composite.newton_method()]
 
 

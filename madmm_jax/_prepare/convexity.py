@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,6 @@ from .._tools.arrays import by_precision, epsilon
 from .._tools.reductions import peak
 from ..operators._algebra import Placed, add, summands
 from ..operators._base import Operator, Zero
-from ..operators._matrices import Diagonal
 from ..smooth._base import Term
 from .spectrum import extremes
 
@@ -40,7 +40,20 @@ def _is_semidefinite(matrix: Operator, dtype: Any) -> Array:
         return jnp.all(diagonal >= -rounding)
     stored = matrix.stored
     if stored is not None and size <= (_FACTOR_LIMIT if stored >= size**2 / 4 else 1_000):
-        shift = Diagonal.of(slack(dtype) * jnp.abs(diagonal) + rounding, size).dense(dtype)
-        return jnp.isfinite(lapack.cholesky(matrix.dense(dtype) + shift)[-1, -1])
+        return _has_cholesky(matrix.dense(dtype), jnp.abs(diagonal) + rounding / slack(dtype))
     least, _ = extremes(matrix, jnp.abs(diagonal) + rounding / slack(dtype), steps=60)
     return (least >= -slack(dtype)) & jnp.all(diagonal >= -rounding)
+
+
+def _has_cholesky(matrix: Array, diagonal: Array) -> Array:
+    scale, identity = jax.lax.rsqrt(diagonal), jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def factors(shift: float, dtype: Any) -> Array:
+        shifted = scale[:, None] * matrix * scale[None] + shift * identity
+        return jnp.isfinite(lapack.cholesky(shifted.astype(dtype))[-1, -1])
+
+    if len(matrix) < 400 or matrix.dtype == jnp.float32:
+        return factors(slack(matrix.dtype), matrix.dtype)
+    # Single precision takes half the time, and nearly always suffices to say yes.
+    quick = factors(slack(matrix.dtype) / 2, jnp.float32)
+    return jax.lax.cond(quick, lambda: quick, lambda: factors(slack(matrix.dtype), matrix.dtype))

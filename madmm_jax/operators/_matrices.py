@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -91,6 +92,7 @@ class Dense(Operator):
         return self.matrix.size
 
     def mv(self, x: Array) -> Array:
+        chex.assert_shape(x, self.shape[1:])
         return self.matrix @ x
 
     def rmv(self, y: Array) -> Array:

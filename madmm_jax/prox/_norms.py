@@ -1,5 +1,6 @@
 """Norms that tie entries together, and the round sets that go with them."""
 
+import functools
 from typing import Any
 
 import jax
@@ -49,6 +50,8 @@ class GroupLasso(Penalty):
     axis: int = static()
 
     def _lengths(self, z: Array) -> Array:
+        if self.labels is None and z.shape[self.axis] <= 4:  # a few sums fuse; a reduction does not
+            return root(functools.reduce(jnp.add, jnp.unstack(z**2, axis=self.axis)))
         if self.labels is None:
             return norm(z, self.axis)
         return root(jax.ops.segment_sum(z.ravel() ** 2, self.labels.ravel(), self.count))

@@ -159,6 +159,15 @@ class MatrixBall(OfValues, Set):
         return self.inner._support(_svd(y)[1])
 
 
+def is_spectral(entry: Prox) -> bool:
+    """Whether the prox decomposes a matrix, which costs far more than a pass over it."""
+
+    def found(node: Any) -> bool:
+        return isinstance(node, Semidefinite | OfValues)
+
+    return any(map(found, jax.tree.leaves(entry, is_leaf=found)))
+
+
 def psd() -> Prox:
     """Symmetric positive semidefinite matrices."""
     return Semidefinite()
