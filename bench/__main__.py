@@ -32,8 +32,9 @@ def main():
     if unknown := {name.partition(".")[0] for name in names} - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
     print(
-        f"{jax.device_count()} {device.platform} device ({device.device_kind}), {os.cpu_count()} cores, "
-        f"{platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}\n"
+        f"{jax.device_count()} {device.platform} device ({device.device_kind}), "
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
     for name in names:
         suite, _, only = name.partition(".")

@@ -12,7 +12,8 @@ from madmm_jax._prepare.spectrum import dominating_multiple
 from madmm_jax._settings import Method
 from madmm_jax._tools.vectors import split
 from madmm_jax.baselines import _solve, _upper_bound
-from madmm_jax.operators._algebra import add, gram
+from madmm_jax.operators._algebra import add
+from madmm_jax.operators._products import gram
 
 
 def _step(setup, sigma, loosen):

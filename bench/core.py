@@ -143,7 +143,7 @@ def first_call():
         .split("```python\n")[1]
         .split("```")[0]
     )
-    code = f"import madmm_jax, time; t = time.perf_counter()\n{example}\nprint(time.perf_counter() - t)"
+    code = f"import madmm_jax, time\nt = time.time()\n{example}\nprint(time.time() - t)"
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         printed = [

@@ -8,7 +8,7 @@ def _peak(*vectors):
 
 
 def qp_errors(P, q, A, l, u, x, y):
-    """Relative primal residual, dual residual and duality gap, each over 1 plus its largest term."""
+    """Primal residual, dual residual and duality gap, over 1 plus their largest term."""
     x, y = np.asarray(x, float), np.asarray(y, float)
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
         return np.full(3, np.inf)

@@ -1,4 +1,4 @@
-"""The public QP and LP sets. Each solver runs in a process of its own, which a time limit can end."""
+"""The public QP and LP sets. Each solver runs in its own process, which a time limit can end."""
 
 import csv
 import multiprocessing
@@ -130,9 +130,7 @@ def maros_meszaros():
         }
         rows.append({"solver": name} | cells)
         print(rows[-1], file=sys.stderr)
-    print(
-        f"### Maros-Meszaros: solved within {LIMIT:g} s, and the shifted geometric mean of the time\n"
-    )
+    print(f"### Maros-Meszaros: solved within {LIMIT:g} s, and shifted geometric mean time\n")
     table(rows)
 
 

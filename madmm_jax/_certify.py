@@ -19,8 +19,9 @@ from ._tools.closure import in_precision
 from ._tools.faults import Fault, positive, raise_visible
 from ._tools.tree import all_finite, is_traced
 from ._tools.vectors import join, spans
-from .operators._algebra import add, block_diagonal, gram, symmetric_part
+from .operators._algebra import add, block_diagonal
 from .operators._base import Operator
+from .operators._products import gram, symmetric_part
 
 _BOUNDS = {
     "exact": "exact",
@@ -130,8 +131,8 @@ def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators,
             term = symmetric_part(term.ready())
             diagonal = jnp.abs(rest.diagonal(model.dtype)) + jnp.abs(term.diagonal(model.dtype))
         columns.append((D, penalty, term, positive_or(diagonal, 1)))
-    D, penalty, proximal, diagonals = map(list, zip(*columns, strict=True))
-    return _Operators(Q, D, penalty, proximal, eta, convex, join(*diagonals)), Fault.first(checks)
+    Ds, penalties, terms, diagonals = map(list, zip(*columns, strict=True))
+    return _Operators(Q, Ds, penalties, terms, eta, convex, join(*diagonals)), Fault.first(checks)
 
 
 def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[Condition, ...]]:

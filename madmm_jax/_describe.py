@@ -79,13 +79,13 @@ def _drafts(function: Any, operator: Any, start: Any, names: tuple[str, str, str
         raise ValueError(
             "{}, {} and {} must be tuples of one length, for a block of parts".format(*names)
         )
-    return [
-        _draft(
-            *(None if field is None else field[i] for field in fields),
-            names=(f"{names[0]}[{i}]", f"{names[1]}[{i}]", f"{names[2]}[{i}]"),
+    drafts = []
+    for i in range(lengths.pop()):
+        f, op, first = (None if field is None else field[i] for field in fields)
+        drafts.append(
+            _draft(f, op, first, (f"{names[0]}[{i}]", f"{names[1]}[{i}]", f"{names[2]}[{i}]"))
         )
-        for i in range(lengths.pop())
-    ]
+    return drafts
 
 
 def _draft(function: Any, operator: Any, start: Any, names: tuple[str, str, str]) -> _Draft:

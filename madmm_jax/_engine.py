@@ -111,7 +111,7 @@ def report(
     objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
     ergodic = None
     if sums is not None:
-        count = jnp.maximum(sums.count, 1)
+        count = jnp.maximum(sums.steps, 1)
         ergodic = Ergodic(*layout.variables(sums.w / count), layout.x.unravel(sums.x / count))
     u, v = layout.variables(point.w)
     return Solution(
@@ -119,7 +119,7 @@ def report(
         v=v,
         multiplier=layout.x.unravel(point.x),
         objective=objective,
-        iterations=progress.count,
+        iterations=progress.steps,
         status=status,
         primal_residual=progress.residuals.primal,
         dual_residual=progress.residuals.dual,

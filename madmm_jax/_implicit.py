@@ -65,14 +65,16 @@ def _without_nan(model: Model) -> Model:
 
 
 def _linearize(function: Any, model: Model, tangent: Model) -> Any:
-    """The change of `function(model)`. Data with no tangent are left out, so no work goes to them."""
+    """The change of `function(model)`. No work goes to data with no tangent."""
     leaves, structure = jax.tree.flatten(_without_nan(model))
     tangents = jax.tree.leaves(tangent)
     moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)]
 
     def of_moving(*values: Array) -> Any:
         changed = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
 

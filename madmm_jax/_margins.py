@@ -26,7 +26,7 @@ class Least(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """Eigenvalues are relative to a diagonal, so that they do not depend on the variables' units."""
+    """Eigenvalues are relative to a diagonal, so that the variables' units do not matter."""
 
     diagonal: Array
     dense: bool
@@ -56,7 +56,7 @@ class Gauge(NamedTuple):
         return Least(float(values[0] - error), float(values[0]))
 
     def one_sidedness(self, operator: Operator, split: int) -> float:
-        """Positive if the null space lies in one block: then the other's Schur complement is definite."""
+        """Positive if the null space lies in one block, so that a Schur complement is definite."""
         matrix, first, second = self._matrix(operator), slice(split), slice(split, None)
 
         def complement(kept: slice, removed: slice) -> float:

@@ -48,7 +48,7 @@ _MESSAGES = {
         "start (u0, v0) at which phi has a finite gradient."
     ),
     Status.INVALID_INPUT: (
-        "An argument has a bad value. Try the same call outside jit and vmap: it names the argument."
+        "An argument has a bad value. Try the same call outside jit and vmap, which names it."
     ),
 }
 

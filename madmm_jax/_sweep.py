@@ -4,7 +4,6 @@ import dataclasses
 import math
 import sys
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,48 +18,17 @@ from ._describe import describe
 from ._engine import Job
 from ._problem import Problem
 from ._settings import Options, history_length
-from ._solution import Solution, Status
+from ._solution import Solution
 from ._solve import make_job
+from ._sweep_solution import SweepSolution
 from ._tools.arrays import as_data, cast
 from ._tools.closure import close
 from ._tools.compile import compiled
 from ._tools.faults import Fault
-from ._tools.tables import write_rows
-from ._tools.tree import is_traced, static
+from ._tools.tree import is_traced
 
 _COPIES = 3  # of a member's arrays that are alive at once
 _PROGRESS_STEPS = 20
-
-
-class SweepSolution(Solution):
-    """A solution whose fields lead with the axes of the grid, in the order of `grid`."""
-
-    _values: tuple[Array, ...]
-    _names: tuple[str, ...] = static()
-
-    @property
-    def grid(self) -> dict[str, Array]:
-        """The name and the values of each axis."""
-        return dict(zip(self._names, self._values, strict=True))
-
-    @property
-    def best(self) -> dict[str, float] | None:
-        """The grid point that was solved in the fewest iterations; None if none was solved."""
-        solved = [row for row in self.table() if row["status"] == Status.SOLVED.name]
-        row = min(solved, key=lambda row: row["iterations"], default=None)
-        return None if row is None else {name: row[name] for name in self._names}
-
-    def table(self) -> list[dict[str, Any]]:
-        """One row for each grid point, with its status, iterations, objective and residuals."""
-        columns = dict(zip(self._names, np.meshgrid(*self._values, indexing="ij"), strict=True))
-        columns["status"] = np.array([Status(code).name for code in np.ravel(self.status)])
-        for name in ("iterations", "objective", "primal_residual", "dual_residual"):
-            columns[name] = getattr(self, name)
-        rows = zip(*(np.ravel(column).tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows]
-
-    def to_csv(self, path: str | Path) -> None:
-        write_rows(self.table(), path)
 
 
 def sweep(
@@ -79,7 +47,7 @@ def sweep(
     memory: float = 2e9,
     progress: bool | None = None,
 ) -> SweepSolution:
-    """Solve at every point of a grid. Finished members leave the batch, and others take their place.
+    """Solve at every point of a grid. Finished members leave the batch, and others enter it.
 
     The axes are those of `params`, then `tau`, then `sigma`, as far as these are lists.
 
@@ -97,7 +65,7 @@ def sweep(
     params = dict(params or {})
     if callable(problem) != bool(params) or {"tau", "sigma"} & set(params):
         raise ValueError("params and a function as problem go together, and cannot be tau or sigma")
-    numbers = {
+    numbers: dict[str, Any] = {
         name: None if x is None else as_data(x, name)
         for name, x in (("tau", tau), ("sigma", sigma))
     }

@@ -86,7 +86,7 @@ def _unroll(job: _engine.Job, tau: Array, sigma: Array, steps: int) -> tuple[Sol
     status = jnp.where(
         state.progress.status == RUNNING, status_of(setup, residuals), state.progress.status
     )
-    progress = state.progress._replace(residuals=residuals, status=status, count=jnp.int32(steps))
+    progress = state.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
     return _engine.report(
         setup, progress, sigma[-1], point, model.objective(point.w, point.slope)
     ), fault

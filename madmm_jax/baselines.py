@@ -23,8 +23,9 @@ from ._settings import Method, Options, history_length
 from ._solution import Solution
 from ._solve import make_job, run
 from ._tools.vectors import cut, join, pad, spans, split
-from .operators._algebra import add, gram
+from .operators._algebra import add
 from .operators._matrices import Diagonal
+from .operators._products import gram
 
 __all__ = ["admm", "alm", "hong", "three_block_admm"]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._solution import Solution
-from ._sweep import SweepSolution
+from ._sweep_solution import SweepSolution
 
 try:
     from matplotlib import pyplot
@@ -31,7 +31,7 @@ def convergence(
     `slope` makes the steps logarithmic and adds the line 1/k.
     """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
-    curves = {}
+    curves: dict[str, np.ndarray] = {}
     for name, solution in named.items():
         history = solution.history
         if history is None or np.ndim(history.kkt) != 1:
@@ -60,7 +60,7 @@ def convergence(
 
 
 def sweep(solution: SweepSolution, *, ax: Any = None) -> Any:
-    """Draw a sweep's iteration counts, as a curve for one axis or a heat map for two; return the axes."""
+    """Draw a sweep's iteration counts, as a curve or a heat map; return the axes."""
     if not isinstance(solution, SweepSolution) or len(solution.grid) > 2:
         raise ValueError("solution must come from a sweep over one or two axes")
     names, values = list(solution.grid), [np.asarray(axis) for axis in solution.grid.values()]

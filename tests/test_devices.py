@@ -71,7 +71,8 @@ def test_four_devices_share_a_sweep_or_the_rows_of_one_problem():
     code = """
 import re
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-text = jax.jit(lambda p: mj.sweep(p, sigma=[1, 2, 3, 4], plain=True).u).lower(case.problem()).compile().as_text()
+sweep = jax.jit(lambda p: mj.sweep(p, sigma=[1, 2, 3, 4], plain=True).u)
+text = sweep.lower(case.problem()).compile().as_text()
 exchanges = [line for line in text.splitlines() if re.search(r" all-(gather|reduce)\\(", line)]
 assert exchanges and not any("while" in line for line in exchanges)
 
@@ -95,11 +96,15 @@ def test_two_processes_share_a_sweep():
         or subprocess.run([*isolate, "true"]).returncode
     ):
         pytest.skip("needs a network namespace of its own, and so unshare and ip")
-    launch = "import sys; jax.distributed.initialize('127.0.0.1:7000', 2, int(sys.argv[1]), coordinator_bind_address='127.0.0.1:7000', initialization_timeout=60)"
+    launch = (
+        "import sys; address = '127.0.0.1:7000'; jax.distributed.initialize(address, 2, "
+        "int(sys.argv[1]), coordinator_bind_address=address, initialization_timeout=60)"
+    )
     both = f"""
 import subprocess, sys
 subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-workers = [subprocess.Popen([sys.executable, "-c", {SWEEP.format(launch=launch)!r}, rank]) for rank in "01"]
+code = {SWEEP.format(launch=launch)!r}
+workers = [subprocess.Popen([sys.executable, "-c", code, rank]) for rank in "01"]
 try:
     sys.exit(max(abs(worker.wait(200)) for worker in workers))
 finally:

@@ -54,7 +54,7 @@ def solve_file(
 
 def _solve(program: Program, **settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if np.any(crossed := program.l > program.u):
-        message = f"The lower bound exceeds the upper in row {np.argmax(crossed)} (bounds on variables come last)."
+        message = f"The bounds of row {np.argmax(crossed)} cross (bounds on variables come last)."
         return {"status": Status.INFEASIBLE.name, "objective": None, "message": message}, {}
     solution = solve_qp(*program[:5], **settings)
     status = Status(int(solution.status))

@@ -30,7 +30,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
-    """`fallback` is the encoding to try after UTF-8, for formats in which a wrong one is harmless."""
+    """`fallback` is the encoding to try after UTF-8, where a wrong one would be harmless."""
     content = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:

@@ -56,7 +56,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
 
     def advance(i: Array, carry: tuple) -> tuple:
         old, gradient, watch, records = carry
-        index = progress.count + i
+        index = progress.steps + i
         if fixed_step is not None:
             new = fixed_step(old, model.phi.gradient(old.w), index)
         else:
@@ -79,7 +79,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
     if state.guard:
         point = select(jnp.all(jnp.isinf(point.slope)), progress.point, point)
     ahead = join(last.u, last.v, last.x)
-    progress = progress._replace(point=point, count=progress.count + steps, records=records)
+    progress = progress._replace(point=point, steps=progress.steps + steps, records=records)
     return state._replace(
         progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch, extra=last.extra
     )
@@ -138,7 +138,7 @@ def _check(setup: Setup, state: State) -> State:
     status = status_of(setup, residuals)
     if state.guard:
         status = jnp.where(state.guard.concave, int(Status.NOT_CONVEX), status)
-    announce(setup, "ADMM", progress.count, residuals, state.penalty.sigma)
+    announce(setup, "ADMM", progress.steps, residuals, state.penalty.sigma)
     progress = progress._replace(residuals=residuals, status=status)
     state = state._replace(progress=progress, check_first=jnp.array(False))
     if state.memory is None:
@@ -146,7 +146,7 @@ def _check(setup: Setup, state: State) -> State:
     penalty, watch = state.penalty, state.guard and guard.review(state.guard)
     if options.adapt and setup.model.rows:
         penalty = select(
-            state.progress.running(setup), adapt(setup, penalty, residuals, progress.count), penalty
+            state.progress.running(setup), adapt(setup, penalty, residuals, progress.steps), penalty
         )
     changed = penalty.sigma != state.penalty.sigma
     if watch and state.guard:

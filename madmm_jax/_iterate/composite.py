@@ -6,7 +6,7 @@ and the KKT conditions are `∇f(y) + Gᵀλ = 0` with λ a subgradient of g at 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from jax import Array
 
 from .._model import Model
 from .._prepare.scaling import Scaling
-from .._systems import choose
+from .._systems import choose, sparse
 from .._tools.arrays import by_precision, epsilon
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, join, pad, split
-from ..operators._algebra import add, sandwich
+from ..operators._algebra import add
 from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
+from ..operators._products import sandwich
 from ..prox._polyhedra import Box
 from .setup import Point
 
@@ -56,7 +57,8 @@ class _Linear(Operator):
     def mv(self, x: Array) -> Array:
         return self.product(x)
 
-    rmv = mv
+    def rmv(self, y: Array) -> Array:
+        return self.product(y)
 
     def diagonal(self, dtype: object) -> Array:
         return self.estimate
@@ -208,6 +210,15 @@ class Composite(Tree):
         guard = by_precision(y.dtype, guard, 1) * epsilon(y.dtype)
         matrix = add(matrix, Diagonal.of(damping + guard * diagonal, self.size))
         return choose.solver(matrix, diagonal + damping, method or self.newton_method(), 1e-3, 500)
+
+    def is_factored(self) -> Any:
+        """Whether Newton systems are solved by a factorization, and so whatever their condition."""
+        method, dtype = self.newton_method(), self.model.dtype
+        if method != "sparse":
+            return method == "dense"
+        y, z = jnp.ones(self.size, dtype), jnp.ones(self.model.rows + self.copies, dtype)
+        matrix = add(self._newton_matrix(y, self.diagonal(z)), Diagonal.of(y, self.size))
+        return sparse.will_factor(matrix, dtype)
 
     def newton_method(self) -> str:
         """How the Newton matrix is best solved; that depends on shapes alone."""

@@ -15,6 +15,7 @@ from .setup import Setup
 from .state import Progress, status_of
 from .verdicts import RUNNING, judge
 
+_STEPS_BEFORE_CG = 1_000
 _POLISH_LIMIT = 1_000  # unknowns; above it a few semismooth steps rarely suffice
 
 
@@ -30,7 +31,7 @@ def admm_steps_first(setup: Setup) -> int:
     """How many ADMM steps cost about as much as a finish."""
     composite = Composite(setup.model)
     dense = min(20 + (1 if composite.is_qp else 2) * composite.size, 1_000)
-    return {"dense": dense, "sparse": 40, "iterative": 1_000}[composite.newton_method()]
+    return {"dense": dense, "sparse": 40, "iterative": _STEPS_BEFORE_CG}[composite.newton_method()]
 
 
 def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Progress:
@@ -41,15 +42,13 @@ def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Pr
     """
     composite = Composite(setup.model)
     methods: tuple[Any, ...] = (newton.init(setup, progress.point, progress.residuals.worst),)
-    direct = composite.newton_method() != "iterative"
-    patience: Any = 300 if direct else 30  # steps in which the residual must halve
-    if composite.is_qp and direct:
+    factored = composite.is_factored()
+    patience = jnp.where(factored, 300, 30)  # steps in which the residual must halve
+    if composite.is_qp and composite.newton_method() != "iterative":
         methods += (interior.init(setup, progress.point),)
         turn = int(composite.size <= _POLISH_LIMIT)
-        inside, patience = (
-            number == turn,
-            jnp.where(number > turn, patience, jnp.where(number < turn, 6, 40)),
-        )
+        inside = factored & (number == turn)
+        patience = jnp.where(inside, 40, jnp.where(number < turn, 6, patience))
 
     def semismooth_step(methods: Any) -> tuple[Any, Candidate]:
         state, candidate = newton.step(setup, sigma, methods[0])
@@ -65,13 +64,14 @@ def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Pr
         else:
             methods, candidate = jax.lax.cond(inside, interior_step, semismooth_step, old.methods)
         progress, residual = _judged(setup, old.progress, candidate, sigma)
-        marks = residual / 2, progress.count + jnp.int32(patience)
+        marks = residual / 2, progress.steps + jnp.int32(patience)
         return _Attempt(methods, progress, *select(residual < old.milestone, marks, old[2:]))
 
     def going(attempt: _Attempt) -> Array:
-        return attempt.progress.running(setup) & (attempt.progress.count < attempt.deadline)
+        return attempt.progress.running(setup) & (attempt.progress.steps < attempt.deadline)
 
-    deadline = jnp.where(setup.settings.tol > 0, progress.count + jnp.int32(patience), 0)
+    due = (setup.settings.tol > 0) & (factored | (progress.steps >= _STEPS_BEFORE_CG))
+    deadline = jnp.where(due, progress.steps + jnp.int32(patience), 0)
     first = _Attempt(methods, progress, jnp.full_like(sigma, jnp.inf), deadline)
     return jax.lax.while_loop(going, advance, first).progress
 
@@ -81,12 +81,12 @@ def _judged(
 ) -> tuple[Progress, Array]:
     """The progress after one more step, and that step's own residual."""
     point, residuals = candidate.point, measure(setup, candidate.point)
-    announce(setup, "Newton", old.count + 1, residuals, sigma)
+    announce(setup, "Newton", old.steps + 1, residuals, sigma)
     verdict, certificate = judge(setup, point, *Composite(setup.model).moves(candidate))
     measured = point, residuals, status_of(setup, residuals)
     best = select(residuals.worst < old.residuals.worst, measured, old[:3])
     best = select(
         (verdict != RUNNING) & (best[2] == RUNNING), (certificate, residuals, verdict), best
     )
-    records = old.records.add(setup, old.count, point, point.x, sigma)
-    return Progress(*best, old.count + 1, records), residuals.worst
+    records = old.records.add(setup, old.steps, point, point.x, sigma)
+    return Progress(*best, old.steps + 1, records), residuals.worst

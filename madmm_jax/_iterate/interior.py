@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._tools.arrays import by_precision, ratio
@@ -36,13 +35,13 @@ class _Bounds(NamedTuple):
     values: Array
     present: Array
     equal: Array
-    sign: np.ndarray
+    sign: Array
 
     @staticmethod
     def of(composite: Composite) -> "_Bounds":
         values = jnp.stack(composite.bounds())
         equal, finite = values[0] == values[1], jnp.isfinite(values)
-        sign = np.array([[-1], [1]], values.dtype)
+        sign = jnp.array([[-1], [1]], values.dtype)
         return _Bounds(jnp.where(finite, values, 0), finite & ~equal[None], equal, sign)
 
     def distance(self, image: Array) -> Array:

@@ -72,11 +72,11 @@ def _first_pause(setup: Setup) -> int:
 
 
 def in_admm(setup: Setup, state: State) -> Array:
-    return state.progress.running(setup) & (state.progress.count < state.pause)
+    return state.progress.running(setup) & (state.progress.steps < state.pause)
 
 
 def steps_due(setup: Setup, state: State) -> Array:
-    steps = jnp.minimum(Rhythm.of(setup).length, setup.settings.max_iter - state.progress.count)
+    steps = jnp.minimum(Rhythm.of(setup).length, setup.settings.max_iter - state.progress.steps)
     return jnp.where(state.check_first, 0, steps)
 
 
@@ -89,7 +89,7 @@ def _pause(setup: Setup, state: State) -> State:
         status, point = judge(setup, old.point, *split(state.move, setup.model.w.size))
         wanted = (old.status == RUNNING) & (setup.settings.tol > 0)
         progress = select(wanted, old._replace(status=status, point=point), old)
-    state = state._replace(progress=progress, pause=2 * progress.count, pauses=state.pauses + 1)
+    state = state._replace(progress=progress, pause=2 * progress.steps, pauses=state.pauses + 1)
     if state.memory is None:
         return state
     improved = progress.residuals.worst < old.residuals.worst

@@ -46,7 +46,9 @@ def _run_members(size: int, batched: Any, setup: Setup, state: State) -> tuple[O
         batched[1],
     )
     # A further `vmap` around this one runs a pool for each of its own members.
-    outcome = unbatched_on_cpu(lambda both: _run_batch(*both, batched[0]))((setup, states))
+    outcome = unbatched_on_cpu(lambda both: _run_batch(both[0], both[1], batched[0]))(
+        (setup, states)
+    )
     return outcome, jax.tree.map(lambda _: True, outcome)
 
 

@@ -1,8 +1,8 @@
 """From a ray to the verdict `UNBOUNDED`, which needs a feasible point as well.
 
 Iterates that follow a ray grow too large to show feasibility. So once a ray is known, the solve
-starts afresh with the linear term of phi removed: that problem is bounded, and either has a solution
-or is infeasible.
+starts afresh with the linear term of phi removed: that problem is bounded, and either has a
+solution or is infeasible.
 """
 
 from typing import NamedTuple
@@ -80,7 +80,7 @@ class Ray(NamedTuple):
             penalty=state.penalty._replace(sigma=natural_sigma(setup))
             if setup.settings.options.adapt
             else state.penalty,
-            pause=jnp.minimum(2 * progress.count, setup.settings.max_iter),
+            pause=jnp.minimum(2 * progress.steps, setup.settings.max_iter),
             pauses=jnp.int32(0),
         )
         return select(

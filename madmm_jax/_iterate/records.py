@@ -14,7 +14,7 @@ from .setup import Point, Setup
 class Sums(NamedTuple):
     w: Array
     x: Array
-    count: Array
+    steps: Array
 
 
 class Records(NamedTuple):
@@ -44,7 +44,7 @@ class Records(NamedTuple):
             history = jax.tree.map(lambda column, value: column.at[index].set(value), history, row)
         if sums is not None:
             # The paper's means begin with the second iterate; the first stands in until then.
-            latest = Sums(point.w, x_tilde, jnp.ones_like(sums.count))
+            latest = Sums(point.w, x_tilde, jnp.ones_like(sums.steps))
             sums = jax.tree.map(lambda old, new: jnp.where(index > 1, old, 0) + new, sums, latest)
         return Records(history, sums)
 

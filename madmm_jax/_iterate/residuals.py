@@ -55,6 +55,7 @@ def measure(setup: Setup, point: Point) -> Residuals:
     primal = _relative(Au + Bv - model.c, _largest(Au, Bv, model.c), scaling.rows, length)
 
     gradient, pull = model.phi.gradient(w), model.w.operator.rmv(x)
+    gap: tuple[Array, ...] = ()
     if setup.settings.options.gap:
         linear = units.linear
         terms = _largest(gradient - linear, linear, pull)
@@ -63,7 +64,7 @@ def measure(setup: Setup, point: Point) -> Residuals:
     else:
         # The products inside the gradient cancel at a minimum, but their rounding does not.
         reachable = jnp.minimum(ratio(_ROUNDING * epsilon(w.dtype), setup.settings.tol), 1)
-        terms, gap = _largest(gradient, pull, slope, reachable * setup.plan.diagonals[0] * w), ()
+        terms = _largest(gradient, pull, slope, reachable * setup.plan.diagonals[0] * w)
     terms = jnp.where(jnp.arange(len(w)) < model.kept.size, terms, 0)
     dual = _relative(gradient + pull + slope, terms, scaling.columns, units.force)
     worst = _largest(*primal, *dual, *gap)

@@ -2,9 +2,9 @@
 
     ∇²f dy + Gᵀ dλ = a        dλ ∈ ∂²g (G dy - b)
 
-It is symmetric, and singular wherever y or λ is not unique. So it is solved like the problem itself,
-by proximal multiplier steps, all with one Newton matrix. If a or b has a part that no solution can
-meet, the steps settle into a steady drift; that part is then removed, as least squares would.
+It is symmetric, and singular wherever y or λ is not unique. So it is solved like the problem
+itself, by proximal multiplier steps, all with one Newton matrix. If no solution can meet a part of
+a or b, the steps settle into a steady drift; that part is then removed, as in least squares.
 """
 
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class _State(NamedTuple):
     rhs: Pair
     drift: Pair
     """The part of the right-hand side that the last step spent on the proximal terms."""
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -53,11 +53,13 @@ class Sensitivity(NamedTuple):
         return choice if choice == "iterative" else method
 
     def solve(self, a: Array, b: Array) -> Pair:
-        """dy and dλ. They are NaN if the solve or this iteration failed, unless a and b are zero."""
+        """dy and dλ. NaN if the solve or this iteration failed, unless a and b are zero."""
         composite, setup, dtype, method = self.composite, self.setup, a.dtype, self._method()
         sigma, (rows, columns) = natural_sigma(setup), composite.units(setup.plan.scaling)
         # A stiff penalty takes few steps, but is hard on conjugate gradients.
-        stiff = by_precision(dtype, 1e3 if method == "iterative" else 1e6, 1e2)
+        factored = composite.is_factored() if method == "sparse" else method == "dense"
+        soft, hard = (jnp.array(by_precision(dtype, x, 1e2), dtype) for x in (1e3, 1e6))
+        stiff = jnp.where(factored, hard, soft)
         penalty = stiff * sigma * rows**2
         damping = by_precision(dtype, 1e-8, 1e-4) * sigma / columns**2
         blocks = composite.stiffness(self.image + self.multiplier / penalty, penalty)
@@ -89,10 +91,10 @@ class Sensitivity(NamedTuple):
                 ((dy + move, force), (a, b), drift),
                 (zeros, (a - drift[0], b + drift[1]), zeros),
             )
-            return _State(*select(steady, afresh, onward), state.count + 1, done)
+            return _State(*select(steady, afresh, onward), state.steps + 1, done)
 
         def going(state: _State) -> Array:
-            return ~state.done & (state.count < _MOST_STEPS) & self.usable
+            return ~state.done & (state.steps < _MOST_STEPS) & self.usable
 
         first = _State(zeros, (a, b), zeros, jnp.int32(0), every(a == 0) & every(b == 0))
         last = jax.lax.while_loop(going, step, first)

@@ -21,11 +21,11 @@ class Progress(NamedTuple):
     point: Point
     residuals: Residuals
     status: Array
-    count: Array
+    steps: Array
     records: Records
 
     def running(self, setup: Setup) -> Array:
-        return (self.status == RUNNING) & (self.count < setup.settings.max_iter)
+        return (self.status == RUNNING) & (self.steps < setup.settings.max_iter)
 
 
 class State(NamedTuple):

@@ -17,7 +17,7 @@ from .setup import Setup
 _MOST_STEPS = 5_000
 
 Minimize = Callable[[Callable[[Array], Array], Array], tuple[Array, Array]]
-"""From the smooth part's gradient and a start, to the minimizer and the prox's subgradient there."""
+"""From the smooth part's gradient and a start, to the minimizer and the prox's subgradient."""
 
 
 def minimizer(setup: Setup, block: Block | None, curvature: Operator) -> Minimize:

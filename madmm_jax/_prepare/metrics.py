@@ -23,7 +23,7 @@ from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
 
 BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
-"""From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p that proves it."""
+"""From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p there."""
 
 
 class Metric(Tree):

@@ -9,8 +9,8 @@ from .._model import Model
 from .._tools.faults import Check
 from .._tools.tree import Tree, static
 from .._tools.vectors import cut, spans
-from ..operators._algebra import gram
 from ..operators._base import Operator
+from ..operators._products import gram
 from .bounds import bounds_of
 from .choice import Pieces, choose_metric, given_metric
 from .metrics import Metric

@@ -69,7 +69,7 @@ def _rows_are_tied(model: Model) -> bool:
 
 
 def penalty_weights(model: Model, scaling: Scaling) -> Array:
-    """What multiplies σ in each row. A row whose slack cannot move is an equality, and weighs more."""
+    """What multiplies σ in each row. An equality, whose slack cannot move, weighs more."""
     weights = scaling.rows**2
     pinned = model.v.parts[0].function.pinned() if model.slack is not None else False
     if pinned is False or not jnp.ndim(pinned) or not jnp.ndim(scaling.rows):

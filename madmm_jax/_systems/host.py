@@ -68,9 +68,24 @@ _cache: list[_Factorization] = []
 _lock = threading.Lock()
 
 
+def _lookup(rows: np.ndarray, columns: np.ndarray, order: int) -> _Factorization:
+    found = next((known for known in _cache if known.matches(rows, columns, order)), None)
+    if found is None:
+        found = _Factorization(rows, columns, order)
+        _cache[:] = [found, *_cache[: _PATTERNS_KEPT - 1]]
+    return found
+
+
+def is_affordable(rows: Any, columns: Any, order: Any) -> np.bool_:
+    with _lock:
+        return np.bool_(
+            _lookup(np.asarray(rows), np.asarray(columns), int(np.asarray(order))).affordable
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The callback: takes the entries and a right-hand side, returns a solution and its validity."""
+    """The callback: from the entries and a right-hand side, to a solution and its validity."""
 
     order: int
     dtype: np.dtype
@@ -79,10 +94,7 @@ class Call:
         rows, columns, value_words, rhs_words = map(np.asarray, arrays)
         values, rhs = (words.ravel().view(self.dtype) for words in (value_words, rhs_words))
         with _lock, np.errstate(all="ignore"):
-            found = next((f for f in _cache if f.matches(rows, columns, self.order)), None)
-            if found is None:
-                found = _Factorization(rows, columns, self.order)
-                _cache[:] = [found, *_cache[: _PATTERNS_KEPT - 1]]
+            found = _lookup(rows, columns, self.order)
             try:
                 x = found.solve(values, rhs).astype(self.dtype) if found.affordable else None
             except (RuntimeError, ValueError):  # a zero pivot

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from .._tools.batch import on_cpu, only_if
-from ..operators._algebra import Placed, Sandwich, summands
+from ..operators._algebra import Placed, summands
 from ..operators._base import Entries, Operator
+from ..operators._products import Sandwich
 from . import host
 
 
@@ -62,8 +63,20 @@ def _augmented(matrix: Operator, dtype: Any) -> tuple[Entries, int]:
     return (rows, columns, values), order
 
 
+def will_factor(matrix: Operator, dtype: Any) -> Array:
+    """Whether `solver` will use the factorization. Only the host can tell, from the pattern."""
+    (rows, columns, _), order = _augmented(matrix, dtype)
+
+    def ask() -> Array:
+        answer = jax.ShapeDtypeStruct((), bool)
+        arguments = rows, columns, np.int32(order)
+        return jax.pure_callback(host.is_affordable, answer, *arguments, vmap_method="sequential")
+
+    return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.array(False))
+
+
 def _words(values: Array) -> Array:
-    """Floats cross to the host as integers: a callback's thread does not see a local x64 setting."""
+    """Floats cross as integers: a callback's thread does not see a local x64 setting."""
     return jax.lax.bitcast_convert_type(values, jnp.uint32)
 
 

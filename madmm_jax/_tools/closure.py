@@ -60,7 +60,7 @@ def close(function: Callable[..., Any], *abstract_args: Any) -> tuple[Closure, A
         if not isinstance(atom, core.Literal) or not is_float(atom.aval) or np.all(atom.val == 0):
             return atom
         variables.append(core.Var(atom.aval))
-        captured.append(np.asarray(atom.val, atom.aval.dtype))
+        captured.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
     equations = [

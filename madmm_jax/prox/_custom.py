@@ -126,7 +126,9 @@ def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
 
     try:
         if not _is_custom(entry):
-            spied = structure.unflatten(spy(i) if i in spaces else x for i, x in enumerate(nodes))
+            spied = jax.tree.unflatten(
+                structure, [spy(i) if i in spaces else x for i, x in enumerate(nodes)]
+            )
             jax.eval_shape(lambda z, step: spied.prox(z, step), space.abstract(dtype), scalar)
         for i, own in spaces.items():
             node, z = nodes[i], own.abstract(dtype)
@@ -137,7 +139,7 @@ def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
         raise TypeError(
             f"{name} must be a JAX function (z, step) -> point for z of shape {space}: {error}"
         ) from error
-    return structure.unflatten(nodes)
+    return jax.tree.unflatten(structure, nodes)
 
 
 def checks(entry: Prox, z: Any, name: str) -> list[Check]:

@@ -45,7 +45,7 @@ class _Bound(NamedTuple):
     """The tightest slope that one wall of the tube allows from the anchor, and where."""
 
     slope: Array
-    index: Array
+    position: Array
 
 
 @unbatched_on_cpu
@@ -65,7 +65,7 @@ def _jump_signs(problem: tuple[Array, Array]) -> Array:
         up, down = lower > top.slope, upper < bottom.slope
         top = select((upper <= top.slope) & ~down, _Bound(upper, k), top)
         bottom = select((lower >= bottom.slope) & ~up, _Bound(lower, k), bottom)
-        corner = jnp.where(up, top.index, bottom.index)
+        corner = jnp.where(up, top.position, bottom.position)
         sign = jnp.where(up, 1, -1).astype(z.dtype)
         bent, straight = (corner, sign, corner + 1, loose), (anchor, side, k + 1, (top, bottom))
         anchor, side, k, bounds = select(up | down, bent, straight)

@@ -11,8 +11,9 @@ from .._tools.space import Space
 from .._tools.tree import all_finite, static
 from .._tools.vectors import cut, pad, spans
 from ..operators import _convert
-from ..operators._algebra import block_diagonal, place, sandwich
+from ..operators._algebra import block_diagonal, place
 from ..operators._base import Operator
+from ..operators._products import sandwich
 from ._base import Blocks, Bounds, Hessian, Term, Wrapper, as_term, joined, zero_square
 
 

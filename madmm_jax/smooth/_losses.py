@@ -13,15 +13,15 @@ from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
 from .._tools.space import Space
 from .._tools.tree import is_traced, static
 from ..operators import _convert
-from ..operators._algebra import EachColumn
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
+from ..operators._products import EachColumn
 from ._base import Blocks, Bounds, Term, joined, zero_square
 from ._calculus import compose
 
 
 class Loss(Term):
-    """A function of the predictions, with one target `y` for each and a Hessian below a diagonal."""
+    """A function of the predictions, with a target `y` for each and a Hessian below a diagonal."""
 
     y: Any
 

@@ -12,9 +12,9 @@ from .._tools.faults import Check, finite, nonnegative, raise_visible
 from .._tools.space import Space, ravel
 from .._tools.tree import static
 from ..operators import _convert
-from ..operators._algebra import symmetric_part
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
+from ..operators._products import symmetric_part
 from ..prox import _custom
 from ..prox._base import Prox
 from ._base import Blocks, Bounds, Hessian, Term, joined, zero_square

@@ -1,0 +1,148 @@
+"""Products and transposes of operators."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.space import Space
+from .._tools.tree import static
+from ._algebra import Placed, Stack, add, place, total_stored
+from ._base import Entries, Operator, Wrapper, Zero
+from ._matrices import Dense, Diagonal
+
+
+class Sandwich(Operator):
+    """`leftᵀ middle right`. With no `right` it is `leftᵀ middle left`."""
+
+    left: Operator
+    middle: Operator
+    other: Operator | None = None
+
+    @property
+    def right(self) -> Operator:
+        return self.left if self.other is None else self.other
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[1], self.right.shape[1]
+
+    @property
+    def is_gram(self) -> bool:
+        """Whether it is `leftᵀ diag(weights) left`."""
+        return self.other is None and self.middle.is_diagonal
+
+    @property
+    def stored(self) -> int | None:
+        return total_stored([self.left, self.middle, self.right])
+
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        return self.left.grid if self.is_gram and self.middle.grid == () else None
+
+    def mv(self, x: Array) -> Array:
+        return self.left.rmv(self.middle.mv(self.right.mv(x)))
+
+    def rmv(self, y: Array) -> Array:
+        return self.right.rmv(self.middle.rmv(self.left.mv(y)))
+
+    def __mul__(self, factor: Any) -> Operator:
+        return self._replace(middle=self.middle * factor)
+
+    def dense(self, dtype: Any) -> Array:
+        if self.left.shape[0] * self.shape[1] > _DENSE_FACTOR_LIMIT:
+            identity = jnp.eye(self.shape[1], dtype=dtype)
+            return jax.lax.map(self.rmv, identity, batch_size=16)
+        right = jax.vmap(self.middle.mv, 1, 1)(self.right.dense(dtype))
+        return jnp.tensordot(self.left.dense(dtype), right, (0, 0))
+
+    def diagonal(self, dtype: Any) -> Array:
+        """Exact for a diagonal middle; otherwise it ignores the middle's other entries."""
+        return self.left.squared(dtype).rmv(self.middle.diagonal(dtype))
+
+    def _window(self, rows: range, columns: range) -> Operator:
+        inner = range(self.middle.shape[0])
+        same = self.other is None and rows == columns
+        right = None if same else self.right.window(inner, columns)
+        return sandwich(self.left.window(inner, rows), self.middle, right)
+
+
+_DENSE_FACTOR_LIMIT = 50_000_000  # entries; a taller factor is applied column by column
+
+
+def sandwich(left: Operator, middle: Operator, right: Operator | None = None) -> Operator:
+    if any(isinstance(factor, Zero) for factor in (left, middle, right)):
+        return Zero((left.shape[1], (left if right is None else right).shape[1]))
+    if right is None and isinstance(middle, Diagonal):
+        if isinstance(left, Diagonal):
+            return Diagonal.of(left.values**2 * middle.values, left.shape[1])
+        if isinstance(left, Placed):
+            block = sandwich(left.inner, middle.window(left.rows, left.rows))
+            return place(block, left.columns, left.columns, (left.shape[1], left.shape[1]))
+        if isinstance(left, Stack):
+            return add(*(sandwich(term, middle) for term in left.terms))
+    return Sandwich(left, middle, right)
+
+
+def gram(factor: Operator, weights: Any) -> Operator:
+    """`factorᵀ diag(weights) factor`."""
+    return sandwich(factor, Diagonal.of(weights, factor.shape[0]))
+
+
+class Transposed(Wrapper):
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[::-1]
+
+    def mv(self, x: Array) -> Array:
+        return self.inner.rmv(x)
+
+    def rmv(self, y: Array) -> Array:
+        return self.inner.mv(y)
+
+    def entries(self) -> Entries:
+        rows, columns, values = self.inner.entries()
+        return columns, rows, values
+
+    def diagonal(self, dtype: Any) -> Array:
+        return self.inner.diagonal(dtype)
+
+
+def symmetric_part(square: Operator) -> Operator:
+    if square.is_diagonal:
+        return square
+    if isinstance(square, Dense):
+        return Dense((square.matrix + square.matrix.T) / 2)
+    return add(square, Transposed(square)) * 0.5
+
+
+class EachColumn(Operator):
+    """An operator applied to each column of a matrix."""
+
+    inner: Operator
+    count: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[0] * self.count, self.inner.shape[1] * self.count
+
+    @property
+    def source(self) -> Space:
+        return Space.array(self.inner.shape[1], self.count)
+
+    @property
+    def target(self) -> Space:
+        return Space.array(self.inner.shape[0], self.count)
+
+    def mv(self, x: Array) -> Array:
+        return jax.vmap(self.inner.mv, 1, 1)(x.reshape(-1, self.count)).ravel()
+
+    def rmv(self, y: Array) -> Array:
+        return jax.vmap(self.inner.rmv, 1, 1)(y.reshape(-1, self.count)).ravel()
+
+    def squared(self, dtype: Any) -> Operator:
+        return EachColumn(self.inner.squared(dtype), self.count)
+
+    def ready(self) -> Operator:
+        return EachColumn(self.inner.ready(), self.count)
