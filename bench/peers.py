@@ -50,7 +50,7 @@ def osqp_solver(P, q, A, l, u, tol, limit=60):
 
 
 def upper_csc(P):
-    return sp.csc_matrix(sp.triu(P))
+    return sp.csc_matrix(sp.triu(sp.csc_matrix(P)))
 
 
 def osqp(P, q, A, l, u, tol, limit=60):

@@ -40,9 +40,7 @@ def read_config(path: Path) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if table.get("format", FORMAT) != FORMAT:
-        raise InputError(
-            f"{path} has format {table['format']!r}; this version reads format {FORMAT}"
-        )
+        raise InputError(f"{path} has format {table['format']!r}, but must have format {FORMAT}")
     return parse(Config, table, "")
 
 

@@ -24,7 +24,7 @@ def read_program(path: str | Path) -> Program:
         raise InputError(f"{path}: the name must end in .mps, .qps, .sif, .lp, .mat or .npz")
     stream = io.BytesIO(read_bytes(path))
     try:
-        arrays = _load_npz(stream) if suffix == ".npz" else scipy.io.loadmat(stream)
+        arrays = _load_npz(stream) if suffix == ".npz" else scipy.io.loadmat(stream, spmatrix=False)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # the readers raise a dozen kinds for a damaged file
