@@ -45,7 +45,8 @@ def _cvxpylayers(P, A):
     )
     layer = CvxpyLayer(problem, [q, u], [x])
     gradient = jax.grad(
-        lambda q, u: jnp.sum(layer(q, u, solver_args={"eps": 1e-6})[0] ** 2), (0, 1)
+        lambda q, u: jnp.sum(layer(q, u, solver_args={"eps": 1e-6, "mode": "dense"})[0] ** 2),
+        (0, 1),
     )
     return lambda batch: (None, *gradient(batch[1], batch[3]))
 

@@ -204,7 +204,9 @@ def _mpax_at(tol):
         import mpax
 
         solver = mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=100_000)
-        result = solver.optimize(mpax.create_qp(*data, use_sparse_matrix=False))
+        problem = mpax.create_qp(*data, use_sparse_matrix=False)
+        problem.is_lp = False  # it branches on this in Python
+        result = solver.optimize(problem)
         return result.primal_solution, result.dual_solution
 
     return solve

@@ -46,11 +46,13 @@ def _is_semidefinite(matrix: Operator, dtype: Any) -> Array:
 
 
 def _has_cholesky(matrix: Array, diagonal: Array) -> Array:
-    scale, identity = jax.lax.rsqrt(diagonal), jnp.eye(len(matrix), dtype=matrix.dtype)
+    scale = jax.lax.rsqrt(diagonal)
 
     def factors(shift: float, dtype: Any) -> Array:
-        shifted = scale[:, None] * matrix * scale[None] + shift * identity
-        return jnp.isfinite(lapack.cholesky(shifted.astype(dtype))[-1, -1])
+        shifted = (scale[:, None] * matrix * scale[None]).astype(dtype) + shift * jnp.eye(
+            len(matrix), dtype=dtype
+        )
+        return jnp.isfinite(lapack.cholesky(shifted)[-1, -1])
 
     if len(matrix) < 400 or matrix.dtype == jnp.float32:
         return factors(slack(matrix.dtype), matrix.dtype)

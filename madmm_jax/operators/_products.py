@@ -113,7 +113,7 @@ def symmetric_part(square: Operator) -> Operator:
     if square.is_diagonal:
         return square
     if isinstance(square, Dense):
-        return Dense((square.matrix + square.matrix.T) / 2)
+        return Dense(square.matrix / 2 + square.matrix.T / 2)
     return add(square, Transposed(square)) * 0.5
 
 
