@@ -1,5 +1,7 @@
 """The worked applications of `examples/`, beside other solvers."""
 
+import time
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -26,14 +28,17 @@ def efficient_frontier():
         )
 
     def with_osqp():
-        solver, xs = (
-            peers.osqp_solver(peers.upper_csc(P), np.zeros(n), sp.csc_matrix(A), *bounds(0), 1e-7),
-            [],
-        )
-        for target in targets:
-            solver.update(l=bounds(target)[0], u=bounds(target)[1])
-            xs.append(solver.solve(raise_error=False).x.copy())
-        return xs
+        """The whole frontier takes minutes: time ten stretches of ten points, and scale up."""
+        matrices = peers.upper_csc(P), np.zeros(n), sp.csc_matrix(A)
+        solver, seconds, worst = peers.osqp_solver(*matrices, *bounds(0), 1e-7, limit=1), 0, 0
+        for i in np.add.outer(np.arange(100, 2000, 200), np.arange(11)).ravel():
+            started = time.perf_counter()
+            solver.update(l=bounds(targets[i])[0], u=bounds(targets[i])[1])
+            x = solver.solve(raise_error=False).x
+            if i % 100:  # a stretch's first point only gives the warm start
+                seconds += 20 * (time.perf_counter() - started)
+                worst = max(worst, abs(x @ covariance @ x / variances[i] - 1))
+        return Timing(None, seconds, seconds), worst
 
     def daqp_data(target):
         """DAQP takes the bounds on the variables first."""
@@ -60,7 +65,6 @@ def efficient_frontier():
 
     timings = {
         "madmm_jax": timed(lambda: frontier.frontier(mean, covariance, targets).x),
-        "OSQP with updates": timed(with_osqp, 0),
         "DAQP in a loop": timed(with_daqp, 0),
         "DAQP with updates": timed(with_warm_daqp),
     }
@@ -71,7 +75,8 @@ def efficient_frontier():
         ).max()
 
     title = "Efficient frontier, 2000 points on 225 assets (error: from the published variances)"
-    comparison(title, {name: (timing, error(timing.result)) for name, timing in timings.items()})
+    entries = {name: (timing, error(timing.result)) for name, timing in timings.items()}
+    comparison(title, entries | {"OSQP with updates, from 100 points": with_osqp()})
 
 
 def soil_lasso():

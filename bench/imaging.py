@@ -2,10 +2,11 @@
 runs for the fewest of 10, 14, 20, 28, ... steps that bring its objective within the tolerance.
 """
 
+import itertools
 import os
 import subprocess
-import sys
 import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -21,9 +22,26 @@ STEPS = [round(10 * 2 ** (k / 2)) for k in range(15)]
 
 def _to_accuracy(run, error, tol):
     steps = next((steps for steps in STEPS if error(run(steps)) <= tol), STEPS[-1])
-    timing = timed(lambda: run(steps), 3)
-    print(steps, "steps", file=sys.stderr)
+    timing = timed(lambda: run(steps), 2)
     return timing, error(timing.result)
+
+
+def _first_accurate(pictures, seconds, error):
+    errors = [error(picture) for picture in pictures]
+    i = next((i for i, value in enumerate(errors) if value <= 1e-4), -1)
+    return Timing(None, seconds[i], seconds[i]), errors[i]
+
+
+def _in_one_run(run, error):
+    pictures, seconds, count, started = [], [], itertools.count(1), time.perf_counter()
+
+    def record(x):
+        if next(count) in STEPS:
+            pictures.append(x.copy())
+            seconds.append(time.perf_counter() - started)
+
+    run(STEPS[12], record)
+    return _first_accurate(pictures, seconds, error)
 
 
 def _with_scico(python, y, kernel, error):
@@ -33,9 +51,7 @@ def _with_scico(python, y, kernel, error):
         np.savez(file, y=y, kernel=kernel, weight=deblur.WEIGHT, steps=STEPS[:11])
         subprocess.run([python, Path(__file__).with_name("scico_deblur.py"), file], check=True)
         with np.load(file) as saved:
-            errors, seconds = [error(x) for x in saved["pictures"]], saved["seconds"]
-    i = next((i for i, value in enumerate(errors) if value <= 1e-4), -1)
-    return Timing(None, seconds[i], seconds[i]), errors[i]
+            return _first_accurate(saved["pictures"], saved["seconds"], error)
 
 
 def deblurring():
@@ -61,7 +77,7 @@ def deblurring():
             np.roll(part, 1, axis) - part for axis, part in enumerate(p.reshape(2, *y.shape))
         ).ravel()
 
-    def with_pyproximal(steps, primal=6.0):
+    def with_pyproximal(steps, record, primal=20.0):
         K = pylops.VStack(
             [
                 pylops.FunctionOperator(
@@ -80,19 +96,30 @@ def deblurring():
             nn=[y.size, 2 * y.size],
         )
         solver = pyproximal.optimization.primaldual.PrimalDual
-        return solver(pyproximal.Box(0, 1), g, K, y.ravel(), primal, 0.99 / primal, niter=steps)
+        return solver(
+            pyproximal.Box(0, 1),
+            g,
+            K,
+            y.ravel(),
+            primal,
+            0.99 / primal,
+            niter=steps,
+            callback=record,
+        )
 
-    best = objective(deblur.deblur(y, kernel, tol=0, max_iter=800).v[1])
-    runs = {
-        "madmm_jax": lambda steps: deblur.deblur(y, kernel, tol=0, max_iter=steps).v[1],
-        "PyProximal": with_pyproximal,
-    }
+    def ours(steps):
+        return deblur.deblur(y, kernel, tol=0, max_iter=steps).v[1]
+
+    def error(x):
+        return objective(np.asarray(x)) / best - 1
+
+    best = objective(ours(800))
     entries = {
-        name: _to_accuracy(run, lambda x: objective(np.asarray(x)) / best - 1, 1e-4)
-        for name, run in runs.items()
+        "madmm_jax": _to_accuracy(ours, error, 1e-4),
+        "PyProximal": _in_one_run(with_pyproximal, error),
     }
     if python := os.environ.get("MADMM_SCICO_PYTHON"):
-        entries["SCICO"] = _with_scico(python, y, kernel, lambda x: objective(x) / best - 1)
+        entries["SCICO"] = _with_scico(python, y, kernel, error)
     comparison("Deblurring 512 by 512 pixels (error: of the objective)", entries)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scico import functional, linop, loss
 from scico.optimize.admm import ADMM, CircularConvolveSolver
 
-RHO = 0.05  # the best of 0.01, 0.02, 0.05, 0.1 and 0.2
+RHO = 0.03  # near the penalty that madmm_jax adapts to
 
 
 def main(file):

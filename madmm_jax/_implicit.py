@@ -56,12 +56,7 @@ def _objective(model: Model, context: _Context, point: Point) -> Array:
 
 def _without_nan(model: Model) -> Model:
     """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter."""
-
-    def clean(tree: Any, keep: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.where(keep(x), x, 0) if is_float(x) else x, tree)
-
-    model = clean(model, lambda x: ~jnp.isnan(x))  # a bound may be infinite
-    return model._replace(phi=clean(model.phi, jnp.isfinite))
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x) if is_float(x) else x, model)
 
 
 def _linearize(function: Any, model: Model, tangent: Model) -> Any:

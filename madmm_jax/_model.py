@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._tools.arrays import epsilon
+from ._tools.arrays import epsilon, noise
 from ._tools.closure import in_precision
 from ._tools.faults import Check, finite
 from ._tools.space import Space, ravel
-from ._tools.tree import Tree, static
+from ._tools.tree import Tree, all_finite, static
 from ._tools.vectors import cut, join, spans, split
 from .operators import _convert
 from .operators._algebra import side_by_side
@@ -167,7 +167,18 @@ class Model(Tree):
             v=block(model.v),
             c=jnp.broadcast_to(ravel(model.c), self.rows),
         )
+        if "sampled" in model.phi.origins:
+            ready = ready._with_finite_start()
         return ready, model._checks()
+
+    def _with_finite_start(self) -> "Model":
+        """Step off a start at which autodiff fails, as it does for a norm at zero."""
+        w, fixed = self.first_point(), jax.lax.stop_gradient(self)
+        nearby = fixed.w.into_domain(
+            jax.lax.stop_gradient(w) + (2 + noise(len(w), self.dtype)) / 1e3
+        )
+        w = jnp.where(all_finite(fixed.phi.gradient(jax.lax.stop_gradient(w))), w, nearby)
+        return self._replace(start=tuple(cut(w, at) for _, at in self.w.pieces))
 
     def _checks(self) -> list[Check]:
         checks = [(f"phi: {message}", fine) for message, fine in self.phi.checks(self.dtype)]

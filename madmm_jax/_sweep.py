@@ -104,7 +104,7 @@ def sweep(
     solution = _in_pieces(job, members, memory, shown)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}  # type: ignore[arg-type]
     fields = jax.tree.map(lambda leaf: leaf.reshape(*grids[0].shape, *leaf.shape[1:]), fields)
-    return SweepSolution(**fields, _values=tuple(axes.values()), _names=tuple(axes))
+    return SweepSolution(**fields, _values=tuple(grids), _names=tuple(axes))
 
 
 def _member_job(job: Job, member: dict[str, Array]) -> Job:

@@ -15,12 +15,16 @@ class SweepSolution(Solution):
     """A solution whose fields lead with the axes of the grid, in the order of `grid`."""
 
     _values: tuple[Array, ...]
+    """For each axis, its value at every grid point."""
     _names: tuple[str, ...] = static()
 
     @property
     def grid(self) -> dict[str, Array]:
         """The name and the values of each axis."""
-        return dict(zip(self._names, self._values, strict=True))
+        return {
+            name: values[(0,) * i + (slice(None),) + (0,) * (values.ndim - i - 1)]
+            for i, (name, values) in enumerate(zip(self._names, self._values, strict=True))
+        }
 
     @property
     def best(self) -> dict[str, float] | None:
@@ -31,7 +35,7 @@ class SweepSolution(Solution):
 
     def table(self) -> list[dict[str, Any]]:
         """One row for each grid point, with its status, iterations, objective and residuals."""
-        columns = dict(zip(self._names, np.meshgrid(*self._values, indexing="ij"), strict=True))
+        columns: dict[str, Any] = dict(zip(self._names, self._values, strict=True))
         columns["status"] = np.array([Status(code).name for code in np.ravel(self.status)])
         for name in ("iterations", "objective", "primal_residual", "dual_residual"):
             columns[name] = getattr(self, name)

@@ -60,6 +60,9 @@ def test_a_sweep_over_tau_and_sigma(tmp_path, compilations, capsys):
     assert result.iterations[2, 4] == alone.iterations
     assert_allclose(result.u[2, 4], alone.u, atol=1e-10)
 
+    assert jax.tree.map(lambda leaf: leaf[2, 4], result).iterations == alone.iterations
+    assert_allclose(result.grid["sigma"], SIGMAS)
+
     i, j = np.unravel_index(np.argmin(result.iterations), (3, 14))
     assert result.best == {"tau": TAUS[i], "sigma": SIGMAS[j]}
     result.to_csv(tmp_path / "table.csv")

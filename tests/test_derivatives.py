@@ -48,6 +48,7 @@ def test_every_datum_of_problem_2(random):
         phi = smooth.quadratic(factor.T @ factor) + smooth.squared_distance(
             prox.l2_ball(radius), rho
         )
+        phi += smooth.squared_distance(prox.box(upper=upper))
         return outputs(
             mj.solve(mj.Problem(phi, prox.box(-1, upper), prox.nonneg(), A, B, c), tol=1e-12)
         )

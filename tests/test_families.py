@@ -104,8 +104,16 @@ def test_a_phi_that_is_not_finite_everywhere():
     solution = mj.solve(problem)
     assert solution.success
     assert_allclose(solution.u, counts / counts.sum(), rtol=1e-4)
-    outside = mj.Problem(phi=lambda u: -counts @ jnp.log(u), A=np.ones(4), c=1, u0=np.zeros(4))
+    outside = mj.Problem(phi=lambda u: -counts @ jnp.log(u), A=np.ones(4), c=1, u0=-np.ones(4))
     assert mj.solve(outside).status == mj.Status.NON_FINITE
+
+
+def test_a_norm_whose_autodiff_fails_at_the_start():
+    def phi(u):
+        return jnp.maximum(jnp.linalg.norm(u) - 1, 0) ** 2
+
+    solution = mj.solve(mj.Problem(phi=phi, A=np.ones(4), c=4), plain=True)
+    assert_allclose(solution.u, 1, atol=1e-4)
 
 
 def test_concavity_that_no_sample_shows_is_found_on_the_way():

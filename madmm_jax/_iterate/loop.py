@@ -27,17 +27,19 @@ Warm = tuple[Point, Array, Array]
 def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
     model, settings, plain = setup.model, setup.settings, setup.settings.options.plain
     w = model.first_point()
+    if not plain and any(given is not None for given in model.start):
+        w = model.w.into_domain(w)
     point = Point(w, jnp.zeros(model.rows, w.dtype), jnp.zeros_like(w))
     sigma = jnp.where(settings.sigma_given | plain, settings.sigma, natural_sigma(setup))
     if warm is not None:
         usable = warm[2] & all_finite(warm[:2])
-        point = select(usable, warm[0], point)
         sigma = jnp.where(usable & ~settings.sigma_given & (warm[1] > 0), warm[1], sigma)
-    if warm is not None or not plain:
+        point = select(usable, _made_consistent(setup, warm[0], sigma), point)
+    ahead = join(point.w, point.x)
+    if setup.plan.guarded:  # this point is the one measured if a whole round is rejected
         point = _made_consistent(setup, point, sigma)
     status = jnp.where(setup.plan.convex, RUNNING, int(Status.NOT_CONVEX))
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    ahead = join(point.w, point.x)
     return State(
         Progress(
             point, Residuals.unknown(sigma), status, jnp.int32(0), Records.empty(setup, point)

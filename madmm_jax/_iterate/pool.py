@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .._prepare.metrics import ExactMetric
 from .._solution import Status
 from .._tools.arrays import full_precision
 from .._tools.batch import axes, on_cpu, take, unbatched_on_cpu
@@ -57,7 +58,7 @@ def _run_batch(setup: Setup, states: State, marks: Setup) -> Outcome:
     size, race = len(states.pause), setup.settings.options.race
     if race or not on_cpu():
         states = _pooled(setup, marks, states, size, 1)
-    elif size >= _FEWEST and not _has_own_matrices(setup, marks):
+    elif size >= _FEWEST and _pooling_pays(setup, marks):
         states = _pooled(setup, marks, states, min(size, _WIDTH), _FEWEST)
     if on_cpu() or race:
         return _one_by_one(setup, marks, states)
@@ -68,11 +69,12 @@ def _race_is_won(setup: Setup, progress: Progress) -> Array:
     return jnp.any(progress.status == int(Status.SOLVED)) & setup.settings.options.race
 
 
-def _has_own_matrices(setup: Setup, marks: Setup) -> bool:
-    """Whether a large share of the data differs between members, so that pooling gains nothing."""
+def _pooling_pays(setup: Setup, marks: Setup) -> bool:
+    """Not if members have matrices of their own, or a sparse factorization for each σ."""
     leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(marks), strict=True)
     own = sum(leaf[0].size for leaf, has in leaves if has)
-    return own > 2_000 + 20 * (setup.model.w.size + setup.model.rows)
+    sparse = any(type(metric) is ExactMetric for metric in setup.plan.metrics)
+    return not sparse and own <= 2_000 + 20 * (setup.model.w.size + setup.model.rows)
 
 
 def _member(states: State, index: Array) -> State:
