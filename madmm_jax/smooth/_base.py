@@ -126,6 +126,10 @@ class Hessian(Operator):
     def rmv(self, y: Array) -> Array:
         return self.mv(y)
 
+    def dense(self, dtype: Any) -> Array:
+        """It is symmetric, so rows serve as columns, with no transposing."""
+        return jax.vmap(self.mv)(jnp.eye(len(self.point), dtype=dtype))
+
 
 def measured_hessian(term: Term, w: Array) -> Operator:
     """The Hessian from `jax.hessian`, or by its products where that would be too large."""
