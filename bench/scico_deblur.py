@@ -12,6 +12,13 @@ from scico.optimize.admm import ADMM, CircularConvolveSolver
 RHO = 0.03  # near the penalty that madmm_jax adapts to
 
 
+class UnitBox(functional.Functional):
+    has_eval, has_prox = False, True
+
+    def prox(self, v, lam=1.0, **_):
+        return jnp.clip(v, 0, 1)
+
+
 def main(file):
     jax.config.update("jax_enable_x64", True)
     given = dict(np.load(file))
@@ -20,7 +27,7 @@ def main(file):
     gradient = linop.FiniteDifference(y.shape, y.dtype, circular=True)
     solver = ADMM(
         f=loss.SquaredL2Loss(y=y, A=blur),
-        g_list=[float(given["weight"]) * functional.L21Norm(), functional.BoxIndicator(0.0, 1.0)],
+        g_list=[float(given["weight"]) * functional.L21Norm(), UnitBox()],
         C_list=[gradient, linop.Identity(y.shape, y.dtype)],
         rho_list=[RHO, RHO / 5],
         x0=y,

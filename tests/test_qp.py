@@ -169,6 +169,11 @@ def test_hard_public_problems(data, name):
         assert solution.success and judge.qp_errors(*qp, solution.x, solution.y).max() <= 1e-6
 
 
+def test_a_ray_does_not_make_an_infeasible_problem_unbounded():
+    outcome = stress.try_qp(256, (30, 20), np.float32, sparse=True)
+    assert outcome.truth == "INFEASIBLE" and not outcome.false
+
+
 def test_nasty_qps_get_no_false_status():
     outcomes = [stress.try_qp(seed, (6, 8), np.float64) for seed in range(150)]
     assert not [outcome for outcome in outcomes if outcome.false]

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solution import Status
+from .._tools.arrays import positive_or
+from .._tools.reductions import peak
 from .._tools.tree import select
 from .._tools.vectors import join
 from ..operators._base import Operator
@@ -42,6 +44,14 @@ class _Tilted(Wrapper):
         return self.inner.blocks_used
 
 
+def _is_feasible(setup: Setup, w: Array) -> Array:
+    """Judged against the data's size: against its own, any point far enough away would pass."""
+    model, scaling = setup.model, setup.plan.scaling
+    size = jnp.maximum(peak(scaling.rows * model.c), peak(model.first_point() / scaling.columns))
+    miss = peak(scaling.rows * (model.w.operator.mv(w) - model.c))
+    return miss <= 3 * setup.settings.tol * positive_or(size, 1)
+
+
 class Ray(NamedTuple):
     found: Array
     direction: Array
@@ -60,10 +70,10 @@ class Ray(NamedTuple):
 
     def update(self, setup: Setup, state: State) -> tuple[State, "Ray"]:
         progress, unbounded = state.progress, int(Status.UNBOUNDED)
-        new, feasible = (
-            progress.status == unbounded,
-            self.found & (progress.status == int(Status.SOLVED)),
-        )
+        new = progress.status == unbounded
+        solved = self.found & (progress.status == int(Status.SOLVED))
+        feasible = solved & _is_feasible(setup, progress.point.w)
+        progress = progress._replace(status=jnp.where(solved, RUNNING, progress.status))
         ray = select(new, Ray(jnp.array(True), progress.point.w), self)
 
         w, x = setup.model.first_point(), jnp.zeros_like(progress.point.x)
