@@ -104,9 +104,13 @@ def test_two_processes_share_a_sweep():
 import subprocess, sys
 subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 code = {SWEEP.format(launch=launch)!r}
-workers = [subprocess.Popen([sys.executable, "-c", code, rank]) for rank in "01"]
+workers = [
+    subprocess.Popen([sys.executable, "-c", code, rank], stdout=subprocess.PIPE, text=True)
+    for rank in "01"
+]
 try:
-    sys.exit(max(abs(worker.wait(200)) for worker in workers))
+    print(*(worker.communicate(timeout=200)[0] for worker in workers))
+    sys.exit(any(worker.returncode for worker in workers))
 finally:
     [worker.kill() for worker in workers]
 """
