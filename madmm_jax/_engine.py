@@ -138,4 +138,4 @@ def solve(job: Job) -> tuple[Solution, Fault]:
     return report(setup, progress, sigma, point, objective), fault
 
 
-compiled_solve = compiled(solve)
+compiled_solve = compiled(solve, lambda job: job.model.is_large)

@@ -36,10 +36,10 @@ class Part(Tree):
         return isinstance(self.function, Zero)
 
     def prox(self, z: Array, step: Array) -> Array:
-        """`step` is a vector. Unless the function is separable, its entries must be equal."""
+        """`step` is a vector. Unless the function is separable, it is constant or a scalar."""
         if self.is_smooth:
             return z
-        shaped = self.space.unravel(step) if self.function.separable else step[0]
+        shaped = self.space.unravel(step) if self.function.separable else jnp.ravel(step)[0]
         point = ravel(self.function.prox(self.space.unravel(z), shaped))
         chex.assert_trees_all_equal_shapes_and_dtypes(point, z)
         return point
@@ -126,6 +126,11 @@ class Model(Tree):
     @property
     def rows(self) -> int:
         return self.layout.x.size
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its vectors outgrow a processor's cache."""
+        return self.w.size >= 100_000
 
     @property
     def slack(self) -> Array | None:

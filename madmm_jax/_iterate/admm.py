@@ -38,7 +38,7 @@ class Rhythm(NamedTuple):
         if costly:
             return Rhythm(10, 1)
         # Beyond the cache those passes cost as much as several steps.
-        return Rhythm(5, 2) if spectral or model.w.size < 10**5 else Rhythm(4, 5)
+        return Rhythm(5, 2) if spectral or not model.is_large else Rhythm(3, 10)
 
     @property
     def length(self) -> int:

@@ -12,10 +12,13 @@ from .batch import on_cpu
 _OLD_XLA = jax.__version_info__[:2] == (0, 10)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], is_large: Callable[..., bool] = lambda *_: False
+) -> Callable[..., Any]:
     """`jax.jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
 
-    JAX takes compiler options only at the outermost `jit`.
+    The newer one still serves arguments that are `is_large`: its passes over long vectors are
+    faster. JAX takes compiler options only at the outermost `jit`.
     """
     nested = jax.jit(function)
     if not _OLD_XLA:
@@ -25,6 +28,6 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         eager = type(find_top_trace(())).__name__ == "EvalTrace"
-        return (outermost if eager and on_cpu() else nested)(*args)
+        return (outermost if eager and on_cpu() and not is_large(*args) else nested)(*args)
 
     return call

@@ -11,6 +11,7 @@ from .._tools.tree import static
 from ._algebra import Placed, Stack, add, place, total_stored
 from ._base import Entries, Operator, Wrapper, Zero
 from ._matrices import Dense, Diagonal
+from ._signal import Convolution
 
 
 class Sandwich(Operator):
@@ -80,6 +81,8 @@ def sandwich(left: Operator, middle: Operator, right: Operator | None = None) ->
         if isinstance(left, Placed):
             block = sandwich(left.inner, middle.window(left.rows, left.rows))
             return place(block, left.columns, left.columns, (left.shape[1], left.shape[1]))
+        if isinstance(left, Convolution) and left.periodic and middle.grid == ():
+            return left.gram(middle.values)
         if isinstance(left, Stack):
             return add(*(sandwich(term, middle) for term in left.terms))
     return Sandwich(left, middle, right)

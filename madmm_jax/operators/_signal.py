@@ -78,6 +78,11 @@ class Convolution(OnGrid):
     def rmv(self, y: Array) -> Array:
         return self._filter(y, -1)
 
+    def gram(self, weight: Any) -> "Convolution":
+        """`weight * selfᵀ self` as one filter, for a periodic convolution."""
+        real, imaginary = self.ready().response
+        return self._replace(response=(weight * (real**2 + imaginary**2), jnp.zeros_like(real)))
+
     def _filter(self, x: Array, sign: int) -> Array:
         real, imaginary = self.ready().response
         spectrum = jnp.fft.rfftn(x.reshape(self.size), self._padded)

@@ -14,6 +14,7 @@ from ..operators import _convert
 from ..operators._algebra import block_diagonal, place
 from ..operators._base import Operator
 from ..operators._products import sandwich
+from ..operators._signal import Convolution
 from ._base import Blocks, Bounds, Hessian, Term, Wrapper, as_term, joined, zero_square
 
 
@@ -68,7 +69,13 @@ class Composed(Wrapper):
         return Composed(self.inner.bind((X.target,), dtype), X)
 
     def ready(self, dtype: Any) -> Term:
-        return Composed(self.inner.ready(dtype), self.X.ready())
+        term = Composed(self.inner.ready(dtype), self.X.ready())
+        if term.is_quadratic and isinstance(term.X, Convolution):
+            zero = jnp.zeros(term.X.shape[1], dtype)
+            if isinstance(normal := term.hessian(zero), Convolution):
+                linear = term.X.rmv(term.inner.gradient(zero))
+                return Deconvolution(term.inner, term.X, normal, linear)
+        return term
 
     def value(self, w: Array) -> Array:
         return self.inner.value(self.X.mv(w))
@@ -95,6 +102,16 @@ class Composed(Wrapper):
 
     def unproven(self, w: Array) -> list[Operator]:
         return [sandwich(self.X, matrix) for matrix in self.inner.unproven(self.X.mv(w))]
+
+
+class Deconvolution(Composed):
+    """A quadratic whose Hessian is a single filter: its gradient takes two FFTs, not four."""
+
+    normal: Operator
+    linear: Array
+
+    def gradient(self, w: Array) -> Array:
+        return self.normal.mv(w) + self.linear
 
 
 class WithBounds(Wrapper):
