@@ -54,7 +54,7 @@ def signature(model: Model, plain: bool) -> Any:
 def prepare(model: Model, plain: bool) -> tuple[Prepared, Fault]:
     ready, checks = model.ready()
     plan, _ = make_plan(jax.lax.stop_gradient(ready), plain)
-    return Prepared(plan, signature(model, plain)), Fault.first(checks)
+    return Prepared(plan._replace(reused=True), signature(model, plain)), Fault.first(checks)
 
 
 def plan_of(prepared: Any, model: Model, plain: bool) -> Plan | None:

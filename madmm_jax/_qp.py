@@ -1,7 +1,6 @@
 """Quadratic programs, as the problem with u = x, v = A x, and a box on v."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +19,6 @@ from ._tools.compile import compiled
 from ._tools.faults import Fault
 from ._tools.reductions import peaks
 from ._tools.space import Space
-from ._tools.tree import is_traced
 from .operators import _convert
 from .operators._algebra import Sum, summands
 from .operators._base import Operator, Zero
@@ -29,6 +27,10 @@ from .smooth._calculus import OnBlock
 from .smooth._quadratic import Quadratic
 
 INFINITE = 9e19  # files and other solvers write infinity as 1e20 or 1e30
+_TRIANGULAR = (
+    "P is triangular, and only its symmetric part (P + Pᵀ) / 2 counts. If it holds one "
+    "triangle of a symmetric matrix, pass the whole matrix."
+)
 
 
 class QPSolution(Result):
@@ -80,14 +82,9 @@ def solve_qp(
         init = tuple(as_data(vector, "init") for vector in init)
     elif init is not None and not isinstance(init, QPSolution):
         raise TypeError(f"init must be a solution of solve_qp or a pair (x, y), not {init!r}")
-    solution, fault, triangular = _solve(data, settings, init, prepared)
+    # Each array that enters or leaves a compiled call takes some 6 µs, so only these two go in.
+    solution, fault = _solve(data, options, settings.tol, settings.max_iter, init, prepared)
     fault.raise_if_visible()
-    if not is_traced(triangular) and np.asarray(triangular):
-        warnings.warn(
-            "P is triangular, and only its symmetric part (P + Pᵀ) / 2 counts. If it holds one "
-            "triangle of a symmetric matrix, pass the whole matrix.",
-            stacklevel=2,
-        )
     return solution
 
 
@@ -156,11 +153,12 @@ def _is_triangular(P: Any) -> Any:
 
 @compiled
 def _solve(
-    data: Any, settings: Settings, init: Any, prepared: Any
-) -> tuple[QPSolution, Fault, Any]:
+    data: Any, options: Options, tol: Array, max_iter: Array, init: Any, prepared: Any
+) -> tuple[QPSolution, Fault]:
     model = _model(data)
+    settings = Settings.of(model.dtype, options, None, None, tol, max_iter)
     plan = _engine.plan_of(prepared, model, plain=False)
     solution, fault = _engine.solve(Job(model, settings, _warm(init, model), plan=plan))
     shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
     result = QPSolution(**shared, x=solution.u, y=solution.multiplier, _slack=solution.v)
-    return result, fault, _is_triangular(data[0])
+    return result, fault.or_warning(_TRIANGULAR, jnp.logical_not(_is_triangular(data[0])))

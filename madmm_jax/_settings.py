@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -25,6 +26,7 @@ class Method(NamedTuple):
     """From the first w, the first `Iterate.extra`."""
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Options:
     plain: bool = False

@@ -102,16 +102,24 @@ def _pause(setup: Setup, state: State) -> State:
 
 
 def _rounds(setup: Setup, state: State) -> State:
+    """Rounds until the next pause, or until σ changes if the metrics are factored for one σ."""
+    sigma = state.penalty.sigma
+    setup = setup._replace(plan=setup.plan.factored(sigma, setup.loosening(jnp.ones_like(sigma))))
+
+    def going(state: State) -> Array:
+        stale = setup.plan.holds_one_sigma and state.penalty.sigma != sigma
+        return in_admm(setup, state) & jnp.logical_not(stale)
+
     def one_round(state: State) -> State:
         return run_round(setup, state, steps_due(setup, state))
 
-    return jax.lax.while_loop(lambda state: in_admm(setup, state), one_round, state)
+    return jax.lax.while_loop(going, one_round, state)
 
 
 def _stage(setup: Setup, state: State) -> State:
     state = _rounds(setup, state)
-    undecided = state.progress.status == RUNNING
-    return jax.lax.cond(undecided, lambda state: _pause(setup, state), lambda state: state, state)
+    due = (state.progress.status == RUNNING) & ~in_admm(setup, state)
+    return jax.lax.cond(due, lambda state: _pause(setup, state), lambda state: state, state)
 
 
 @full_precision

@@ -5,6 +5,7 @@ finish for all if one needs it. Here members that share their matrices take ADMM
 as matrix-matrix products, and those left over continue alone.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,7 +37,11 @@ def _outcome(state: State) -> Outcome:
 
 @custom_vmap
 def run(setup: Setup, state: State) -> Outcome:
-    return _outcome(loop.run(setup, state))
+    return _outcome(loop.run(_alone(setup), state))
+
+
+def _alone(setup: Setup) -> Setup:
+    return setup._replace(plan=setup.plan.for_one_solve())
 
 
 @run.def_vmap
@@ -60,6 +65,8 @@ def _run_batch(setup: Setup, states: State, marks: Setup) -> Outcome:
         states = _pooled(setup, marks, states, size, 1)
     elif size >= _FEWEST and _pooling_pays(setup, marks):
         states = _pooled(setup, marks, states, min(size, _WIDTH), _FEWEST)
+    elif any(jax.tree.leaves(marks.plan.metrics)):
+        return _one_by_one(setup, marks, states, _alone)
     if on_cpu() or race:
         return _one_by_one(setup, marks, states)
     return _outcome(jax.vmap(loop.run, (axes(marks), 0))(setup, states))
@@ -81,13 +88,15 @@ def _member(states: State, index: Array) -> State:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
-def _one_by_one(setup: Setup, marks: Setup, states: State) -> Outcome:
+def _one_by_one(
+    setup: Setup, marks: Setup, states: State, adjust: Callable[[Setup], Setup] = lambda own: own
+) -> Outcome:
     undecided = (states.progress.status == RUNNING) & ~_race_is_won(setup, states.progress)
     order = jnp.argsort(~undecided)
 
     def complete(position: Array, outcomes: Outcome) -> Outcome:
         index = order[position]
-        outcome = _outcome(loop.run(take(setup, marks, index), _member(states, index)))
+        outcome = _outcome(loop.run(adjust(take(setup, marks, index)), _member(states, index)))
         return jax.tree.map(lambda all, one: all.at[index].set(one), outcomes, outcome)
 
     return jax.lax.fori_loop(0, jnp.sum(undecided), complete, _outcome(states))

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._model import Block
 from .._systems import choose, sparse
+from .._tools import lapack
 from .._tools.arrays import by_precision, epsilon, positive_or, ratio
 from .._tools.faults import Check
 from .._tools.reductions import mean, peak
@@ -125,8 +126,7 @@ def given_metric(
         diagonal = jnp.diagonal(matrix)
         if block.is_smooth:
             exact = ExactMetric(total, Zero(total.shape), (diagonal, zero), has_spread=False)
-            metric = DenseMetric.of(exact)
-            return metric, [(definite, jnp.isfinite(metric.basis))]
+            return DenseMetric.of(exact), [(definite, jnp.isfinite(lapack.cholesky(matrix)))]
         stray = matrix - jnp.diag(diagonal)
     tied = block.tie(diagonal, jnp.max)
     simple = ratio(peak(stray) + peak(tied - diagonal), positive_or(peak(diagonal), 1))

@@ -20,7 +20,8 @@ from .._tools.tree import Tree, static
 from .._tools.vectors import cut, pad
 from ..operators._algebra import add
 from ..operators._base import Operator, Zero
-from ..operators._matrices import Diagonal
+from ..operators._matrices import Dense, Diagonal
+from . import convexity
 
 BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
 """From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p there."""
@@ -36,6 +37,10 @@ class Metric(Tree):
     def diagonal(self, sigma: Array, loosen: Array) -> Array:
         """The diagonal of M, or an estimate."""
         raise NotImplementedError
+
+    def for_one_solve(self) -> "Metric":
+        """The same metric, less any work that pays only when many solves share it."""
+        return self
 
 
 class DiagonalMetric(Metric):
@@ -73,6 +78,11 @@ class ExactMetric(Metric):
     diagonals: tuple[Array, Array]
     has_spread: bool = static()
 
+    @property
+    def depends_on_balance(self) -> bool:
+        """Whether a new σ does more than rescale it."""
+        return not isinstance(self.own, Zero) and not isinstance(self.penal, Zero)
+
     def _factor(self, loosen: Array) -> Any:
         return loosen if self.has_spread else 1.0
 
@@ -80,6 +90,9 @@ class ExactMetric(Metric):
         return self._factor(loosen) * self.diagonals[0] + sigma * self.diagonals[1]
 
     def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return self._matrix(sigma, loosen)
+
+    def _matrix(self, sigma: Array, loosen: Array) -> Operator:
         return add(self.own * self._factor(loosen), self.penal * sigma)
 
     def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
@@ -113,9 +126,9 @@ class DenseMetric(DiagonalizedMetric):
         own, penal = metric.own.dense(dtype), metric.penal.dense(dtype)
         balance = ratio(*totals(*metric.diagonals))
         balance = jnp.where(balance > 0, balance, 1)
-        basis = lapack.invert_lower(lapack.cholesky(own + balance * penal))
+        basis = _inverse_root(own + balance * penal, metric.diagonals[0])
         share = jnp.full(len(own), 1.0 if isinstance(metric.own, Zero) else 0.0, dtype)
-        if not isinstance(metric.own, Zero) and not isinstance(metric.penal, Zero):
+        if metric.depends_on_balance:
             share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
             basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
         spectra = (
@@ -127,6 +140,42 @@ class DenseMetric(DiagonalizedMetric):
     def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
         gains = self._gains(sigma, loosen)
         return lambda g: (gains * (self.basis @ g)) @ self.basis
+
+    def for_one_solve(self) -> Metric:
+        """The compiler then drops the eigendecomposition, which nothing reads."""
+        if not self.depends_on_balance:
+            return self
+        own, penal = (Dense(part.dense(self.basis.dtype)) for part in (self.own, self.penal))
+        return CholeskyMetric(own, penal, self.diagonals, self.has_spread)
+
+
+class CholeskyMetric(ExactMetric):
+    """A dense metric that is factored anew for each σ, at a tenth of the cost of diagonalizing."""
+
+    root: Array | None = None
+
+    def factored(self, sigma: Array, loosen: Array) -> "CholeskyMetric":
+        matrix = self._matrix(sigma, loosen).dense(sigma.dtype)
+        return self._replace(root=_inverse_root(matrix, self.diagonals[0]))
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        root = self.root
+        assert root is not None
+        return lambda g: (root @ g) @ root
+
+
+def _inverse_root(matrix: Array, own_diagonal: Array) -> Array:
+    """R with `RᵀR = matrix⁻¹`, shifted if need be by the concavity that passes for rounding."""
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = state[0] * 2 * convexity.slack(matrix.dtype) * jnp.abs(own_diagonal)
+        return state[0] + 1, lapack.cholesky(matrix + jnp.diag(shift))
+
+    def failed(state: tuple[Array, Array]) -> Array:
+        return (state[0] < 2) & jnp.isnan(state[1][-1, -1])
+
+    first = jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)
+    return lapack.invert_lower(jax.lax.while_loop(failed, attempt, first)[1])
 
 
 class FourierMetric(DiagonalizedMetric):

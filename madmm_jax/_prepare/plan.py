@@ -13,7 +13,7 @@ from ..operators._base import Operator
 from ..operators._products import gram
 from .bounds import bounds_of
 from .choice import Pieces, choose_metric, given_metric
-from .metrics import Metric
+from .metrics import CholeskyMetric, Metric
 from .scaling import Scaling, equilibrate, penalty_weights
 
 
@@ -31,6 +31,26 @@ class Plan(Tree):
     convex: Array
     guarded: bool = static()
     """Whether H is a guess, which the loop must check."""
+    reused: bool = static(default=False)
+    """Whether a user holds it for many solves."""
+
+    def for_one_solve(self) -> "Plan":
+        """The plan for a solve that shares it with no other. A guard changes metrics too often."""
+        if self.reused or self.guarded:
+            return self
+        return self._replace(metrics=tuple(metric.for_one_solve() for metric in self.metrics))
+
+    @property
+    def holds_one_sigma(self) -> bool:
+        """Whether it must be `factored` again when σ changes."""
+        return any(isinstance(metric, CholeskyMetric) for metric in self.metrics)
+
+    def factored(self, sigma: Array, loosen: Array) -> "Plan":
+        metrics = (
+            metric.factored(sigma, loosen) if isinstance(metric, CholeskyMetric) else metric
+            for metric in self.metrics
+        )
+        return self._replace(metrics=tuple(metrics))
 
 
 def make_plan(

@@ -1,5 +1,6 @@
 """The sparse LDL factorization of qdldl, as a pure function with a cache behind it."""
 
+import contextlib
 import dataclasses
 import threading
 from typing import Any
@@ -85,20 +86,24 @@ def is_affordable(rows: Any, columns: Any, order: Any) -> np.bool_:
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The callback: from the entries and a right-hand side, to a solution and its validity."""
+    """The callback: from the entries and a right-hand side, to a solution; NaN if it fails.
+
+    JAX spends some 0.1 ms on each array that crosses, so all travel as one, of 32-bit words.
+    """
 
     order: int
+    entries: int
     dtype: np.dtype
 
-    def __call__(self, *arrays: Any) -> tuple[np.ndarray, np.bool_]:
-        rows, columns, value_words, rhs_words = map(np.asarray, arrays)
-        values, rhs = (words.ravel().view(self.dtype) for words in (value_words, rhs_words))
+    def __call__(self, message: Any) -> np.ndarray:
+        words, count = np.asarray(message), self.entries
+        rows, columns = words[: 2 * count].view(np.int32).reshape(2, count)
+        floats = words[2 * count :].view(self.dtype)
+        values, rhs = floats[:count], floats[count:]
+        x = np.full_like(rhs, np.nan)
         with _lock, np.errstate(all="ignore"):
             found = _lookup(rows, columns, self.order)
-            try:
-                x = found.solve(values, rhs).astype(self.dtype) if found.affordable else None
-            except (RuntimeError, ValueError):  # a zero pivot
-                x = None
-        if x is None or not np.isfinite(x).all():
-            return rhs_words, np.False_
-        return x.view(np.uint32).reshape(rhs_words.shape), np.True_
+            if found.affordable:
+                with contextlib.suppress(RuntimeError, ValueError):  # a zero pivot
+                    x = found.solve(values, rhs).astype(self.dtype)
+        return x.view(np.uint32)

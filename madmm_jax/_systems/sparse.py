@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from .._tools.batch import on_cpu, only_if
+from .._tools.reductions import every
+from .._tools.vectors import join
 from ..operators._algebra import Placed, summands
 from ..operators._base import Entries, Operator
 from ..operators._products import Sandwich
@@ -77,7 +79,7 @@ def will_factor(matrix: Operator, dtype: Any) -> Array:
 
 def _words(values: Array) -> Array:
     """Floats cross as integers: a callback's thread does not see a local x64 setting."""
-    return jax.lax.bitcast_convert_type(values, jnp.uint32)
+    return jax.lax.bitcast_convert_type(values, jnp.uint32).ravel()
 
 
 def solver(
@@ -85,21 +87,18 @@ def solver(
 ) -> Callable[[Array], Array]:
     """`fallback` serves on other devices, and where the factor would fill in or breaks down."""
     (rows, columns, values), order = _augmented(matrix, dtype)
-    values = _words(values)
+    entries = [_words(rows.astype(jnp.int32)), _words(columns.astype(jnp.int32)), _words(values)]
+    call = host.Call(order, len(values), np.dtype(dtype))
+
+    def on_host(rhs: Array) -> Array:
+        words = _words(rhs)
+        shape = jax.ShapeDtypeStruct(words.shape, words.dtype)
+        words = jax.pure_callback(call, shape, join(*entries, words), vmap_method="sequential")
+        pairs = words.reshape(-1, 2) if call.dtype.itemsize == 8 else words
+        return jax.lax.bitcast_convert_type(pairs, dtype)
 
     def solve(rhs: Array) -> Array:
-        def on_host(rhs: Array) -> tuple[Array, Array]:
-            words = _words(rhs)
-            shapes = jax.ShapeDtypeStruct(words.shape, words.dtype), jax.ShapeDtypeStruct((), bool)
-            call = host.Call(order, np.dtype(dtype))
-            words, solved = jax.pure_callback(
-                call, shapes, rows, columns, values, words, vmap_method="sequential"
-            )
-            return jax.lax.bitcast_convert_type(words, dtype), solved
-
-        x, solved = jax.lax.platform_dependent(
-            rhs, cpu=on_host, default=lambda rhs: (rhs, jnp.array(False))
-        )
-        return only_if(~solved, lambda _: fallback(rhs), x)
+        x = jax.lax.platform_dependent(rhs, cpu=on_host, default=lambda rhs: rhs + jnp.nan)
+        return only_if(~every(jnp.isfinite(x)), lambda _: fallback(rhs), x)
 
     return solve

@@ -1,5 +1,6 @@
 """Checks of values, which raise where they can and become a status under a trace."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -19,6 +20,8 @@ class Fault(Tree):
 
     code: Array
     messages: tuple[str, ...] = static()
+    warning: str = static(default="")
+    """The message of the code -1."""
 
     @staticmethod
     def first(checks: Iterable[Check]) -> "Fault":
@@ -28,9 +31,17 @@ class Fault(Tree):
             code = jnp.where(every(fine[position]), code, position + 1)
         return Fault(code, messages)
 
+    def or_warning(self, message: str, fine: Any) -> "Fault":
+        """Add one last check, which only warns."""
+        code = jnp.where((self.code > 0) | fine, self.code, -1)
+        return Fault(code, self.messages, message)
+
     def raise_if_visible(self) -> None:
-        if not is_traced(self.code) and (position := np.asarray(self.code).max()):
+        position = 0 if is_traced(self.code) else max(np.asarray(self.code).flat)
+        if position > 0:
             raise ValueError(self.messages[position - 1])
+        if position < 0:
+            warnings.warn(self.warning, stacklevel=3)
 
 
 def raise_visible(checks: Iterable[Check]) -> None:
