@@ -40,22 +40,20 @@ def _is_semidefinite(matrix: Operator, dtype: Any) -> Array:
         return jnp.all(diagonal >= -rounding)
     stored = matrix.stored
     if stored is not None and size <= (_FACTOR_LIMIT if stored >= size**2 / 4 else 1_000):
-        return _has_cholesky(matrix.dense(dtype), jnp.abs(diagonal) + rounding / slack(dtype))
+        return _has_cholesky(matrix, jnp.abs(diagonal) + rounding / slack(dtype))
     least, _ = extremes(matrix, jnp.abs(diagonal) + rounding / slack(dtype), steps=60)
     return (least >= -slack(dtype)) & jnp.all(diagonal >= -rounding)
 
 
-def _has_cholesky(matrix: Array, diagonal: Array) -> Array:
-    scale = jax.lax.rsqrt(diagonal)
+def _has_cholesky(matrix: Operator, diagonal: Array) -> Array:
+    scale, own = jax.lax.rsqrt(diagonal), diagonal.dtype
 
     def factors(shift: float, dtype: Any) -> Array:
-        shifted = (scale[:, None] * matrix * scale[None]).astype(dtype) + shift * jnp.eye(
-            len(matrix), dtype=dtype
-        )
-        return jnp.isfinite(lapack.cholesky(shifted)[-1, -1])
+        scaled = (scale[:, None] * matrix.dense(own) * scale[None]).astype(dtype)
+        return jnp.isfinite(lapack.cholesky(scaled + shift * jnp.eye(len(scale), dtype=dtype))[-1, -1])
 
-    if len(matrix) < 400 or matrix.dtype == jnp.float32:
-        return factors(slack(matrix.dtype), matrix.dtype)
+    if len(scale) < 400 or own == jnp.float32:
+        return factors(slack(own), own)
     # Single precision takes half the time, and nearly always suffices to say yes.
-    quick = factors(slack(matrix.dtype) / 2, jnp.float32)
-    return jax.lax.cond(quick, lambda: quick, lambda: factors(slack(matrix.dtype), matrix.dtype))
+    quick = factors(slack(own) / 2, jnp.float32)
+    return jax.lax.cond(quick, lambda: quick, lambda: factors(slack(own), own))

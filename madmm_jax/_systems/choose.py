@@ -52,5 +52,6 @@ def solver(matrix: Operator, diagonal: Array, method: str, tol: float, max_steps
 def _cholesky(matrix: Array) -> Solve:
     # Rounding can make a nearly singular matrix indefinite, by about this share of its diagonal.
     guard = len(matrix) ** 0.5 * epsilon(matrix.dtype)
-    factor = lapack.cholesky(matrix * (1 + guard * jnp.eye(len(matrix), dtype=matrix.dtype)))
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+    factor = lapack.cholesky(jnp.where(on_diagonal, (1 + guard) * matrix, matrix))
     return lambda rhs: lapack.cholesky_solve(factor, rhs)

@@ -8,10 +8,14 @@ from jax import Array
 
 from .._tools.space import Space
 from .._tools.tree import static
+from .._tools.vectors import spans
 from ._algebra import Placed, Stack, add, place, total_stored
 from ._base import Entries, Operator, Wrapper, Zero
 from ._matrices import Dense, Diagonal
 from ._signal import Convolution
+
+_DENSE_FACTOR_LIMIT = 50_000_000  # entries; a taller factor is applied column by column
+_CUT_FROM = 400  # order
 
 
 class Sandwich(Operator):
@@ -69,9 +73,6 @@ class Sandwich(Operator):
         return sandwich(self.left.window(inner, rows), self.middle, right)
 
 
-_DENSE_FACTOR_LIMIT = 50_000_000  # entries; a taller factor is applied column by column
-
-
 def sandwich(left: Operator, middle: Operator, right: Operator | None = None) -> Operator:
     if any(isinstance(factor, Zero) for factor in (left, middle, right)):
         return Zero((left.shape[1], (left if right is None else right).shape[1]))
@@ -108,16 +109,31 @@ class Transposed(Wrapper):
         rows, columns, values = self.inner.entries()
         return columns, rows, values
 
+    def dense(self, dtype: Any) -> Array:
+        return self.inner.dense(dtype).T
+
     def diagonal(self, dtype: Any) -> Array:
         return self.inner.diagonal(dtype)
 
 
-def symmetric_part(square: Operator) -> Operator:
+def symmetric_part(square: Operator, split: int = 0) -> Operator:
+    """`split` says where it will be cut. A large matrix is stored cut, so that blocks are free."""
     if square.is_diagonal:
         return square
-    if isinstance(square, Dense):
-        return Dense(square.matrix / 2 + square.matrix.T / 2)
-    return add(square, Transposed(square)) * 0.5
+    if not isinstance(square, Dense):
+        return add(square, Transposed(square)) * 0.5
+
+    def block(rows: range, columns: range) -> Operator:
+        own, mirrored = (square.window(*at).dense(None) for at in ((rows, columns), (columns, rows)))
+        return Dense(own / 2 + mirrored.T / 2)
+
+    size = square.shape[0]
+    if not 0 < split < size or size < _CUT_FROM:
+        return block(range(size), range(size))
+    u, v = spans([split, size - split])
+    lower = block(v, u)
+    blocks = (block(u, u), u, u), (Transposed(lower), u, v), (lower, v, u), (block(v, v), v, v)
+    return add(*(place(*arguments, square.shape) for arguments in blocks))
 
 
 class EachColumn(Operator):

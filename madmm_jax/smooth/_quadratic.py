@@ -24,6 +24,8 @@ class Quadratic(Term):
     Q: Any
     g: Any
     names: tuple[str, str] = static(default=("Q", "g"))
+    split: int = static(default=0)
+    """The size of the first block."""
 
     is_quadratic = True
 
@@ -43,10 +45,10 @@ class Quadratic(Term):
             raise ValueError(
                 f"{self.names[1]} in phi has {self.g.size} entries, but its variable {space.size}"
             )
-        return self._replace(Q=Q)
+        return self._replace(Q=Q, split=blocks[0].size)
 
     def ready(self, dtype: Any) -> Term:
-        Q = symmetric_part(_convert.written_out(self.Q, dtype))
+        Q = symmetric_part(_convert.written_out(self.Q, dtype), self.split)
         return self._replace(Q=Q, g=jnp.ravel(self.g) if np.ndim(self.g) else self.g)
 
     def value(self, w: Array) -> Array:
