@@ -130,9 +130,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     pair, offset = join(y, multiplier), jax.lax.stop_gradient(image - composite.G(y))
     errors, direct = _linearize(lambda model: kkt(Composite(model), pair), model, tangents[0])
     _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
-    core = Sensitivity(
-        setup, *jax.lax.stop_gradient((composite, y, multiplier, image)), context.usable
-    )
+    core = Sensitivity(setup, *jax.lax.stop_gradient((y, multiplier, image)), context.usable)
+    # Or XLA forms its matrices during the solve, where they cannot reuse the solve's memory.
+    core = jax.lax.optimization_barrier(core)
 
     def solve(_: Any, rhs: Array) -> Array:
         a, b = split(rhs, composite.size)

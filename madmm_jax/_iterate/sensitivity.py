@@ -37,12 +37,15 @@ class _State(NamedTuple):
 
 class Sensitivity(NamedTuple):
     setup: Setup
-    composite: Composite
     y: Array
     multiplier: Array
     image: Array
     usable: Array
     """Whether the point is a solution."""
+
+    @property
+    def composite(self) -> Composite:
+        return Composite(self.setup.model)
 
     def _method(self) -> str:
         choice, method = self.setup.settings.options.backward, self.composite.newton_method()
