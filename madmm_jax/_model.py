@@ -144,6 +144,10 @@ class Model(Tree):
         """The variables that are no slack."""
         return self.w if self.slack is None else self.u
 
+    def multiplier(self, x: Array, slope: Array) -> Array:
+        """x, or better a slack's subgradient, which is exactly zero on inactive rows."""
+        return x if self.slack is None else -split(slope, self.u.size)[1] / self.slack
+
     def objective(self, w: Array, slope: Array) -> Array:
         return self.phi.value(w) + self.w.penalty(w, slope)
 

@@ -75,7 +75,7 @@ class MADMM(QpSolver):
             init = None
         started = time.perf_counter()
         with jax.enable_x64(True):
-            settings = self._defaults | options
+            settings: dict[str, Any] = self._defaults | options
             result = solve_qp(
                 P, data[keys.Q], A, lower, upper, init=init, verbose=verbose, **settings
             )

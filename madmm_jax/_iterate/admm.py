@@ -86,10 +86,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
 
 
 def _point(setup: Setup, iterate: Iterate) -> Point:
-    """A slack's subgradient is the better multiplier: it is exactly zero on inactive rows."""
-    slack, plain = setup.model.slack, setup.settings.options.plain
-    x = iterate.x if slack is None or plain else -iterate.slopes[1] / slack
-    return Point(iterate.w, x, join(*iterate.slopes))
+    return setup.point(iterate.w, iterate.x, join(*iterate.slopes))
 
 
 def _norm_weights(setup: Setup, state: State) -> Array:

@@ -106,15 +106,15 @@ class Composite(Tree):
         """For a QP: the box that is g's domain."""
         model = self.model
         far = jnp.full(model.w.size, jnp.inf, model.dtype)
-        (low, v_low), (high, v_high) = (split(model.w.prox(z, far), self.size) for z in (-far, far))
-        ends = (
-            [model.c] * 2
-            if model.slack is None
-            else [model.c - model.slack * v for v in (v_low, v_high)]
-        )
-        return join(jnp.minimum(*ends), head(low, self.copies)), join(
-            jnp.maximum(*ends), head(high, self.copies)
-        )
+
+        def end(z: Array) -> Array:
+            """The image under G of the corner of the domain that z points to."""
+            y, v = split(model.w.prox(z, far), self.size)
+            rows = model.c if model.slack is None else model.c - model.slack * v
+            return join(rows, head(y, self.copies))
+
+        first, second = end(-far), end(far)
+        return jnp.minimum(first, second), jnp.maximum(first, second)
 
     def moves(self, candidate: Candidate) -> tuple[Array, Array]:
         """A candidate's moves, as moves of w and x."""
@@ -142,10 +142,10 @@ class Composite(Tree):
         return Resolved(z - y, y)
 
     def resolve(self, z: Array, step: Array) -> Resolved:
-        on_rows, on_copies = zip(
-            split(z, self.model.rows), split(step, self.model.rows), strict=True
-        )
-        rows, copies = self._resolve_rows(*on_rows), self._resolve_copies(*on_copies)
+        m = self.model.rows
+        (z_rows, z_copies), (step_rows, step_copies) = split(z, m), split(step, m)
+        rows = self._resolve_rows(z_rows, step_rows)
+        copies = self._resolve_copies(z_copies, step_copies)
         return Resolved(join(rows.excess, copies.excess), join(copies.w, rows.w))
 
     def to_point(self, y: Array, multiplier: Array, resolved: Array) -> Point:
@@ -158,10 +158,8 @@ class Composite(Tree):
     def from_point(self, point: Point) -> tuple[Array, Array, Array]:
         """y, the multiplier λ, and the point of g's domain at which λ is a subgradient."""
         model, (y, v) = self.model, split(point.w, self.size)
-        x, image = point.x, model.c
-        if model.slack is not None:
-            x, image = -point.slope[self.size :] / model.slack, model.c - model.slack * v
-        multiplier = join(x, head(point.slope, self.copies))
+        image = model.c if model.slack is None else model.c - model.slack * v
+        multiplier = join(model.multiplier(point.x, point.slope), head(point.slope, self.copies))
         return y, multiplier, join(image, head(y, self.copies))
 
     def stiffness(self, z: Array, penalty: Array) -> tuple[Operator, Operator]:
@@ -172,9 +170,9 @@ class Composite(Tree):
             weights = cut(penalty, at)
             if not len(weights):
                 return Zero((0, 0))
-            product = jax.linearize(lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at))[
-                1
-            ]
+            _, product = jax.linearize(
+                lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at)
+            )
             if separable:
                 return Diagonal.of(jnp.maximum(product(jnp.ones_like(weights)), 0), len(weights))
             return _Linear(product, weights / 2)
@@ -222,14 +220,14 @@ class Composite(Tree):
 
     def newton_method(self) -> str:
         """How the Newton matrix is best solved; that depends on shapes alone."""
-        found = []
+        (method,) = jax.eval_shape(_newton_method, self)
+        return method
 
-        def probe(self: Composite) -> None:
-            y, z = (
-                jnp.zeros(n, self.model.dtype) for n in (self.size, self.model.rows + self.copies)
-            )
-            stiffness = self.diagonal(z) if self.model.w.separable else self.stiffness(z, z)
-            found.append(choose.method_for(self._newton_matrix(y, stiffness)))
 
-        jax.eval_shape(probe, self)
-        return found[0]
+def _newton_method(composite: Composite) -> dict[str, None]:
+    """The answer is a key, so that it survives tracing, which JAX then does once for each model."""
+    model = composite.model
+    y = jnp.zeros(composite.size, model.dtype)
+    z = jnp.zeros(model.rows + composite.copies, model.dtype)
+    stiffness = composite.diagonal(z) if model.w.separable else composite.stiffness(z, z)
+    return {choose.method_for(composite._newton_matrix(y, stiffness)): None}

@@ -34,21 +34,38 @@ def admm_steps_first(setup: Setup) -> int:
     return {"dense": dense, "sparse": 40, "iterative": _STEPS_BEFORE_CG}[composite.newton_method()]
 
 
-def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Progress:
-    """Take Newton steps until there is a verdict or they stall, and keep the best point.
+class _Schedule(NamedTuple):
+    interior: Array | None
+    """Whether to take interior steps; None if the problem never gets them."""
+    patience: Array
+    """The steps in which the residual must halve."""
+    due: Array
 
-    A QP gets a few semismooth steps, which finish an easy one; at the next attempt, interior steps;
-    and then, like any other problem, semismooth steps for as long as they help.
+
+def _schedule(setup: Setup, steps: Array, number: Array) -> _Schedule:
+    """Semismooth steps go on while they help.
+
+    A QP first gets one attempt of interior steps, and before that, if it is small, a polish: a few
+    semismooth steps, which finish an easy one.
     """
     composite = Composite(setup.model)
-    methods: tuple[Any, ...] = (newton.init(setup, progress.point, progress.residuals.worst),)
     factored = composite.is_factored()
-    patience = jnp.where(factored, 300, 30)  # steps in which the residual must halve
-    if composite.is_qp and composite.newton_method() != "iterative":
+    due = (setup.settings.tol > 0) & (factored | (steps >= _STEPS_BEFORE_CG))
+    patience = jnp.where(factored, 300, 30)
+    if not composite.is_qp or composite.newton_method() == "iterative":
+        return _Schedule(None, jnp.int32(patience), due)
+    polishes = 1 if composite.size <= _POLISH_LIMIT else 0
+    polishing, inside = number < polishes, factored & (number == polishes)
+    patience = jnp.where(polishing, 6, jnp.where(inside, 40, patience))
+    return _Schedule(inside, jnp.int32(patience), due)
+
+
+def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Progress:
+    """Take Newton steps until there is a verdict or they stall, and keep the best point."""
+    inside, patience, due = _schedule(setup, progress.steps, number)
+    methods: tuple[Any, ...] = (newton.init(setup, progress.point, progress.residuals.worst),)
+    if inside is not None:
         methods += (interior.init(setup, progress.point),)
-        turn = int(composite.size <= _POLISH_LIMIT)
-        inside = factored & (number == turn)
-        patience = jnp.where(inside, 40, jnp.where(number < turn, 6, patience))
 
     def semismooth_step(methods: Any) -> tuple[Any, Candidate]:
         state, candidate = newton.step(setup, sigma, methods[0])
@@ -59,19 +76,18 @@ def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Pr
         return (methods[0], state), candidate
 
     def advance(old: _Attempt) -> _Attempt:
-        if len(old.methods) == 1:
+        if inside is None:
             methods, candidate = semismooth_step(old.methods)
         else:
             methods, candidate = jax.lax.cond(inside, interior_step, semismooth_step, old.methods)
         progress, residual = _judged(setup, old.progress, candidate, sigma)
-        marks = residual / 2, progress.steps + jnp.int32(patience)
+        marks = residual / 2, progress.steps + patience
         return _Attempt(methods, progress, *select(residual < old.milestone, marks, old[2:]))
 
     def going(attempt: _Attempt) -> Array:
         return attempt.progress.running(setup) & (attempt.progress.steps < attempt.deadline)
 
-    due = (setup.settings.tol > 0) & (factored | (progress.steps >= _STEPS_BEFORE_CG))
-    deadline = jnp.where(due, progress.steps + jnp.int32(patience), 0)
+    deadline = jnp.where(due, progress.steps + patience, 0)
     first = _Attempt(methods, progress, jnp.full_like(sigma, jnp.inf), deadline)
     return jax.lax.while_loop(going, advance, first).progress
 

@@ -18,18 +18,23 @@ class _End(NamedTuple):
     slope: Array
 
 
+class _Search(NamedTuple):
+    step: Array
+    low: _End
+    high: _End
+    trials: Array
+    done: Array
+
+
 def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Array:
     """The root of an increasing slope, tried first at 1; zero if the ray does not descend.
 
     It expands until the root is bracketed, then alternates between secants, which are exact on one
     piece of a piecewise linear slope, and bisection. A slope that is not finite counts as positive.
     """
-    zero = jnp.zeros_like(first_slope)
 
-    def refine(
-        state: tuple[Array, _End, _End, Array, Array],
-    ) -> tuple[Array, _End, _End, Array, Array]:
-        step, low, high, trials, _ = state
+    def refine(search: _Search) -> _Search:
+        step, low, high, trials, _ = search
         slope = slope_at(step)
         trial = _End(step, jnp.where(jnp.isfinite(slope), slope, jnp.inf))
         low, high = select(trial.slope < 0, (trial, high), (low, trial))
@@ -41,20 +46,10 @@ def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Ar
         stuck = (trials >= _MOST_TRIALS) | (width <= 1e-6 * low.step)
         following = jnp.where(jnp.isinf(high.step), 4 * step, inside)
         last = jnp.where(jnp.isfinite(high.slope), high.step, low.step)
-        return (
-            jnp.where(flat, step, jnp.where(stuck, last, following)),
-            low,
-            high,
-            trials + 1,
-            flat | stuck,
-        )
+        step = jnp.where(flat, step, jnp.where(stuck, last, following))
+        return _Search(step, low, high, trials + 1, flat | stuck)
 
-    descends = first_slope < 0
-    start = (
-        jnp.where(descends, zero + 1, zero),
-        _End(zero, first_slope),
-        _End(zero + jnp.inf, zero + jnp.inf),
-    )
-    return jax.lax.while_loop(lambda state: ~state[-1], refine, (*start, jnp.int32(0), ~descends))[
-        0
-    ]
+    zero, descends = jnp.zeros_like(first_slope), first_slope < 0
+    ends = _End(zero, first_slope), _End(zero + jnp.inf, zero + jnp.inf)
+    first = _Search(jnp.where(descends, zero + 1, zero), *ends, jnp.int32(0), ~descends)
+    return jax.lax.while_loop(lambda search: ~search.done, refine, first).step

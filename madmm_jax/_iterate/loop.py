@@ -29,7 +29,7 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
     w = model.first_point()
     if not plain and any(given is not None for given in model.start):
         w = model.w.into_domain(w)
-    point = Point(w, jnp.zeros(model.rows, w.dtype), jnp.zeros_like(w))
+    point = setup.cold_point(w)
     sigma = jnp.where(settings.sigma_given | plain, settings.sigma, natural_sigma(setup))
     if warm is not None:
         usable = warm[2] & all_finite(warm[:2])
@@ -61,10 +61,7 @@ def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
     model, weight = setup.model, sigma / setup.plan.scaling.columns**2
     z = point.w + point.slope / weight
     w = model.w.prox(z, 1 / weight)
-    slope = weight * (z - w)
-    if model.slack is None or setup.settings.options.plain:
-        return Point(w, point.x, slope)
-    return Point(w, -split(slope, model.u.size)[1] / model.slack, slope)
+    return setup.point(w, point.x, weight * (z - w))
 
 
 def _first_pause(setup: Setup) -> int:
@@ -134,9 +131,6 @@ def run(setup: Setup, state: State) -> State:
             state, ray = ray.update(setup, _stage(ray.setup(setup), state))
         return state, ray, state.progress.running(setup)
 
-    first = (
-        state,
-        Ray.none(state) if can_find_rays(setup) else None,
-        state.progress.status == RUNNING,
-    )
+    ray = Ray.none(state) if can_find_rays(setup) else None
+    first = state, ray, state.progress.status == RUNNING
     return jax.lax.while_loop(lambda carry: carry[2], stage, first)[0]

@@ -19,7 +19,7 @@ from ..operators._base import Operator
 from ..smooth._base import Bounds, Wrapper
 from .penalty import natural_sigma
 from .residuals import Residuals
-from .setup import Point, Setup
+from .setup import Setup
 from .state import State
 from .verdicts import RUNNING
 
@@ -46,10 +46,22 @@ class _Tilted(Wrapper):
 
 def _is_feasible(setup: Setup, w: Array) -> Array:
     """Judged against the data's size: against its own, any point far enough away would pass."""
-    model, scaling = setup.model, setup.plan.scaling
-    size = jnp.maximum(peak(scaling.rows * model.c), peak(model.first_point() / scaling.columns))
-    miss = peak(scaling.rows * (model.w.operator.mv(w) - model.c))
-    return miss <= 3 * setup.settings.tol * positive_or(size, 1)
+    model = setup.model
+    miss = peak(setup.plan.scaling.rows * (model.w.operator.mv(w) - model.c))
+    return miss <= 3 * setup.settings.tol * positive_or(setup.units.given, 1)
+
+
+def _restarted(setup: Setup, state: State) -> State:
+    point, old = setup.cold_point(setup.model.first_point()), state.progress
+    unknown = Residuals.unknown(old.residuals.worst)
+    sigma = natural_sigma(setup) if setup.settings.options.adapt else state.penalty.sigma
+    return state._replace(
+        progress=old._replace(point=point, residuals=unknown, status=jnp.int32(RUNNING)),
+        ahead=join(point.w, point.x),
+        penalty=state.penalty._replace(sigma=sigma),
+        pause=jnp.minimum(2 * old.steps, setup.settings.max_iter),
+        pauses=jnp.int32(0),
+    )
 
 
 class Ray(NamedTuple):
@@ -69,30 +81,15 @@ class Ray(NamedTuple):
         )
 
     def update(self, setup: Setup, state: State) -> tuple[State, "Ray"]:
-        progress, unbounded = state.progress, int(Status.UNBOUNDED)
-        new = progress.status == unbounded
+        progress, unbounded = state.progress, jnp.int32(Status.UNBOUNDED)
         solved = self.found & (progress.status == int(Status.SOLVED))
-        feasible = solved & _is_feasible(setup, progress.point.w)
-        progress = progress._replace(status=jnp.where(solved, RUNNING, progress.status))
-        ray = select(new, Ray(jnp.array(True), progress.point.w), self)
-
-        w, x = setup.model.first_point(), jnp.zeros_like(progress.point.x)
-        unknown = Residuals.unknown(progress.residuals.worst)
-        afresh = progress._replace(
-            point=Point(w, x, 0 * w), residuals=unknown, status=jnp.int32(RUNNING)
-        )
         proven = progress._replace(
-            point=progress.point._replace(w=ray.direction), status=jnp.int32(unbounded)
+            point=progress.point._replace(w=self.direction), status=unbounded
         )
-        restarted = state._replace(
-            progress=afresh,
-            ahead=join(w, x),
-            penalty=state.penalty._replace(sigma=natural_sigma(setup))
-            if setup.settings.options.adapt
-            else state.penalty,
-            pause=jnp.minimum(2 * progress.steps, setup.settings.max_iter),
-            pauses=jnp.int32(0),
-        )
+        searching = progress._replace(status=jnp.where(solved, RUNNING, progress.status))
+        onward = select(solved & _is_feasible(setup, progress.point.w), proven, searching)
         return select(
-            new, restarted, state._replace(progress=select(feasible, proven, progress))
-        ), ray
+            progress.status == unbounded,
+            (_restarted(setup, state), Ray(jnp.array(True), progress.point.w)),
+            (state._replace(progress=onward), self),
+        )

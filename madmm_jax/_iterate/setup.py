@@ -26,6 +26,8 @@ class Point(NamedTuple):
 class Units(NamedTuple):
     """Typical sizes in the equilibrated problem. They scale with the objective, as 1 does not."""
 
+    given: Array
+    """Of the right-hand side and the start; zero if both are."""
     length: Array
     force: Array
     linear: Array
@@ -40,7 +42,8 @@ class Units(NamedTuple):
         length = positive_or(jnp.maximum(size, ratio(force, curvature)), 1)
         force = positive_or(jnp.maximum(force, curvature * jnp.minimum(length, 1)), 1)
         zero = jnp.zeros_like(w)
-        return Units(length, force, model.phi.gradient(zero) if model.phi.is_quadratic else zero)
+        linear = model.phi.gradient(zero) if model.phi.is_quadratic else zero
+        return Units(size, length, force, linear)
 
 
 def _prox_slopes(model: Model, z: Array) -> Array:
@@ -71,6 +74,15 @@ class Setup(Tree):
     plan: Plan
     settings: Settings
     units: Units
+
+    def point(self, w: Array, x: Array, slope: Array) -> Point:
+        """The point to report. A plain solve keeps the paper's own multiplier."""
+        return Point(
+            w, x if self.settings.options.plain else self.model.multiplier(x, slope), slope
+        )
+
+    def cold_point(self, w: Array) -> Point:
+        return Point(w, jnp.zeros(self.model.rows, w.dtype), jnp.zeros_like(w))
 
     def loosening(self, repair: Array) -> Array:
         """The factor on H in the metrics: a long step needs S ⪰ ηD1 and T ⪰ ηD2."""

@@ -49,6 +49,5 @@ class State(NamedTuple):
 def status_of(setup: Setup, residuals: Residuals) -> Array:
     tol = setup.settings.tol
     status = jnp.where(jnp.isfinite(residuals.worst), RUNNING, int(Status.NON_FINITE))
-    return jnp.where((residuals.worst <= tol) & (tol > 0), int(Status.SOLVED), status).astype(
-        jnp.int32
-    )
+    solved = (residuals.worst <= tol) & (tol > 0)
+    return jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)

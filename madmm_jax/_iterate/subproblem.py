@@ -1,7 +1,7 @@
 """Solve a subproblem that has no closed form, as the methods of `baselines` must at every step."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,16 @@ Minimize = Callable[[Callable[[Array], Array], Array], tuple[Array, Array]]
 """From the smooth part's gradient and a start, to the minimizer and the prox's subgradient."""
 
 
+class _State(NamedTuple):
+    point: Array
+    slope: Array
+    ahead: Array
+    streak: Array
+    """Steps since the momentum was last dropped."""
+    steps: Array
+    done: Array
+
+
 def minimizer(setup: Setup, block: Block | None, curvature: Operator) -> Minimize:
     """Accelerated proximal gradient steps, with restarts, to a tenth of the outer tolerance."""
     dtype = setup.model.dtype
@@ -27,27 +37,19 @@ def minimizer(setup: Setup, block: Block | None, curvature: Operator) -> Minimiz
     tolerance = setup.settings.tol / 10 * jnp.minimum(setup.units.force, 1)
 
     def minimize(gradient: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        def step(state: Any) -> Any:
-            old, ahead, _, streak, count, _ = state
-            z = ahead - gradient(ahead) / weight
+        def step(state: _State) -> _State:
+            z = state.ahead - gradient(state.ahead) / weight
             new = z if block is None else block.prox(z, 1 / weight)
-            streak = jnp.where(dot(ahead - new, new - old) > 0, 0, streak + 1)
-            done = peak(weight * (new - ahead)) <= tolerance + 4 * epsilon(dtype) * peak(
-                weight * new
-            )
-            return (
-                new,
-                new + streak / (streak + 3) * (new - old),
-                weight * (z - new),
-                streak,
-                count + 1,
-                done,
-            )
+            move, correction = new - state.point, new - state.ahead
+            streak = jnp.where(dot(correction, move) < 0, 0, state.streak + 1)
+            rounding = 4 * epsilon(dtype) * peak(weight * new)
+            done = peak(weight * correction) <= tolerance + rounding
+            ahead = new + streak / (streak + 3) * move
+            return _State(new, weight * (z - new), ahead, streak, state.steps + 1, done)
 
-        first = start, start, jnp.zeros_like(start), jnp.zeros((), dtype), 0, jnp.array(False)
-        point, _, slope, *_ = jax.lax.while_loop(
-            lambda s: ~s[-1] & (s[-2] < _MOST_STEPS), step, first
-        )
-        return point, slope
+        zero = jnp.zeros((), dtype)
+        first = _State(start, jnp.zeros_like(start), start, zero, jnp.int32(0), jnp.array(False))
+        last = jax.lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), step, first)
+        return last.point, last.slope
 
     return minimize

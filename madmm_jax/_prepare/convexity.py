@@ -50,7 +50,9 @@ def _has_cholesky(matrix: Operator, diagonal: Array) -> Array:
 
     def factors(shift: float, dtype: Any) -> Array:
         scaled = (scale[:, None] * matrix.dense(own) * scale[None]).astype(dtype)
-        return jnp.isfinite(lapack.cholesky(scaled + shift * jnp.eye(len(scale), dtype=dtype))[-1, -1])
+        return jnp.isfinite(
+            lapack.cholesky(scaled + shift * jnp.eye(len(scale), dtype=dtype))[-1, -1]
+        )
 
     if len(scale) < 400 or own == jnp.float32:
         return factors(slack(own), own)

@@ -124,7 +124,9 @@ def symmetric_part(square: Operator, split: int = 0) -> Operator:
         return add(square, Transposed(square)) * 0.5
 
     def block(rows: range, columns: range) -> Operator:
-        own, mirrored = (square.window(*at).dense(None) for at in ((rows, columns), (columns, rows)))
+        own, mirrored = (
+            square.window(*at).dense(None) for at in ((rows, columns), (columns, rows))
+        )
         return Dense(own / 2 + mirrored.T / 2)
 
     size = square.shape[0]
