@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import madmm_jax as mj
-from bench import judge, stress
+from bench import judge
 from madmm_jax._cli.qp_files import read_program
 from madmm_jax._systems import sparse
 
@@ -108,6 +108,12 @@ def test_scaling_the_objective_or_a_row_keeps_the_answer(factor):
     assert_allclose(mj.solve_qp(P, q, rows[:, None] * A, rows * l, rows * u).x, expected, atol=1e-4)
 
 
+def test_a_P_that_is_indefinite_by_rounding_is_solved():
+    qp = padded([[1, 1 + 1e-9], [1 + 1e-9, 1]], [1, 1], [1, 1], [-3], [3])
+    solution = mj.solve_qp(*qp)
+    assert solution.success and judge.qp_errors(*qp, solution.x, solution.y).max() <= 1e-6
+
+
 def test_bad_data_are_named_and_a_triangle_gets_a_warning():
     qp = random_qp(0)
     for position, word in enumerate(
@@ -139,20 +145,23 @@ def test_jax_sparse_matrices_under_jit():
     assert judge.qp_errors(*qp, solution.x, solution.y).max() <= 1e-6
 
 
-@pytest.mark.parametrize("factorization", [True, False])
-def test_a_large_sparse_qp_is_never_made_dense(factorization, monkeypatch, random):
+@pytest.mark.parametrize(
+    ("factorization", "dtype", "tol"),
+    [(True, np.float64, 1e-6), (True, np.float32, 1.2e-4), (False, np.float64, 1e-6)],
+)
+def test_a_large_sparse_qp_is_never_made_dense(factorization, dtype, tol, monkeypatch, random):
     size = 3000 + factorization
     if not factorization:
         monkeypatch.setattr(sparse, "can_factor", lambda matrix: False)
     steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
     A, P = scipy.sparse.vstack([steps, np.ones((1, size))]), scipy.sparse.eye_array(size)
     q, u = random.normal(size=size), np.append(np.full(size - 1, 0.5), 0)
+    P, q, A, u = (array.astype(dtype) for array in (P, q, A, u))
     compiled = jax.jit(lambda q: mj.solve_qp(P, q, A, -u, u)).lower(q).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < size**2
     solution = compiled(q)
-    assert (
-        solution.success and judge.qp_errors(P, q, A, -u, u, solution.x, solution.y).max() <= 1e-6
-    )
+    assert solution.success and solution.x.dtype == dtype
+    assert judge.qp_errors(P, q, A, -u, u, solution.x, solution.y).max() <= tol
 
 
 @pytest.mark.parametrize(
@@ -167,14 +176,3 @@ def test_hard_public_problems(data, name):
         )
     else:
         assert solution.success and judge.qp_errors(*qp, solution.x, solution.y).max() <= 1e-6
-
-
-def test_a_ray_does_not_make_an_infeasible_problem_unbounded():
-    outcome = stress.try_qp(256, (30, 20), np.float32, sparse=True)
-    assert outcome.truth == "INFEASIBLE" and not outcome.false
-
-
-def test_nasty_qps_get_no_false_status():
-    outcomes = [stress.try_qp(seed, (6, 8), np.float64) for seed in range(150)]
-    assert not [outcome for outcome in outcomes if outcome.false]
-    assert np.mean([outcome.decided for outcome in outcomes if outcome.truth == "SOLVED"]) >= 0.98

@@ -1,0 +1,25 @@
+"""A quick share of the problems with which `bench/stress` tries to make the solver lie."""
+
+import numpy as np
+import pytest
+
+from bench.stress import KINDS, try_general, try_qp
+
+
+def check(outcomes):
+    assert not [outcome for outcome in outcomes if outcome.false]
+    assert np.mean([outcome.decided for outcome in outcomes if outcome.truth == "SOLVED"]) >= 0.98
+
+
+def test_nasty_qps():
+    check([try_qp(seed, (6, 8), np.float64) for seed in range(150)])
+
+
+@pytest.mark.parametrize("kind", [KINDS[2], KINDS[4], KINDS[5]], ids="-".join)
+def test_nasty_general_problems(kind):
+    check([try_general(seed, kind, np.float64) for seed in range(30)])
+
+
+def test_a_ray_does_not_make_an_infeasible_problem_unbounded():
+    outcome = try_qp(256, (30, 20), np.float32, sparse=True)
+    assert outcome.truth == "INFEASIBLE" and not outcome.false
