@@ -163,18 +163,23 @@ def test_a_failed_solve_gives_nan_not_a_number_that_looks_right():
     assert np.isnan(jacobians[1]).all()
 
 
-def test_agreement_with_diffcp(random):
-    A, q = random.normal(size=(4, 2)), random.normal(size=2)
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_agreement_with_diffcp(random, curvature):
+    A, q, F = (random.normal(size=shape) for shape in ((4, 2), 2, (2, 2)))
     A[2:], u = -A[:2] * [1.0, 1.1], 1 + random.random(4)
-    (_, dq, dA, _, du), x = qp_jacobians(np.zeros((2, 2)), q, A, np.full(4, -np.inf), u)
+    (_, dq, dA, _, du), x = qp_jacobians(curvature * F.T @ F, q, A, np.full(4, -np.inf), u)
+    # A third variable t bounds ½‖F x‖², by the cone ‖(t - ½, F x)‖ ≤ t + ½.
+    conic = scipy.sparse.block_array([[A, None], [None, -np.ones((2, 1))], [-F, None]])
+    data = scipy.sparse.csc_matrix(conic), np.append(u, [0.5, -0.5, 0, 0])
     theirs, _, _, _, adjoint = diffcp.solve_and_derivative(
-        scipy.sparse.csc_matrix(A), u, q, {"l": 4}, eps=1e-11
+        *data, np.append(q, curvature + 1e-9), {"l": 4, "q": [4]}, eps=1e-11, mode="dense"
     )
-    their_A, their_u, their_q = adjoint(np.array([1.0, 0]), np.zeros(4), np.zeros(4))
-    assert_allclose(x, theirs, atol=1e-6)
+    their_A, their_u, their_q = adjoint(np.array([1.0, 0, 0]), np.zeros(8), np.zeros(8))
+    assert_allclose(x, theirs[:2], atol=1e-6)
+    assert np.abs(du[0]).max() > 0.1 and (np.abs(dq).max() > 0.1) == (curvature > 0)
     assert_allclose(
         np.hstack([dA[0].ravel(), du[0], dq[0]]),
-        np.hstack([their_A.toarray().ravel(), their_u, their_q]),
+        np.hstack([their_A.toarray()[:4, :2].ravel(), their_u[:4], their_q[:2]]),
         atol=1e-4,
     )
 

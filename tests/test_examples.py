@@ -71,6 +71,22 @@ def test_nearest_correlation_with_weights_and_fixed_entries(random):
     assert_allclose(solution.u, X.value, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["fing97", "bhwi01", "mmb13", "tec03", "tyda99r1", "usgs13"])
+def test_public_invalid_correlation_matrices(run, data, name):
+    file, marks = (data / "correlation" / f"{name}{end}.csv" for end in ("", "_fixed"))
+    G = np.loadtxt(file, delimiter=",")
+    X = cp.Variable(G.shape, PSD=True)
+    arguments, constraints = ["--data", file], [cp.diag(X) == 1]
+    if marks.exists():
+        fixed = np.loadtxt(marks, delimiter=",") != 0
+        arguments += ["--fixed", marks]
+        constraints.append(X[fixed] == G[fixed])
+    solution = run(nearest_correlation, *arguments)
+    minimize(cp.sum_squares(X - G), constraints, "SCS")
+    assert solution.success
+    assert_allclose(solution.u, X.value, atol=1e-4)
+
+
 def test_deblurring(run):
     solution, (_, blurred, kernel) = run(deblur, "--size", 16), deblur.photograph(16)
     basis, x = np.eye(256).reshape(256, 16, 16), cp.Variable(256)

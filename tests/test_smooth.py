@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from madmm_jax import prox, smooth
+from madmm_jax import operators, prox, smooth
 from madmm_jax._tools.closure import close
 from madmm_jax._tools.degree import degree
 from madmm_jax._tools.space import Space
@@ -34,6 +34,10 @@ TERMS = {
     "masked": (
         smooth.least_squares(None, np.where(g > 0, g, np.nan), weights=g > 0),
         lambda w: (g > 0) @ (w - g) ** 2 / 2,
+    ),
+    "deconvolution": (
+        smooth.least_squares(operators.convolution(y[:3], 6, periodic=True), g),
+        lambda w: jnp.sum((sum(y[k] * jnp.roll(w, k - 1) for k in range(3)) - g) ** 2) / 2,
     ),
     "logistic": (
         smooth.logistic(X, signs),

@@ -25,6 +25,15 @@ def test_solved_means_that_the_kkt_conditions_hold(seed, tau, sigma):
     assert solution.objective == pytest.approx(case.optimum(), rel=1e-4, abs=1e-5)
 
 
+def test_a_large_quadratic_that_is_given_as_a_triangle():
+    case = Coupled.random(0, n=210, m=20)
+    triangle = np.triu(2 * case.Q) - np.diag(np.diag(case.Q))
+    solution = mj.solve(case._replace(Q=triangle).problem())
+    w = np.append(solution.u, solution.v)
+    assert solution.success and case.kkt(solution.u, solution.v, solution.multiplier) <= 1e-6
+    assert solution.objective == pytest.approx(case.phi(w), rel=1e-9)
+
+
 def test_float32_stays_float32_with_no_implicit_promotion(strict):
     case = Coupled.random(0, dtype=np.float32)
     solution = mj.solve(case.problem())
