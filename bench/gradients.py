@@ -1,6 +1,7 @@
 """Forward plus backward."""
 
 import dataclasses
+import functools
 
 import cvxpy as cp
 import jax
@@ -29,9 +30,16 @@ def _qpax(P, q, A, u):
 def _jaxopt(P, q, A, u):
     import jaxopt
 
-    solver = jaxopt.BoxOSQP(tol=1e-6, eq_qp_solve="lu", check_primal_dual_infeasability=False)
+    # At its default tolerance, the backward solve leaves the gradient about 20% wrong.
+    backward = functools.partial(jaxopt.linear_solve.solve_normal_cg, tol=1e-9, maxiter=20_000)
+    solver = jaxopt.BoxOSQP(
+        tol=1e-6,
+        eq_qp_solve="lu",
+        check_primal_dual_infeasability=False,
+        implicit_diff_solve=backward,
+    )
     return solver.run(
-        params_obj=(P, q), params_eq=A, params_ineq=(jnp.full_like(u, -1e8), u)
+        params_obj=(P, q), params_eq=A, params_ineq=(jnp.full_like(u, -jnp.inf), u)
     ).params.primal[0]
 
 

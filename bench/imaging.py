@@ -40,7 +40,7 @@ def _in_one_run(run, error):
             pictures.append(x.copy())
             seconds.append(time.perf_counter() - started)
 
-    run(STEPS[12], record)
+    run(STEPS[11], record)
     return _first_accurate(pictures, seconds, error)
 
 
@@ -77,22 +77,23 @@ def deblurring():
             np.roll(part, 1, axis) - part for axis, part in enumerate(p.reshape(2, *y.shape))
         ).ravel()
 
-    def with_pyproximal(steps, record, primal=20.0):
+    def with_pyproximal(steps, record, scale=0.7, primal=4.0):
+        """The scale of ∇ and the primal step are the best of a grid. With them, ‖K‖² ≤ 4."""
         K = pylops.VStack(
             [
                 pylops.FunctionOperator(
                     lambda x: blur(x, response), lambda x: blur(x, response.conj()), y.size
                 ),
                 pylops.FunctionOperator(
-                    lambda x: 0.1 * gradient(x.reshape(y.shape)).ravel(),
-                    lambda p: 0.1 * divergence(p),
+                    lambda x: scale * gradient(x.reshape(y.shape)).ravel(),
+                    lambda p: scale * divergence(p),
                     2 * y.size,
                     y.size,
                 ),
             ]
         )
         g = pyproximal.VStack(
-            [pyproximal.L2(b=y.ravel()), pyproximal.L21(2, 10 * deblur.WEIGHT)],
+            [pyproximal.L2(b=y.ravel()), pyproximal.L21(2, deblur.WEIGHT / scale)],
             nn=[y.size, 2 * y.size],
         )
         solver = pyproximal.optimization.primaldual.PrimalDual
@@ -102,7 +103,7 @@ def deblurring():
             K,
             y.ravel(),
             primal,
-            0.99 / primal,
+            0.99 / (4 * primal),
             niter=steps,
             callback=record,
         )
