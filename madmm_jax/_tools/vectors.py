@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+Piece = tuple[Array, range]
+"""A vector, and where it lies in a longer one."""
+
 
 def spans(sizes: Iterable[int]) -> list[range]:
     """Consecutive ranges of these sizes."""
@@ -41,3 +44,17 @@ def join(*vectors: Array) -> Array:
 def pad(vector: Array, where: range, size: int) -> Array:
     """The vector of length `size` that is `vector` at `where` and zero elsewhere."""
     return jax.lax.pad(vector, jnp.zeros((), vector.dtype), [(where.start, size - where.stop, 0)])
+
+
+def assemble(pieces: Iterable[Piece], size: int) -> Array:
+    """The sum of the padded pieces. Those that tile are joined, as padding can be far slower."""
+    sums: dict[range, Array] = {}
+    for vector, where in pieces:
+        sums[where] = sums[where] + vector if where in sums else vector
+    terms = [sums.pop(range(size))] if range(size) in sums else []
+    places = sorted(sums, key=lambda where: where.start)
+    if places and places == spans(map(len, places)) and places[-1].stop == size:
+        terms.append(join(*(sums[where] for where in places)))
+    else:
+        terms.extend(pad(sums[where], where, size) for where in places)
+    return sum(terms[1:], terms[0])

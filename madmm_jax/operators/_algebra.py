@@ -10,7 +10,7 @@ from jax import Array
 
 from .._tools.space import Space
 from .._tools.tree import static
-from .._tools.vectors import cut, pad, spans
+from .._tools.vectors import Piece, assemble, cut, pad, spans
 from ._base import Entries, Operator, Wrapper, Zero
 
 
@@ -52,10 +52,10 @@ class Sum(Operator):
         return _common_grid(self.terms)
 
     def mv(self, x: Array) -> Array:
-        return _total(term.mv(x) for term in self.terms)
+        return assemble([_product(term, x) for term in self.terms], self.shape[0])
 
     def rmv(self, y: Array) -> Array:
-        return _total(term.rmv(y) for term in self.terms)
+        return assemble([_adjoint_product(term, y) for term in self.terms], self.shape[1])
 
     def __mul__(self, factor: Any) -> Operator:
         return add(*(term * factor for term in self.terms))
@@ -110,10 +110,10 @@ class Placed(Wrapper):
         return self.inner.grid if len(self.columns) == self.size[1] else None
 
     def mv(self, x: Array) -> Array:
-        return pad(self.inner.mv(cut(x, self.columns)), self.rows, self.size[0])
+        return pad(*_product(self, x), self.size[0])
 
     def rmv(self, y: Array) -> Array:
-        return pad(self.inner.rmv(cut(y, self.rows)), self.columns, self.size[1])
+        return pad(*_adjoint_product(self, y), self.size[1])
 
     def __mul__(self, factor: Any) -> Operator:
         return self._replace(inner=self.inner * factor)
@@ -139,6 +139,18 @@ class Placed(Wrapper):
         own_columns, new_columns = _overlap(self.columns, columns)
         block = self.inner.window(own_rows, own_columns)
         return place(block, new_rows, new_columns, (len(rows), len(columns)))
+
+
+def _product(term: Operator, x: Array) -> Piece:
+    if isinstance(term, Placed):
+        return term.inner.mv(cut(x, term.columns)), term.rows
+    return term.mv(x), range(term.shape[0])
+
+
+def _adjoint_product(term: Operator, y: Array) -> Piece:
+    if isinstance(term, Placed):
+        return term.inner.rmv(cut(y, term.rows)), term.columns
+    return term.rmv(y), range(term.shape[1])
 
 
 def _overlap(first: range, second: range) -> tuple[range, range]:
