@@ -15,7 +15,7 @@ from . import anderson, guard
 from .penalty import adapt
 from .records import announce
 from .residuals import measure
-from .setup import Point, Setup
+from .setup import Point, Setup, has_derivatives
 from .state import State, status_of
 from .step import Iterate, majorized_step
 
@@ -34,9 +34,11 @@ class Rhythm(NamedTuple):
         model = setup.model
         data = sum(leaf.size for leaf in jax.tree.leaves((model.phi, model.w.operator)))
         spectral = any(is_spectral(part.function) for part in model.w.parts)
-        costly = data > 150 * (model.w.size + model.rows) or (spectral and model.w.size < 10**6)
-        if costly:
+        size = model.w.size + model.rows
+        if data > 150 * size or (spectral and model.w.size < 10**6):
             return Rhythm(10, 1)
+        if size <= 256 and has_derivatives(model):
+            return Rhythm(2, 5)  # launching kernels is the whole cost, and the finish comes soon
         # Beyond the cache those passes cost as much as several steps.
         return Rhythm(5, 2) if spectral or not model.is_large else Rhythm(3, 10)
 
