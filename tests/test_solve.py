@@ -28,10 +28,12 @@ def test_solved_means_that_the_kkt_conditions_hold(seed, tau, sigma):
 def test_a_large_quadratic_that_is_given_as_a_triangle():
     case = Coupled.random(0, n=210, m=20)
     triangle = np.triu(2 * case.Q) - np.diag(np.diag(case.Q))
-    solution = mj.solve(case._replace(Q=triangle).problem())
-    w = np.append(solution.u, solution.v)
-    assert solution.success and case.kkt(solution.u, solution.v, solution.multiplier) <= 1e-6
-    assert solution.objective == pytest.approx(case.phi(w), rel=1e-9)
+    problem = case._replace(Q=triangle).problem()
+    batch = jax.vmap(lambda tau: mj.solve(problem, tau=tau))(np.linspace(1, 1.6, 4))
+    assert batch.success.all()
+    for u, v, x, value in zip(batch.u, batch.v, batch.multiplier, batch.objective, strict=True):
+        assert case.kkt(u, v, x) <= 1e-6
+        assert value == pytest.approx(case.phi(np.append(u, v)), rel=1e-9)
 
 
 def test_float32_stays_float32_with_no_implicit_promotion(strict):

@@ -18,6 +18,7 @@ from .._solution import Status
 from .._tools.arrays import full_precision
 from .._tools.batch import axes, on_cpu, take, unbatched_on_cpu
 from .._tools.tree import select
+from ..operators._products import in_one_piece
 from . import loop
 from .admm import Rhythm, run_round
 from .setup import Setup
@@ -102,8 +103,19 @@ def _one_by_one(
     return jax.lax.fori_loop(0, jnp.sum(undecided), complete, _outcome(states))
 
 
+def _together(setup: Setup, marks: Setup) -> tuple[Setup, Setup]:
+    """Join the blocks of a quadratic, if the members share them."""
+    model = setup.model
+    if any(jax.tree.leaves(marks.model.phi)):
+        return setup, marks
+    phi = in_one_piece(model.phi, model.dtype)
+    unmarked = marks.model._replace(phi=jax.tree.map(lambda _: False, phi))
+    return setup._replace(model=model._replace(phi=phi)), marks._replace(model=unmarked)
+
+
 def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) -> State:
     """Run ADMM on `width` members at a time, while at least `fewest` have steps to take."""
+    setup, marks = _together(setup, marks)
     in_axes = axes(marks), 0
 
     def busy(setup: Setup, states: State) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from .._tools.space import Space
 from .._tools.tree import static
 from .._tools.vectors import spans
-from ._algebra import Placed, Stack, add, place, total_stored
+from ._algebra import Placed, Stack, Sum, add, place, total_stored
 from ._base import Entries, Operator, Wrapper, Zero
 from ._matrices import Dense, Diagonal
 from ._signal import Convolution
@@ -116,6 +116,19 @@ class Transposed(Wrapper):
         return self.inner.diagonal(dtype)
 
 
+class Quartered(Sum):
+    """A dense matrix that is stored as four blocks."""
+
+
+def in_one_piece(tree: Any, dtype: Any) -> Any:
+    """The tree with its quartered matrices joined, which speeds up products with many vectors."""
+
+    def is_cut(node: Any) -> bool:
+        return isinstance(node, Quartered)
+
+    return jax.tree.map(lambda x: Dense(x.dense(dtype)) if is_cut(x) else x, tree, is_leaf=is_cut)
+
+
 def symmetric_part(square: Operator, split: int = 0) -> Operator:
     """`split` says where it will be cut. A large matrix is stored cut, so that blocks are free."""
     if square.is_diagonal:
@@ -135,7 +148,7 @@ def symmetric_part(square: Operator, split: int = 0) -> Operator:
     u, v = spans([split, size - split])
     lower = block(v, u)
     blocks = (block(u, u), u, u), (Transposed(lower), u, v), (lower, v, u), (block(v, v), v, v)
-    return add(*(place(*arguments, square.shape) for arguments in blocks))
+    return Quartered(tuple(place(*arguments, square.shape) for arguments in blocks))
 
 
 class EachColumn(Operator):
