@@ -33,6 +33,17 @@ def test_members_have_their_own_status_and_count(random):
         assert_allclose(batch.u[i], alone.u, atol=1e-5)
 
 
+def test_a_batch_over_a_vector_that_a_users_prox_captures(random):
+    def project(floor):
+        loss = mj.smooth.least_squares(None, np.zeros(3))
+        return mj.solve(mj.Problem(phi=loss, p=lambda z, step: jax.numpy.maximum(z, floor)))
+
+    floors = random.normal(size=(4, 3))
+    batch = jax.vmap(project)(floors)
+    assert batch.success.all()
+    assert_allclose(batch.u, np.maximum(floors, 0), atol=1e-5)
+
+
 def test_nested_vmaps_with_history_and_matrices_of_their_own():
     def solve(scale, tau):
         problem = dataclasses.replace(CASE.problem(), A=scale * CASE.A)

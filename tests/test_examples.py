@@ -71,7 +71,9 @@ def test_nearest_correlation_with_weights_and_fixed_entries(random):
     assert_allclose(solution.u, X.value, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["fing97", "bhwi01", "mmb13", "tec03", "tyda99r1", "usgs13"])
+@pytest.mark.parametrize(
+    "name", ["fing97", "bhwi01", "mmb13", "tec03", "tyda99r1", "tyda99r3", "usgs13"]
+)
 def test_public_invalid_correlation_matrices(run, data, name):
     file, marks = (data / "correlation" / f"{name}{end}.csv" for end in ("", "_fixed"))
     G = np.loadtxt(file, delimiter=",")

@@ -102,18 +102,17 @@ class Composite(Tree):
         boxes = all(part.is_smooth or isinstance(part.function, Box) for part in self.model.w.parts)
         return boxes and self.model.phi.is_quadratic and not self.model.w.is_smooth
 
+    def _image(self, w: Array) -> Array:
+        """The point of g's domain that stands for w. It is G y if w meets the constraint."""
+        model, (y, v) = self.model, split(w, self.size)
+        rows = model.c if model.slack is None else model.c - model.slack * v
+        return join(rows, head(y, self.copies))
+
     def bounds(self) -> tuple[Array, Array]:
         """For a QP: the box that is g's domain."""
         model = self.model
         far = jnp.full(model.w.size, jnp.inf, model.dtype)
-
-        def end(z: Array) -> Array:
-            """The image under G of the corner of the domain that z points to."""
-            y, v = split(model.w.prox(z, far), self.size)
-            rows = model.c if model.slack is None else model.c - model.slack * v
-            return join(rows, head(y, self.copies))
-
-        first, second = end(-far), end(far)
+        first, second = (self._image(model.w.prox(z, far)) for z in (-far, far))
         return jnp.minimum(first, second), jnp.maximum(first, second)
 
     def moves(self, candidate: Candidate) -> tuple[Array, Array]:
@@ -157,10 +156,9 @@ class Composite(Tree):
 
     def from_point(self, point: Point) -> tuple[Array, Array, Array]:
         """y, the multiplier λ, and the point of g's domain at which λ is a subgradient."""
-        model, (y, v) = self.model, split(point.w, self.size)
-        image = model.c if model.slack is None else model.c - model.slack * v
-        multiplier = join(model.multiplier(point.x, point.slope), head(point.slope, self.copies))
-        return y, multiplier, join(image, head(y, self.copies))
+        x = self.model.multiplier(point.x, point.slope)
+        multiplier = join(x, head(point.slope, self.copies))
+        return head(point.w, self.size), multiplier, self._image(point.w)
 
     def stiffness(self, z: Array, penalty: Array) -> tuple[Operator, Operator]:
         """The Hessian of g's Moreau envelope at z: on the constraint's rows, and on the copies."""

@@ -20,7 +20,7 @@ from .._tools.batch import axes, on_cpu, take, unbatched_on_cpu
 from .._tools.tree import select
 from ..operators._products import in_one_piece
 from . import loop
-from .admm import Rhythm, run_round
+from .admm import run_round
 from .setup import Setup
 from .state import Progress, State
 from .verdicts import RUNNING
@@ -133,7 +133,7 @@ def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) 
         def one_round(pool: State) -> State:
             active = busy(members, pool)
             due = jax.vmap(loop.steps_due, in_axes)(members, pool)
-            steps = jnp.min(jnp.where(active, due, Rhythm.of(setup).length))
+            steps = jnp.min(jnp.where(active, due, jnp.max(due)))
             return jax.vmap(_masked_round, (*in_axes, None, 0))(
                 members, pool, steps, active & ((due == 0) | (steps > 0))
             )

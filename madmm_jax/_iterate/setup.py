@@ -54,16 +54,18 @@ def _prox_slopes(model: Model, z: Array) -> Array:
     return jnp.abs(jax.jvp(lambda t: model.w.prox(z, t), (step,), (jnp.ones_like(z),))[1])
 
 
+def _differentiate(model: Model) -> Array:
+    """A function of the model alone, so that JAX traces it once however often it is asked."""
+    w = jnp.zeros(model.w.size, model.dtype)
+    return jax.jvp(lambda w: model.w.prox(model.phi.gradient(w), w), (w,), (w,))[1]
+
+
 def has_derivatives(model: Model) -> bool:
     """Whether JAX can differentiate the proxes. A user's may hold a callback."""
     if not holds_functions(model):
         return True
-
-    def both(w: Array) -> Array:
-        return model.w.prox(model.phi.gradient(w), w)
-
     try:
-        jax.eval_shape(lambda w: jax.jvp(both, (w,), (w,)), jnp.zeros(model.w.size, model.dtype))
+        jax.eval_shape(_differentiate, model)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
