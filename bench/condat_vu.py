@@ -7,9 +7,9 @@ It converges when 1/t > σ|C|² + L/2, where C = [A B] and L bounds the curvatur
 
 import jax.numpy as jnp
 
-from madmm_jax._iterate.step import Iterate
-from madmm_jax._prepare.spectrum import dominating_multiple
-from madmm_jax._settings import Method
+from madmm_jax._admm.step import Iterate
+from madmm_jax._geometry.spectrum import dominating_multiple
+from madmm_jax._model.settings import Method
 from madmm_jax._tools.vectors import split
 from madmm_jax.baselines import _solve, _upper_bound
 from madmm_jax.operators._algebra import add

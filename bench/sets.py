@@ -11,7 +11,7 @@ import numpy as np
 
 import madmm_jax as mj
 from madmm_jax._cli.qp_files import read_program
-from madmm_jax._systems import host
+from madmm_jax._linear import host
 
 from . import judge, peers
 from .problems import data

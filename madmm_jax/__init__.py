@@ -1,13 +1,19 @@
 """Minimize p(u) + q(v) + phi(u, v) subject to A u + B v = c, in JAX."""
 
-from . import baselines, operators, prox, smooth
-from ._certify import certify
-from ._problem import Problem
-from ._qp import QPSolution, prepare_qp, solve_qp
-from ._solution import Solution, Status
-from ._solve import prepare, solve
-from ._sweep import sweep
-from ._unrolled import solve_unrolled
+from . import (
+    _released_modules,  # noqa: F401  (it lets stored pickles load)
+    baselines,
+    operators,
+    prox,
+    smooth,
+)
+from ._api.certify import certify
+from ._api.qp import QPSolution, prepare_qp, solve_qp
+from ._api.solve import prepare, solve
+from ._api.sweep import sweep
+from ._api.unrolled import solve_unrolled
+from ._model.problem import Problem
+from ._model.solution import Solution, Status
 
 __version__ = "0.1.0"
 

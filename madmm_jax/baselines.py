@@ -12,16 +12,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._describe import describe
-from ._iterate.setup import Setup
-from ._iterate.step import Iterate, Step
-from ._iterate.subproblem import minimizer
-from ._model import Block
-from ._prepare.bounds import bounds_of
-from ._problem import Problem
-from ._settings import Method, Options, history_length
-from ._solution import Solution
-from ._solve import make_job, run
+from ._admm.step import Iterate, Step
+from ._admm.subproblem import minimizer
+from ._api.solve import make_job, run
+from ._geometry.bounds import bounds_of
+from ._geometry.setup import Setup
+from ._model.describe import describe
+from ._model.model import Block
+from ._model.problem import Problem
+from ._model.settings import Method, Options, history_length
+from ._model.solution import Solution
 from ._tools.vectors import cut, join, pad, spans, split
 from .operators._algebra import add
 from .operators._matrices import Diagonal

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._solution import Solution
-from ._sweep_solution import SweepSolution
+from ._api.sweep_solution import SweepSolution
+from ._model.solution import Solution
 
 try:
     from matplotlib import pyplot

@@ -44,13 +44,15 @@ STATUSES = "SOLVED MAX_ITER INFEASIBLE UNBOUNDED NOT_CONVEX NON_FINITE INVALID_I
 LAYERS = """
 _tools
 operators prox smooth
-_systems
-_problem _solution _settings _model _describe
-_prepare
-_iterate
-_implicit _engine _solve
-_qp _sweep _sweep_solution _unrolled _certify _margins baselines
-__init__ cvxpy plot
+_linear
+_model
+_geometry
+_verdict
+_admm
+_newton
+_engine
+_api baselines
+_released_modules __init__ cvxpy plot
 _cli __main__
 """
 

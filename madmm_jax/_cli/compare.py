@@ -12,9 +12,9 @@ import jax
 from jax import Array
 
 from .. import baselines
-from .._problem import Problem
-from .._solution import Status
-from .._solve import solve
+from .._api.solve import solve
+from .._model.problem import Problem
+from .._model.solution import Status
 from ..smooth._base import Blocks, Bounds, Term, Wrapper
 from .config import Solver, unknown
 from .output import print_table, save_plot, write_csv

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import prox, smooth
-from .._problem import Problem
+from .._model.problem import Problem
 from .config import parse, unknown
 from .text import InputError, require
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._qp import INFINITE
+from .._api.qp import INFINITE
 
 
 class Program(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._solve import solve
-from .._sweep import sweep
+from .._api.solve import solve
+from .._api.sweep import sweep
 from .compare import Comparison, compare
 from .config import Solver, parse, read_config
 from .output import print_table, save_plot, write_csv

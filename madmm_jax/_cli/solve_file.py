@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._qp import solve_qp
-from .._solution import Status
+from .._api.qp import solve_qp
+from .._model.solution import Status
 from .program import Program
 from .qp_files import read_program
 from .text import InputError

@@ -1,0 +1,1 @@
+"""The entry points. They are thin: none holds a solver of its own."""

@@ -1,0 +1,228 @@
+"""Check the paper's convergence conditions on a problem."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._geometry.bounds import bounds_of
+from .._geometry.plan import make_plan
+from .._model.describe import describe
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.settings import GOLDEN_RATIO
+from .._tools.arrays import as_scalar, full_precision, positive_or
+from .._tools.closure import in_precision
+from .._tools.faults import Fault, positive, raise_visible
+from .._tools.tree import all_finite, is_traced
+from .._tools.vectors import join, spans
+from ..operators._algebra import add, block_diagonal
+from ..operators._base import Operator
+from ..operators._products import gram, symmetric_part
+from .margins import DENSE_LIMIT, Gauge, Least
+from .solve import proximal_terms
+
+_BOUNDS = {
+    "exact": "exact",
+    "constant": "sampled, but the Hessian is constant, so they hold everywhere",
+    "given": "given by the user, and taken on trust",
+    "sampled": "sampled, so what follows is conditional on their being right",
+}
+
+
+class Condition(NamedTuple):
+    name: str
+    holds: bool
+    margin: float
+    """For an operator, its least eigenvalue relative to the diagonal of the metrics."""
+    advice: str
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Certificate:
+    """The result of `certify`. Print it to see each condition.
+
+    Attributes:
+        holds: whether Theorem 4.1 guarantees convergence, given that a KKT point exists.
+        bounds: "exact", "given" or "sampled".
+        eta: the η in force.
+        conditions: under the title of each case, its conditions.
+    """
+
+    holds: bool
+    bounds: str
+    eta: float
+    conditions: dict[str, tuple[Condition, ...]]
+    _header: str
+
+    def __repr__(self) -> str:
+        lines = [f"Convergence is {'' if self.holds else 'NOT '}guaranteed.", self._header]
+        for title, conditions in self.conditions.items():
+            lines.append(f"{title}: {'holds' if _all_hold(conditions) else 'fails'}")
+            for name, holds, margin, advice in conditions:
+                verdict, fix = ("ok", "") if holds else ("FAILS", f"; {advice}")
+                lines.append(f"  {verdict:5} {name}  (margin {margin:.2g}){fix}")
+        return "\n".join(lines)
+
+
+def _all_hold(conditions: tuple[Condition, ...]) -> bool:
+    return all(condition.holds for condition in conditions)
+
+
+class _Operators(NamedTuple):
+    """The paper's operators. Each pair is for u and for v."""
+
+    Q: Operator
+    D: list[Operator]
+    penalty: list[Operator]
+    proximal: list[Operator]
+    eta: Any
+    convex: Any
+    diagonal: Any
+
+
+@full_precision
+def certify(
+    problem: Problem, *, tau: Any = 1.0, sigma: Any = 1.0, S: Any = None, T: Any = None
+) -> Certificate:
+    """Evaluate the conditions of Theorems 4.1, 4.2 and 4.3 for `solve(..., plain=True)`.
+
+    S and T default to the solver's own choice. It runs on concrete values, outside `jit`.
+    """
+    model, tau, sigma = describe(problem), as_scalar(tau, "tau"), as_scalar(sigma, "sigma")
+    if is_traced(model, tau, sigma, S, T):
+        raise TypeError("certify needs concrete values: call it outside jit, vmap and grad")
+    raise_visible([positive(tau, "tau"), positive(sigma, "sigma")])
+    tau, sigma = float(tau), float(sigma)
+    operators, fault = _gather(model, tau, sigma, proximal_terms(model, S, T))
+    fault.raise_if_visible()
+    gauge = Gauge(operators.diagonal, dense=model.w.size <= DENSE_LIMIT)
+    cases = _cases(operators, gauge, tau)
+    both, small, large, *_ = map(_all_hold, cases.values())
+    origin = max(model.phi.origins, key=list(_BOUNDS).index)
+    header = (
+        f"τ = {tau:g}, σ = {sigma:g}, η = {float(operators.eta):g}. The bounds Q and H are "
+        f"{_BOUNDS[origin]}.{'' if gauge.dense else ' Margins are Lanczos estimates.'}"
+    )
+    bounds = "sampled" if origin == "constant" else origin
+    return Certificate(both and (small or large), bounds, float(operators.eta), cases, header)
+
+
+@jax.jit
+def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators, Fault]:
+    model, checks = model.ready()
+    tau, sigma, given = jax.tree.map(jnp.asarray, in_precision((tau, sigma, given), model.dtype))
+    (Q, H, eta), convex = bounds_of(model)
+    plan, _ = make_plan(model, plain=True)
+    loosen, blocks, columns = 1 + jnp.where(tau > 1, plan.eta, 0), (model.u, model.v), []
+    for block, at, metric, term in zip(
+        blocks, spans(b.size for b in blocks), plan.metrics, given, strict=True
+    ):
+        D, penalty = H.window(at, at), gram(block.operator, sigma)
+        rest = add(Q.window(at, at), D, penalty)
+        if term is None:
+            term, diagonal = (
+                add(metric.operator(block, sigma, loosen), -rest),
+                metric.diagonal(sigma, loosen),
+            )
+        else:
+            checks.append(("S and T must be finite", all_finite(term)))
+            term = symmetric_part(term.ready())
+            diagonal = jnp.abs(rest.diagonal(model.dtype)) + jnp.abs(term.diagonal(model.dtype))
+        columns.append((D, penalty, term, positive_or(diagonal, 1)))
+    Ds, penalties, terms, diagonals = map(list, zip(*columns, strict=True))
+    return _Operators(Q, Ds, penalties, terms, eta, convex, join(*diagonals)), Fault.first(checks)
+
+
+def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[Condition, ...]]:
+    Q, D, penalty, proximal, eta, convex, _ = operators
+    at, sides = spans(term.shape[0] for term in proximal), (0, 1) if proximal[1].shape[0] else (0,)
+    names = [
+        {"S": "S", "D": "D1", "Q": "Q11", "N": "σAᵀA"},
+        {"S": "T", "D": "D2", "Q": "Q22", "N": "σBᵀB"},
+    ]
+
+    def strict(name: str, margin: float, advice: str) -> Condition:
+        return Condition(name, bool(margin > gauge.rounding), margin, advice)
+
+    def weak(name: str, least: Least, advice: str) -> Condition:
+        return Condition(name, least.above >= -gauge.rounding, least.above, advice)
+
+    def combine(eta: float, share: float) -> list[tuple[Operator, Least]]:
+        """`S - eta D + share σAᵀA` for each block, with its least eigenvalue."""
+        found = []
+        for i in (0, 1):
+            base = add(proximal[i], D[i] * -eta)
+            whole, least = add(base, penalty[i] * share), gauge.part(at[i]).least(base)
+            found.append(
+                (whole, gauge.part(at[i]).least(whole).at_least(least) if share else least)
+            )
+        return found
+
+    def with_own_Q(factor: float, blocks: list[tuple[Operator, Least]], i: int) -> float:
+        operator = add(Q.window(at[i], at[i]) * factor, blocks[i][0])
+        return gauge.part(at[i]).least(operator).at_least(blocks[i][1]).below
+
+    def with_Q(factor: float, blocks: list[tuple[Operator, Least]]) -> tuple[Operator, Least]:
+        operator = add(Q * factor, block_diagonal([block for block, _ in blocks]))
+        return operator, gauge.least(operator).at_least(min(least for _, least in blocks))
+
+    def one_sided(name: str, factor: float, blocks: list[tuple[Operator, Least]]) -> Condition:
+        operator, least = with_Q(factor, blocks)
+        margins = [least.below]
+        if min(own.above for _, own in blocks) >= -gauge.rounding:
+            margins += [own.below for _, own in blocks]
+        if gauge.dense and least.below >= -gauge.rounding:
+            margins.append(gauge.one_sidedness(operator, len(at[0])))
+        return strict(f"{name} is one-sided", max(margins), "add a multiple of I to S or to T")
+
+    def each(text: str, judge: Any, margin: Any, advice: str) -> tuple[Condition, ...]:
+        return tuple(
+            judge(text.format(**names[i]), margin(i), advice.format(**names[i])) for i in sides
+        )
+
+    eta = float(eta)
+    bare, full, excess, padded = combine(0, 0), combine(0, 1), combine(eta, 0), combine(eta, 1)
+    short = combine(0, max(1 - tau, 0))
+    short_step = Condition("τ ≤ 1", tau <= 1, 1 - tau, "lower τ, or rely on case (ii)")
+    long_step = Condition("τ < (1+√5)/2", tau < GOLDEN_RATIO, GOLDEN_RATIO - tau, "lower τ")
+    grow, identity = "add η·{D} to {S}, or take τ ≤ 1", "add a multiple of I to {S}"
+    M = weak(
+        "M = Q/4 + Diag(S − ηD1, T − ηD2) ⪰ 0",
+        with_Q(0.25, excess)[1],
+        "add ηD1 to S and ηD2 to T, or take τ ≤ 1",
+    )
+    short_name = "Diag(S + (1−τ)σAᵀA, T + (1−τ)σBᵀB)"
+    both = "add a multiple of I to S and to T"
+    return {
+        "Assumptions of every case": (
+            Condition("φ is convex", bool(convex), 0.0, "check the signs in phi"),
+            *each("{S} ⪰ 0", weak, lambda i: bare[i][1], identity),
+            *each("{Q} + {N} + {S} ≻ 0", strict, lambda i: with_own_Q(1, full, i), identity),
+        ),
+        "Theorems 4.1 (i) and 4.3 (a): convergence and ergodic rates": (
+            short_step,
+            one_sided(f"Q + {short_name}", 1, short),
+        ),
+        "Theorems 4.1 (ii) and 4.3 (b): the same for a long step": (
+            long_step,
+            M,
+            *each(
+                "{Q}/4 + {S} + {N} − η{D} ≻ 0", strict, lambda i: with_own_Q(0.25, padded, i), grow
+            ),
+            one_sided("M + σ Diag(AᵀA, BᵀB)", 0.25, padded),
+        ),
+        "Theorem 4.2 (i): O(1/k) for the least squared KKT residual": (
+            short_step,
+            strict(f"Q/4 + {short_name} ≻ 0", with_Q(0.25, short)[1].below, both),
+        ),
+        "Theorem 4.2 (ii): the same for a long step": (
+            long_step,
+            M,
+            strict("M + σ Diag(AᵀA, BᵀB) ≻ 0", with_Q(0.25, padded)[1].below, both),
+        ),
+        "Theorem 4.3 (iii): what the ergodic objective needs besides, for a long step": each(
+            "{S} − η{D} ⪰ 0", weak, lambda i: excess[i][1], grow
+        ),
+    }

@@ -1,0 +1,92 @@
+"""A fixed number of the paper's steps, differentiated as they are."""
+
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._admm.state import status_of
+from .._admm.step import Iterate, majorized_step
+from .._engine import driver
+from .._geometry.setup import Point
+from .._model.describe import describe
+from .._model.problem import Problem
+from .._model.settings import Options
+from .._model.solution import Solution
+from .._tools.arrays import as_data, cast, full_precision
+from .._tools.faults import Fault
+from .._tools.tree import select
+from .._tools.vectors import join
+from .._verdict.certificates import RUNNING
+from .._verdict.residuals import measure
+from .solve import make_job
+
+
+def solve_unrolled(
+    problem: Problem,
+    steps: int,
+    *,
+    tau: Any = 1.0,
+    sigma: Any = 1.0,
+    tol: Any = None,
+    init: Solution | None = None,
+) -> Solution:
+    """Take exactly `steps` plain steps, with derivatives through them, in τ and σ too.
+
+    `tau` and `sigma` are scalars, or have one entry for each step. Memory in reverse mode grows
+    with the square root of `steps`. `tol` only decides the status. The curvature bounds and norm
+    estimates inside the metrics count as constants, and sampled bounds are not repaired.
+    """
+    steps, model = operator.index(steps), describe(problem)
+    if steps < 1:
+        raise ValueError("steps must be at least 1")
+    schedules = [
+        cast(as_data(x, name), model.dtype) for x, name in ((tau, "tau"), (sigma, "sigma"))
+    ]
+    for name, schedule in zip(("tau", "sigma"), schedules, strict=True):
+        if np.shape(schedule) not in ((), (steps,)):
+            raise ValueError(
+                f"{name} must be a scalar or have shape ({steps},), not {schedule.shape}"
+            )
+    job = make_job(model, Options(plain=True), (None, None, tol, steps), init)
+    solution, fault = _unroll(job, *schedules, steps=steps)
+    fault.raise_if_visible()
+    return solution
+
+
+@jax.jit(static_argnames="steps")
+@full_precision
+def _unroll(job: driver.Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, Fault]:
+    tau, sigma = jnp.broadcast_to(tau, steps), jnp.broadcast_to(sigma, steps)
+    model, setup, state, fault = driver.begin(
+        job, job.settings._replace(tau=tau, sigma=sigma).checks()
+    )
+
+    def advance(old: Iterate, k: Array) -> tuple[Iterate, None]:
+        index = jnp.minimum(k, steps - 1)
+        now = setup._replace(model=model, settings=setup.settings._replace(tau=tau[index]))
+        step = majorized_step(now, sigma[index], now.loosening(jnp.ones((), model.dtype)))
+        return select(k < steps, step(old, model.phi.gradient(old.w), k), old), None
+
+    @jax.checkpoint
+    def stretch(iterate: Iterate, numbers: Array) -> tuple[Iterate, None]:
+        return jax.lax.scan(advance, iterate, numbers)
+
+    length, start = math.isqrt(steps), state.progress.point
+    first = Iterate.at(model, model.first_point() if job.warm is None else start.w, start.x)
+    last, _ = jax.lax.scan(
+        stretch, first, jnp.arange(-(-steps // length) * length).reshape(-1, length)
+    )
+    point = Point(last.w, last.x, join(*last.slopes))
+    residuals = measure(setup, jax.lax.stop_gradient(point))
+    status = jnp.where(
+        state.progress.status == RUNNING, status_of(setup, residuals), state.progress.status
+    )
+    progress = state.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
+    return driver.report(
+        setup, progress, sigma[-1], point, model.objective(point.w, point.slope)
+    ), fault

@@ -1,0 +1,140 @@
+"""Choose each block's metric so that the conditions of Theorem 4.1 hold."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear import choose, sparse
+from .._model.model import Block
+from .._tools import lapack
+from .._tools.arrays import by_precision, epsilon, positive_or, ratio
+from .._tools.faults import Check
+from .._tools.reductions import mean, peak
+from .._tools.vectors import cut
+from ..operators._algebra import add
+from ..operators._base import Operator, Zero
+from ..operators._matrices import Diagonal
+from .metrics import (
+    DenseMetric,
+    DiagonalMetric,
+    ExactMetric,
+    FourierMetric,
+    GaussSeidelMetric,
+    Metric,
+)
+from .spectrum import dominating_multiple
+
+
+class Pieces(NamedTuple):
+    """What a metric must dominate: a diagonal block each of Q, H and the weighted AᵀA."""
+
+    fixed: Operator
+    loose: Operator
+    penal: Operator
+
+    def window(self, rows: range, columns: range) -> "Pieces":
+        return Pieces(*(operator.window(rows, columns) for operator in self))
+
+
+def choose_metric(block: Block, pieces: Pieces, unit: Array) -> Metric:
+    """`unit` is the identity of the equilibrated variables, a little of which makes S definite."""
+    if len(block.parts) == 1 or not Block(block.parts[1:]).is_smooth:
+        return _exact(block, pieces, unit) or _diagonal(block, pieces, unit)
+    own = [(Block((part,)), pieces.window(at, at), cut(unit, at)) for part, at in block.pieces]
+    later = [_exact(*arguments) for arguments in own[1:]]
+    if None in later:
+        return _diagonal(block, pieces, unit)
+    spans = [at for _, at in block.pieces]
+    couplings = {
+        (i, j): tuple(pieces.window(spans[i], spans[j]))
+        for i, j in itertools.combinations(range(len(spans)), 2)
+    }
+    return GaussSeidelMetric((choose_metric(*own[0]), *later), couplings)  # type: ignore[arg-type]
+
+
+def _bound(block: Block, operator: Operator, dtype: Any) -> Array:
+    """A diagonal above `operator`, constant on each part whose prox takes a single step."""
+    diagonal = jnp.maximum(operator.diagonal(dtype), 0)
+    if operator.is_diagonal:
+        return block.tie(diagonal, jnp.max)
+    return dominating_multiple(operator, block.tie(diagonal, mean))
+
+
+def _diagonal(block: Block, pieces: Pieces, unit: Array) -> Metric:
+    fixed, loose, penal = (_bound(block, operator, unit.dtype) for operator in pieces)
+    # A variable that nothing else weighs gets a long step, but not one that rounding swamps.
+    floor = jnp.where(
+        fixed + loose + penal > 0,
+        _floor(unit.dtype) * unit,
+        by_precision(unit.dtype, 1e-4, 1e-2) * unit,
+    )
+    more = 1 + _floor(unit.dtype)
+    return DiagonalMetric(more * fixed, more * loose, more * penal + floor)
+
+
+def _floor(dtype: Any) -> float:
+    return by_precision(dtype, 1e-9, 1e-5)
+
+
+def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
+    if not block.is_smooth:
+        return None
+    if all(operator.is_diagonal for operator in pieces):
+        return _diagonal(block, pieces, unit)
+    own, penal, dtype, size = add(pieces.fixed, pieces.loose), pieces.penal, unit.dtype, len(unit)
+    total = add(own, penal)
+    method = choose.method_for(total)
+    grid = total.grid or (None if method == "dense" else penal.grid)
+    if grid and own.grid not in (grid, ()):
+        own = Diagonal.of(dominating_multiple(own, jnp.ones_like(unit))[0], size)
+    elif not grid and method == "iterative" and not sparse.has_pattern(total):
+        return None
+
+    own_diagonal, penal_diagonal = own.diagonal(dtype), penal.diagonal(dtype)
+    own_floor = _floor(dtype) * jnp.abs(own_diagonal)
+    penal_floor = _floor(dtype) * (penal_diagonal + unit)
+    if grid:
+        own_floor, penal_floor = mean(own_floor), mean(penal_floor)
+    if not isinstance(own, Zero):
+        own = add(own, Diagonal.of(own_floor, size))
+    metric = ExactMetric(
+        own,
+        add(penal, Diagonal.of(penal_floor, size)),
+        (own_diagonal + own_floor, penal_diagonal + penal_floor),
+        has_spread=not isinstance(pieces.loose, Zero),
+    )
+    if grid:
+        return FourierMetric.of(metric, grid)
+    return DenseMetric.of(metric) if method == "dense" else metric
+
+
+def given_metric(
+    block: Block, pieces: Pieces, proximal: Operator, sigma: Array, name: str
+) -> tuple[Metric, list[Check]]:
+    """The metric for a user's S or T, at one σ."""
+    dtype, zero = sigma.dtype, jnp.zeros(block.size, sigma.dtype)
+    total = add(pieces.fixed, pieces.loose, pieces.penal * sigma, proximal)
+    formula = "Q11 + D1 + σAᵀA + S" if name == "S" else "Q22 + D2 + σBᵀB + T"
+    definite = f"{name} must be finite and make {formula} positive definite"
+    if total.is_diagonal:
+        diagonal, stray = total.diagonal(dtype), zero
+    else:
+        choose.refuse_beyond_dense_limit(block.size, f"a given {name}", f"leave {name} out")
+        matrix = total.dense(dtype)
+        diagonal = jnp.diagonal(matrix)
+        if block.is_smooth:
+            exact = ExactMetric(total, Zero(total.shape), (diagonal, zero), has_spread=False)
+            return DenseMetric.of(exact), [(definite, jnp.isfinite(lapack.cholesky(matrix)))]
+        stray = matrix - jnp.diag(diagonal)
+    tied = block.tie(diagonal, jnp.max)
+    simple = ratio(peak(stray) + peak(tied - diagonal), positive_or(peak(diagonal), 1))
+    return DiagonalMetric(tied, zero, zero), [
+        (definite, (diagonal > 0) & jnp.isfinite(diagonal)),
+        (
+            f"{name} must make {formula} diagonal, or a multiple of the identity if the prox is "
+            "not separable: otherwise the prox cannot solve the step",
+            simple <= 0.1 * epsilon(dtype) ** 0.5,
+        ),
+    ]

@@ -1,0 +1,274 @@
+"""Metrics M that can be inverted against a block's function.
+
+Choosing M is choosing the paper's proximal term: `S = M - Q11 - D1 - σAᵀA`, and T likewise.
+`at(sigma, loosen)` gives the block's solver, where `loosen` multiplies D.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._linear import choose
+from .._model.model import Block
+from .._tools import lapack
+from .._tools.arrays import epsilon, ratio
+from .._tools.reductions import peak, totals
+from .._tools.tree import Tree, static
+from .._tools.vectors import cut, pad
+from ..operators._algebra import add
+from ..operators._base import Operator, Zero
+from ..operators._matrices import Dense, Diagonal
+from . import convexity
+
+BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
+"""From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p there."""
+
+
+class Metric(Tree):
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        raise NotImplementedError
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        raise NotImplementedError
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        """The diagonal of M, or an estimate."""
+        raise NotImplementedError
+
+    def for_one_solve(self) -> "Metric":
+        """The same metric, less any work that pays only when many solves share it."""
+        return self
+
+
+class DiagonalMetric(Metric):
+    """Bounds on Q11, D1 and AᵀA, kept apart so that σ can change at no cost."""
+
+    fixed: Array
+    loose: Array
+    penal: Array
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        return self.fixed + loosen * self.loose + sigma * self.penal
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return Diagonal.of(self.diagonal(sigma, loosen), block.size)
+
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        weight = self.diagonal(sigma, loosen)
+        if len(block.parts) == 1 and not block.separable:
+            weight = weight[0]  # its entries are equal, and a scalar spares two passes over memory
+        step = 1 / weight
+
+        def solve(u: Array, g: Array) -> tuple[Array, Array]:
+            z = u - step * g
+            new = block.prox(z, step)
+            return new, jnp.zeros_like(z) if block.is_smooth else weight * (z - new)
+
+        return solve
+
+
+class ExactMetric(Metric):
+    """`own + σ penal` for a block with no prox. Subclasses know how to invert it."""
+
+    own: Operator
+    penal: Operator
+    diagonals: tuple[Array, Array]
+    has_spread: bool = static()
+
+    @property
+    def depends_on_balance(self) -> bool:
+        """Whether a new σ does more than rescale it."""
+        return not isinstance(self.own, Zero) and not isinstance(self.penal, Zero)
+
+    def _factor(self, loosen: Array) -> Any:
+        return loosen if self.has_spread else 1.0
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        return self._factor(loosen) * self.diagonals[0] + sigma * self.diagonals[1]
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return self._matrix(sigma, loosen)
+
+    def _matrix(self, sigma: Array, loosen: Array) -> Operator:
+        return add(self.own * self._factor(loosen), self.penal * sigma)
+
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        inverse = self._inverse(block, sigma, loosen)
+        return lambda u, g: (u - inverse(g), jnp.zeros_like(u))
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        matrix = self.operator(block, sigma, loosen)
+        fixed, diagonal = jax.lax.stop_gradient((matrix, self.diagonal(sigma, loosen)))
+        solve = choose.solver(fixed, diagonal, choose.method_for(matrix), 1e-3, 200)
+        return lambda g: jax.lax.custom_linear_solve(
+            matrix.mv, g, lambda _, b: solve(b), symmetric=True
+        )
+
+
+class DiagonalizedMetric(ExactMetric):
+    """One change of basis makes both operators diagonal, and so serves every σ."""
+
+    spectra: tuple[Array, Array]
+
+    def _gains(self, sigma: Array, loosen: Array) -> Array:
+        return 1 / (self._factor(loosen) * self.spectra[0] + sigma * self.spectra[1])
+
+
+class DenseMetric(DiagonalizedMetric):
+    basis: Array
+
+    @staticmethod
+    def of(metric: ExactMetric) -> "DenseMetric":
+        dtype = metric.diagonals[0].dtype
+        own, penal = metric.own.dense(dtype), metric.penal.dense(dtype)
+        balance = ratio(*totals(*metric.diagonals))
+        balance = jnp.where(balance > 0, balance, 1)
+        basis = _inverse_root(own + balance * penal, metric.diagonals[0])
+        share = jnp.full(len(own), 1.0 if isinstance(metric.own, Zero) else 0.0, dtype)
+        if metric.depends_on_balance:
+            share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
+            basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
+        spectra = (
+            1 - share + epsilon(dtype) * jnp.sign(peak(metric.diagonals[0])),
+            share / balance,
+        )
+        return DenseMetric(**vars(metric), spectra=spectra, basis=basis)
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        gains = self._gains(sigma, loosen)
+        return lambda g: (gains * (self.basis @ g)) @ self.basis
+
+    def for_one_solve(self) -> Metric:
+        """The compiler then drops the eigendecomposition, which nothing reads."""
+        if not self.depends_on_balance:
+            return self
+        own, penal = (Dense(part.dense(self.basis.dtype)) for part in (self.own, self.penal))
+        return CholeskyMetric(own, penal, self.diagonals, self.has_spread)
+
+
+class CholeskyMetric(ExactMetric):
+    """A dense metric that is factored anew for each σ, at a tenth of the cost of diagonalizing."""
+
+    root: Array | None = None
+
+    def factored(self, sigma: Array, loosen: Array) -> "CholeskyMetric":
+        matrix = self._matrix(sigma, loosen).dense(sigma.dtype)
+        return self._replace(root=_inverse_root(matrix, self.diagonals[0]))
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        root = self.root
+        assert root is not None
+        return lambda g: (root @ g) @ root
+
+
+def _inverse_root(matrix: Array, own_diagonal: Array) -> Array:
+    """R with `RᵀR = matrix⁻¹`, shifted if need be by the concavity that passes for rounding."""
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = state[0] * 2 * convexity.slack(matrix.dtype) * jnp.abs(own_diagonal)
+        return state[0] + 1, lapack.cholesky(matrix + jnp.diag(shift))
+
+    def failed(state: tuple[Array, Array]) -> Array:
+        return (state[0] < 2) & jnp.isnan(state[1][-1, -1])
+
+    first = jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)
+    return lapack.invert_lower(jax.lax.while_loop(failed, attempt, first)[1])
+
+
+class FourierMetric(DiagonalizedMetric):
+    grid: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(metric: ExactMetric, grid: tuple[int, ...]) -> "FourierMetric":
+        impulse = jnp.zeros_like(metric.diagonals[0]).at[0].set(1)
+        own, penal = (
+            jnp.abs(jnp.fft.rfftn(operator.mv(impulse).reshape(grid)).real)
+            for operator in (metric.own, metric.penal)
+        )
+        return FourierMetric(**vars(metric), spectra=(own, penal), grid=grid)
+
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+        gains = self._gains(sigma, loosen)
+
+        def inverse(g: Array) -> Array:
+            spectrum = jnp.fft.rfftn(g.reshape(self.grid))
+            return jnp.fft.irfftn(spectrum * gains.astype(spectrum.dtype), self.grid).ravel()
+
+        return inverse
+
+
+class GaussSeidelMetric(Metric):
+    """A symmetric sweep over parts of which only the first has a prox.
+
+    With D the parts' own metrics and U the coupling above them, `M = (D + U) D⁻¹ (D + U)ᵀ`.
+    """
+
+    metrics: tuple[Metric, ...]
+    couplings: dict[tuple[int, int], tuple[Operator, Operator, Operator]]
+    """For parts i < j, their blocks of Q, H and AᵀA."""
+
+    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+        return jnp.concatenate([metric.diagonal(sigma, loosen) for metric in self.metrics])
+
+    def _upper(self, sigma: Array, loosen: Array) -> dict[tuple[int, int], Operator]:
+        return {
+            pair: add(fixed, loose * loosen, penal * sigma)
+            for pair, (fixed, loose, penal) in self.couplings.items()
+        }
+
+    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+        upper, count = self._upper(sigma, loosen), len(self.metrics)
+        solvers = [
+            metric.at(Block((part,)), sigma, loosen)
+            for metric, part in zip(self.metrics, block.parts, strict=True)
+        ]
+
+        def solve(u: Array, g: Array) -> tuple[Array, Array]:
+            old, gradients = ([cut(x, at) for _, at in block.pieces] for x in (u, g))
+            new, slopes = list(old), list(old)
+            for i in reversed(range(count)):
+                for j in range(i + 1, count):
+                    gradients[i] += upper[i, j].mv(new[j] - old[j])
+                new[i], slopes[i] = solvers[i](old[i], gradients[i])
+            for j in range(1, count):
+                for i in range(j):
+                    gradients[j] += upper[i, j].rmv(new[i] - old[i])
+                new[j], _ = solvers[j](old[j], gradients[j])
+            return jnp.concatenate(new), jnp.concatenate(slopes)
+
+        return solve
+
+    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+        return _Swept(self, block, sigma, loosen)
+
+
+class _Swept(Operator):
+    """`D + U + Uᵀ + U D⁻¹ Uᵀ`."""
+
+    metric: GaussSeidelMetric
+    block: Block
+    sigma: Array
+    loosen: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.block.size, self.block.size
+
+    def mv(self, x: Array) -> Array:
+        upper, pieces = self.metric._upper(self.sigma, self.loosen), self.block.pieces
+        total = jnp.zeros_like(x)
+        for j, ((part, at), metric) in enumerate(zip(pieces, self.metric.metrics, strict=True)):
+            arguments, own = (Block((part,)), self.sigma, self.loosen), cut(x, at)
+            below = sum((upper[i, j].rmv(cut(x, pieces[i][1])) for i in range(j)), 0 * own)
+            total += pad(metric.operator(*arguments).mv(own) + below, at, len(x))
+            for i in range(j):
+                total += pad(
+                    upper[i, j].mv(metric.at(*arguments)(own, -below)[0]), pieces[i][1], len(x)
+                )
+        return total
+
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)

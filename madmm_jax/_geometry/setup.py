@@ -1,0 +1,91 @@
+"""What stays fixed during a solve, and the points that the solve passes around."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.model import Model
+from .._model.settings import Settings
+from .._tools.arrays import epsilon, positive_or, ratio
+from .._tools.reductions import peak
+from .._tools.tree import Tree
+from ..prox._custom import holds_functions
+from .plan import Plan
+
+
+class Point(NamedTuple):
+    """A candidate solution. `slope` is a subgradient of p + q at w."""
+
+    w: Array
+    x: Array
+    slope: Array
+
+
+class Units(NamedTuple):
+    """Typical sizes in the equilibrated problem. They scale with the objective, as 1 does not."""
+
+    given: Array
+    """Of the right-hand side and the start; zero if both are."""
+    length: Array
+    force: Array
+    linear: Array
+    """The gradient of a quadratic phi at zero."""
+
+    @staticmethod
+    def of(model: Model, plan: Plan) -> "Units":
+        columns, curvature, w = plan.scaling.columns, plan.scaling.curvature, model.first_point()
+        pull = jnp.maximum(jnp.abs(model.phi.gradient(w)), _prox_slopes(model, w + columns))
+        force = peak(columns * jnp.where(jnp.isfinite(pull), pull, 0))
+        size = jnp.maximum(peak(plan.scaling.rows * model.c), peak(w / columns))
+        length = positive_or(jnp.maximum(size, ratio(force, curvature)), 1)
+        force = positive_or(jnp.maximum(force, curvature * jnp.minimum(length, 1)), 1)
+        zero = jnp.zeros_like(w)
+        linear = model.phi.gradient(zero) if model.phi.is_quadratic else zero
+        return Units(size, length, force, linear)
+
+
+def _prox_slopes(model: Model, z: Array) -> Array:
+    """The size of the subgradients of p and q near z, leaving out their domains' normals."""
+    if all(part.function.is_set for part in model.w.parts) or not has_derivatives(model):
+        return jnp.zeros_like(z)
+    step = jnp.full_like(z, epsilon(z.dtype))
+    return jnp.abs(jax.jvp(lambda t: model.w.prox(z, t), (step,), (jnp.ones_like(z),))[1])
+
+
+def _differentiate(model: Model) -> Array:
+    """A function of the model alone, so that JAX traces it once however often it is asked."""
+    w = jnp.zeros(model.w.size, model.dtype)
+    return jax.jvp(lambda w: model.w.prox(model.phi.gradient(w), w), (w,), (w,))[1]
+
+
+def has_derivatives(model: Model) -> bool:
+    """Whether JAX can differentiate the proxes. A user's may hold a callback."""
+    if not holds_functions(model):
+        return True
+    try:
+        jax.eval_shape(_differentiate, model)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+class Setup(Tree):
+    model: Model
+    plan: Plan
+    settings: Settings
+    units: Units
+
+    def point(self, w: Array, x: Array, slope: Array) -> Point:
+        """The point to report. A plain solve keeps the paper's own multiplier."""
+        return Point(
+            w, x if self.settings.options.plain else self.model.multiplier(x, slope), slope
+        )
+
+    def cold_point(self, w: Array) -> Point:
+        return Point(w, jnp.zeros(self.model.rows, w.dtype), jnp.zeros_like(w))
+
+    def loosening(self, repair: Array) -> Array:
+        """The factor on H in the metrics: a long step needs S ⪰ ηD1 and T ⪰ ηD2."""
+        return repair * (1 + jnp.where(self.settings.tau > 1, self.plan.eta, 0))

@@ -1,0 +1,200 @@
+"""The problem as the solver sees it: flat vectors, operators, and no Python functions."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import epsilon, noise
+from .._tools.closure import in_precision
+from .._tools.faults import Check, finite
+from .._tools.space import Space, ravel
+from .._tools.tree import Tree, all_finite, static
+from .._tools.vectors import cut, join, spans, split
+from ..operators import _convert
+from ..operators._algebra import side_by_side
+from ..operators._base import Operator
+from ..operators._matrices import Diagonal
+from ..prox import _custom
+from ..prox._base import Prox, Zero
+from ..smooth._base import Term
+
+
+class Part(Tree):
+    """One variable with its function and its columns of the constraint."""
+
+    function: Prox
+    operator: Operator
+    space: Space = static()
+    names: tuple[str, str] = static()
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.function, Zero)
+
+    def prox(self, z: Array, step: Array) -> Array:
+        """`step` is a vector. Unless the function is separable, it is constant or a scalar."""
+        if self.is_smooth:
+            return z
+        shaped = self.space.unravel(step) if self.function.separable else jnp.ravel(step)[0]
+        point = ravel(self.function.prox(self.space.unravel(z), shaped))
+        chex.assert_trees_all_equal_shapes_and_dtypes(point, z)
+        return point
+
+
+class Block(Tree):
+    """Parts side by side: u, v, or both."""
+
+    parts: tuple[Part, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(part.space.size for part in self.parts)
+
+    @property
+    def pieces(self) -> list[tuple[Part, range]]:
+        return list(zip(self.parts, spans(part.space.size for part in self.parts), strict=True))
+
+    @property
+    def operator(self) -> Operator:
+        return side_by_side([part.operator for part in self.parts])
+
+    @property
+    def is_smooth(self) -> bool:
+        return all(part.is_smooth for part in self.parts)
+
+    @property
+    def separable(self) -> bool:
+        return all(part.function.separable for part in self.parts)
+
+    def prox(self, z: Array, step: Array) -> Array:
+        return join(*(part.prox(cut(z, at), cut(step, at)) for part, at in self.pieces))
+
+    def into_domain(self, z: Array) -> Array:
+        return self.prox(z, jnp.full_like(z, epsilon(z.dtype) ** 2))
+
+    def penalty(self, z: Array, slope: Array) -> Array:
+        values = [
+            part.function.penalty(*(part.space.unravel(cut(x, at)) for x in (z, slope)))
+            for part, at in self.pieces
+        ]
+        return sum(values[1:], values[0])
+
+    def tie(self, values: Array, reduce: Any) -> Array:
+        """Make `values` equal, by `reduce`, within each part whose prox takes a single step."""
+        tied = [
+            cut(values, at)
+            if part.function.separable
+            else jnp.full(len(at), reduce(cut(values, at)))
+            for part, at in self.pieces
+        ]
+        return join(*tied)
+
+
+class Layout(Tree):
+    """The users' shapes. `v` is None in a problem of one block."""
+
+    u: Space = static()
+    v: Space | None = static()
+    x: Space = static()
+
+    def variables(self, w: Array) -> tuple[Any, Any]:
+        u, v = split(w, self.u.size)
+        return self.u.unravel(u), None if self.v is None else self.v.unravel(v)
+
+
+class Model(Tree):
+    """A problem of one block has a v of size zero; one without a constraint, no rows."""
+
+    phi: Term
+    u: Block
+    v: Block
+    c: Any
+    start: tuple[Any, ...]
+    """One entry for each part: None where the user gave no start."""
+    samples: Any
+    layout: Layout
+    dtype: np.dtype = static()
+
+    @property
+    def w(self) -> Block:
+        return Block(self.u.parts + self.v.parts)
+
+    @property
+    def rows(self) -> int:
+        return self.layout.x.size
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its vectors outgrow a processor's cache."""
+        return self.w.size >= 100_000
+
+    @property
+    def slack(self) -> Array | None:
+        """b, if B is b times the identity and phi ignores v: then v can be eliminated."""
+        B = self.v.operator
+        plain = len(self.v.parts) == 1 and isinstance(B, Diagonal) and not np.ndim(B.values)
+        return B.values if plain and "v" not in self.phi.blocks_used else None  # type: ignore[attr-defined]
+
+    @property
+    def kept(self) -> Block:
+        """The variables that are no slack."""
+        return self.w if self.slack is None else self.u
+
+    def multiplier(self, x: Array, slope: Array) -> Array:
+        """x, or better a slack's subgradient, which is exactly zero on inactive rows."""
+        return x if self.slack is None else -split(slope, self.u.size)[1] / self.slack
+
+    def objective(self, w: Array, slope: Array) -> Array:
+        return self.phi.value(w) + self.w.penalty(w, slope)
+
+    def first_point(self) -> Array:
+        """The users' start; zero, moved into the domain, where they gave none."""
+
+        def first(part: Part, given: Any) -> Array:
+            zero = jnp.zeros(part.space.size, self.dtype)
+            return Block((part,)).into_domain(zero) if given is None else ravel(given)
+
+        return join(*map(first, self.w.parts, self.start))
+
+    def ready(self) -> tuple["Model", list[Check]]:
+        """The model in its precision and fit for many products, with the checks of its values."""
+        model = jax.tree.map(jnp.asarray, in_precision(self, self.dtype))
+
+        def block(old: Block) -> Block:
+            written = (_convert.written_out(part.operator, self.dtype) for part in old.parts)
+            return Block(
+                tuple(p._replace(operator=o) for p, o in zip(old.parts, written, strict=True))
+            )
+
+        ready = model._replace(
+            phi=model.phi.ready(self.dtype),
+            u=block(model.u),
+            v=block(model.v),
+            c=jnp.broadcast_to(ravel(model.c), self.rows),
+        )
+        if "sampled" in model.phi.origins:
+            ready = ready._with_finite_start()
+        return ready, model._checks()
+
+    def _with_finite_start(self) -> "Model":
+        """Step off a start at which autodiff fails, as it does for a norm at zero."""
+        w, fixed = self.first_point(), jax.lax.stop_gradient(self)
+        nearby = fixed.w.into_domain(
+            jax.lax.stop_gradient(w) + (2 + noise(len(w), self.dtype)) / 1e3
+        )
+        w = jnp.where(all_finite(fixed.phi.gradient(jax.lax.stop_gradient(w))), w, nearby)
+        return self._replace(start=tuple(cut(w, at) for _, at in self.w.pieces))
+
+    def _checks(self) -> list[Check]:
+        checks = [(f"phi: {message}", fine) for message, fine in self.phi.checks(self.dtype)]
+        for index, (part, given) in enumerate(zip(self.w.parts, self.start, strict=True)):
+            zero = part.space.unravel(jnp.zeros(part.space.size, self.dtype))
+            checks += _custom.checks(part.function, zero, part.names[0])
+            checks += _convert.checks(part.operator, self.dtype, part.names[1])
+            if given is not None:
+                checks.append(finite(ravel(given), "u0" if index < len(self.u.parts) else "v0"))
+        return [*checks, finite(ravel(self.c), "c")]

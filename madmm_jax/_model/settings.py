@@ -1,0 +1,101 @@
+"""The settings of a solve: numbers, which are traced, and options, which are compiled in."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import as_scalar, by_precision, cast, epsilon
+from .._tools.faults import Check, nonnegative, positive
+from .._tools.tree import Tree, is_traced, static
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+DEFAULT_MAX_ITER = 10_000
+
+
+class Method(NamedTuple):
+    """Another method, in place of the paper's."""
+
+    step: Callable[..., Any]
+    """As `majorized_step`."""
+    extra: Callable[[Array], Any] = lambda w: None
+    """From the first w, the first `Iterate.extra`."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    plain: bool = False
+    adapt: bool = True
+    """Whether σ may change."""
+    history: int | None = None
+    """The length of the history, if one is kept."""
+    ergodic: bool = False
+    verbose: bool = False
+    gap: bool = False
+    """Whether the problem is a QP, whose tolerance covers the duality gap."""
+    method: Method | None = None
+    race: bool = False
+    """Whether a batch stops as soon as one member is solved."""
+    backward: str = "auto"
+    backward_tol: float | None = None
+
+
+class Settings(Tree):
+    tau: Array
+    sigma: Array
+    sigma_given: Array
+    tol: Array
+    max_iter: Array
+    options: Options = static()
+
+    @staticmethod
+    def of(
+        dtype: Any, options: Options, tau: Any, sigma: Any, tol: Any, max_iter: Any
+    ) -> "Settings":
+        def number(value: Any, default: float, name: str) -> Array:
+            return cast(default if value is None else as_scalar(value, name), dtype)
+
+        tol = number(tol, by_precision(dtype, 1e-6, 1e-4), "tol")
+        if dtype == np.float32 and not is_traced(tol) and 0 < tol < epsilon(dtype):
+            raise ValueError(
+                f"tol={float(tol):g} is out of reach in float32. Use float64 data, after "
+                'jax.config.update("jax_enable_x64", True), or a larger tol.'
+            )
+        if options.backward not in ("auto", "direct", "iterative"):
+            raise ValueError('backward must be "auto", "direct" or "iterative"')
+        if options.backward_tol is not None and not 0 < options.backward_tol < 1:
+            raise ValueError("backward_tol must lie between 0 and 1")
+        tau, given = number(tau, 1.0, "tau"), np.asarray(sigma is not None)
+        limit = cast(iteration_limit(max_iter), np.int32)
+        return Settings(tau, number(sigma, 1.0, "sigma"), given, tol, limit, options)  # type: ignore[arg-type]
+
+    def checks(self) -> list[Check]:
+        in_range = (self.tau > 0) & (self.tau < GOLDEN_RATIO)
+        return [
+            ("tau must lie strictly between 0 and the golden ratio, 1.6180339...", in_range),
+            positive(self.sigma, "sigma"),
+            nonnegative(self.tol, "tol"),
+            ("max_iter must be at least 1", self.max_iter >= 1),
+        ]
+
+
+def iteration_limit(max_iter: Any) -> Any:
+    if max_iter is None or is_traced(max_iter):
+        return DEFAULT_MAX_ITER if max_iter is None else max_iter
+    if isinstance(max_iter, float) and max_iter.is_integer():
+        max_iter = int(max_iter)
+    try:
+        return min(operator.index(max_iter), 2**30)
+    except TypeError:
+        raise TypeError(f"max_iter must be an integer, not {max_iter!r}") from None
+
+
+def history_length(history: bool, max_iter: Any) -> int | None:
+    if history and is_traced(max_iter):
+        raise ValueError("history=True needs a max_iter that is not traced: it sizes the arrays")
+    return max(iteration_limit(max_iter), 1) if history else None

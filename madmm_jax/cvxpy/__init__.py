@@ -1,0 +1,5 @@
+"""The interface to CVXPY. It needs the `cvxpy` extra."""
+
+from ._solver import MADMM
+
+__all__ = ["MADMM"]
