@@ -58,8 +58,7 @@ class DiagonalMetric(Metric):
 
     def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
         weight = self.diagonal(sigma, loosen)
-        if len(block.parts) == 1 and not block.separable:
-            weight = weight[0]  # its entries are equal, and a scalar spares two passes over memory
+        weight = block.tie(weight, jnp.max)
         step = 1 / weight
 
         def solve(u: Array, g: Array) -> tuple[Array, Array]:

@@ -34,11 +34,11 @@ def equilibrate(model: Model, hessian_diagonal: Array) -> Scaling:
     """Give the constraint's rows unit length, and the columns of the KKT matrix equal length."""
     kept, dtype = model.kept, model.dtype
     squares, diagonal = kept.operator.squared(dtype), hessian_diagonal[: kept.size]
-    tied = _rows_are_tied(model)
+    uniform = _rows_are_uniform(model)
 
     def row_factors(columns: Array) -> Array:
         lengths = squares.mv(columns)
-        return ratio(1, mean(lengths) if tied else lengths, 1)
+        return ratio(1, mean(lengths) if uniform else _tie_rows(model, lengths), 1)
 
     def improve(_: Array, columns: Array) -> Array:
         """Factors are squared here. Each pass removes half of a column's imbalance."""
@@ -59,13 +59,18 @@ def equilibrate(model: Model, hessian_diagonal: Array) -> Scaling:
     return Scaling(rows, columns, curvature)
 
 
-def _rows_are_tied(model: Model) -> bool:
-    """One factor for all rows keeps a metric scalar or circulant, where that makes it exact."""
-    parts = [part for part in model.w.parts if not isinstance(part.operator, Zero)]
-    general = [part.operator for part in parts if not part.operator.is_diagonal]
-    return any(part.operator.is_diagonal and not part.function.separable for part in parts) or (
-        bool(general) and all(operator.stored is None for operator in general)
-    )
+def _rows_are_uniform(model: Model) -> bool:
+    """Matrix-free operators get one factor for all rows, which keeps a metric circulant."""
+    operators = [part.operator for part in model.w.parts if not part.operator.is_diagonal]
+    return bool(operators) and all(operator.stored is None for operator in operators)
+
+
+def _tie_rows(model: Model, values: Array) -> Array:
+    """Rows that are a part's own entries are tied as its prox needs, so its metric is exact."""
+    for part in model.w.parts:
+        if part.operator.is_diagonal and not isinstance(part.operator, Zero):
+            values = part.tie(values, mean)
+    return values
 
 
 def penalty_weights(model: Model, scaling: Scaling) -> Array:

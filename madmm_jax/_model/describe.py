@@ -33,7 +33,8 @@ class _Draft:
     space: Space | None = None
 
 
-def describe(problem: Problem) -> Model:
+def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
+    """The model in `dtype`, or else in the precision of the problem's own data."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a madmm_jax.Problem, not {type(problem).__name__}")
     phi = Nothing() if problem.phi is None else as_term(problem.phi, "phi")
@@ -42,7 +43,8 @@ def describe(problem: Problem) -> Model:
         blocks["v"] = _drafts(problem.q, problem.B, problem.v0, ("q", "B", "v0"))
     drafts = [draft for block in blocks.values() for draft in block]
     c = None if problem.c is None else _as_variable(problem.c, "c")
-    dtype = common_dtype(phi, c, [(d.function, d.operator, d.start) for d in drafts])
+    own = common_dtype(phi, c, [(d.function, d.operator, d.start) for d in drafts])
+    dtype = own if dtype is None else dtype
 
     rows = _infer_spaces(blocks, phi, c, dtype)
     parts = {name: [_part(d, rows, dtype) for d in block] for name, block in blocks.items()}

@@ -19,7 +19,7 @@ from ..operators._algebra import side_by_side
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
 from ..prox import _custom
-from ..prox._base import Prox, Zero
+from ..prox._base import Prox, Reduce, Zero
 from ..smooth._base import Term
 
 
@@ -36,13 +36,19 @@ class Part(Tree):
         return isinstance(self.function, Zero)
 
     def prox(self, z: Array, step: Array) -> Array:
-        """`step` is a vector. Unless the function is separable, it is constant or a scalar."""
+        """`step` is a scalar, or a vector that `tie` leaves as it is."""
         if self.is_smooth:
             return z
-        shaped = self.space.unravel(step) if self.function.separable else jnp.ravel(step)[0]
-        point = ravel(self.function.prox(self.space.unravel(z), shaped))
+        shaped = self.space.unravel(z)
+        if np.ndim(step):
+            point = ravel(self.function.scaled_prox(shaped, self.space.unravel(step)))
+        else:
+            point = ravel(self.function.prox(shaped, step))
         chex.assert_trees_all_equal_shapes_and_dtypes(point, z)
         return point
+
+    def tie(self, values: Array, reduce: Reduce) -> Array:
+        return ravel(self.function.tie(self.space.unravel(values), reduce))
 
 
 class Block(Tree):
@@ -83,15 +89,9 @@ class Block(Tree):
         ]
         return sum(values[1:], values[0])
 
-    def tie(self, values: Array, reduce: Any) -> Array:
-        """Make `values` equal, by `reduce`, within each part whose prox takes a single step."""
-        tied = [
-            cut(values, at)
-            if part.function.separable
-            else jnp.full(len(at), reduce(cut(values, at)))
-            for part, at in self.pieces
-        ]
-        return join(*tied)
+    def tie(self, values: Array, reduce: Reduce) -> Array:
+        """The values in a pattern that each part's prox takes as its steps: see `Prox.tie`."""
+        return join(*(part.tie(cut(values, at), reduce) for part, at in self.pieces))
 
 
 class Layout(Tree):

@@ -24,6 +24,7 @@ from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
 from ..operators._products import sandwich
 from ..prox._polyhedra import Box
+from .method import Candidate
 
 
 class Resolved(NamedTuple):
@@ -33,14 +34,6 @@ class Resolved(NamedTuple):
     """z less its prox: the step times a subgradient."""
     w: Array
     """The slack and the copy of y, exactly in their domains."""
-
-
-class Candidate(NamedTuple):
-    """What a Newton step offers: a point, and the moves of y and λ, which may be certificates."""
-
-    point: Point
-    y_move: Array
-    multiplier_move: Array
 
 
 class _Linear(Operator):

@@ -13,9 +13,11 @@ from jax import Array
 
 from .._admm.penalty import natural_sigma
 from .._geometry.setup import Point, Setup
+from .._model.model import Model
 from .._tools.arrays import by_precision, ratio
 from .._tools.reductions import peak, total, totals
-from .composite import Candidate, Composite
+from .composite import Composite
+from .method import Candidate, NewtonMethod, Start
 
 
 class Interior(NamedTuple):
@@ -51,11 +53,11 @@ class _Bounds(NamedTuple):
         return push[1] - push[0] + pin
 
 
-def init(setup: Setup, point: Point) -> Interior:
+def init(setup: Setup, start: Start) -> Interior:
     """Start well inside: further from each bound than the point's own size."""
-    composite, dtype = Composite(setup.model), point.w.dtype
+    composite, dtype = Composite(setup.model), setup.model.dtype
     bounds, rows = _Bounds.of(composite), composite.units(setup.plan.scaling)[0]
-    y, multiplier, image = composite.from_point(point)
+    y, multiplier, image = composite.from_point(start.point)
     room = 3 * (peak(rows * image) + setup.units.length)
     force = 3 * (peak(multiplier / rows) + setup.units.force)
     slack = jnp.where(
@@ -141,3 +143,10 @@ def _on_the_boundary(setup: Setup, y: Array, multiplier: Array, equal: Array) ->
     active = composite.resolve(image + step * multiplier, step).excess * multiplier > 0
     multiplier = jnp.where(active | equal, multiplier, 0)
     return composite.to_point(y, multiplier, composite.resolve(image + step * multiplier, step).w)
+
+
+def _suits(model: Model) -> bool:
+    return Composite(model).is_qp and Composite(model).newton_method() != "iterative"
+
+
+METHOD = NewtonMethod(_suits, init, step, patience=40)

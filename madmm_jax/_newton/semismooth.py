@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._geometry.setup import Point, Setup
+from .._geometry.setup import Setup
 from .._tools.arrays import by_precision, epsilon, ratio
 from .._tools.reductions import dot, peak
 from .._tools.tree import select
-from .composite import Candidate, Composite
+from .composite import Composite
 from .line_search import minimize_along
+from .method import Candidate, NewtonMethod, Start
 
 _MOST_STEPS = 200  # on one subproblem
 
@@ -38,19 +39,21 @@ class Newton(NamedTuple):
     problem: Subproblem
     steps: Array
     """Taken on this subproblem."""
+    sigma: Array
 
 
-def init(setup: Setup, point: Point, residual: Array) -> Newton:
+def init(setup: Setup, start: Start) -> Newton:
+    point, residual, sigma = start
     y, multiplier, _ = Composite(setup.model).from_point(point)
     penalty, violation = jnp.full_like(multiplier, 10), jnp.full_like(multiplier, jnp.inf)
     damping, tolerance = jnp.full_like(residual, 1e-4), 1e-2 * jnp.minimum(residual, 1)
     return Newton(
-        y, Subproblem(y, multiplier, penalty, damping, tolerance, violation), jnp.int32(0)
+        y, Subproblem(y, multiplier, penalty, damping, tolerance, violation), jnp.int32(0), sigma
     )
 
 
-def step(setup: Setup, sigma: Array, state: Newton) -> tuple[Newton, Candidate]:
-    composite, (y, problem, steps) = Composite(setup.model), state
+def step(setup: Setup, state: Newton) -> tuple[Newton, Candidate]:
+    composite, (y, problem, steps, sigma) = Composite(setup.model), state
     rows, columns = composite.units(setup.plan.scaling)
     penalty, damping = sigma * problem.penalty * rows**2, sigma * problem.damping / columns**2
 
@@ -91,7 +94,7 @@ def step(setup: Setup, sigma: Array, state: Newton) -> tuple[Newton, Candidate]:
     done = solved | stalled | (steps >= _MOST_STEPS)
     problem, steps = select(done, (following, jnp.int32(0)), (problem, steps + 1))
     point = composite.to_point(new_y, multiplier, resolved.w)
-    return Newton(new_y, problem, steps), Candidate(point, *moves)
+    return Newton(new_y, problem, steps, sigma), Candidate(point, *moves)
 
 
 def _following(setup: Setup, problem: Subproblem, violation: Array, steps: Array) -> Subproblem:
@@ -111,3 +114,6 @@ def _following(setup: Setup, problem: Subproblem, violation: Array, steps: Array
         ),
         violation=violation,
     )
+
+
+METHOD = NewtonMethod(lambda model: True, init, step, patience=100)

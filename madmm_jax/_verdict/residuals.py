@@ -47,7 +47,7 @@ def _largest(*terms: Array) -> Array:
     return largest
 
 
-def measure(setup: Setup, point: Point) -> Residuals:
+def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Residuals:
     model, scaling, units, (w, x, slope) = setup.model, setup.plan.scaling, setup.units, point
     length = jnp.minimum(units.length, 1)
     u, v = split(w, model.u.size)
@@ -67,5 +67,5 @@ def measure(setup: Setup, point: Point) -> Residuals:
         terms = _largest(gradient, pull, slope, reachable * setup.plan.diagonals[0] * w)
     terms = jnp.where(jnp.arange(len(w)) < model.kept.size, terms, 0)
     dual = _relative(gradient + pull + slope, terms, scaling.columns, units.force)
-    worst = _largest(*primal, *dual, *gap)
+    worst = _largest(*primal, *dual, *gap, slackness / (1 + jnp.abs(model.phi.value(w))))
     return Residuals(primal[0], dual[0], worst, primal[1], dual[1])

@@ -1,5 +1,6 @@
 """What every entry of the catalogue offers."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,8 @@ from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.reductions import peak
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree
+
+Reduce = Callable[[Array], Array]
 
 
 class Prox(Tree):
@@ -54,6 +57,21 @@ class Prox(Tree):
 
     def _prox(self, z: Array, step: Array) -> Array:
         raise NotImplementedError
+
+    def tie(self, values: Any, reduce: Reduce) -> Any:
+        """Positive values, one for each entry, made into a pattern that `scaled_prox` takes.
+
+        Entries that must share a step get the `reduce` of their values: the mean, or the maximum
+        for a result above `values`. Products and powers of tied values are tied.
+        """
+        if self.separable:
+            return values
+        common = reduce(ravel(values))
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, common), values)
+
+    def scaled_prox(self, z: Any, steps: Any) -> Any:
+        """`argmin f(x) + sum((x - z)² / (2 steps))`, for steps that `tie` leaves as they are."""
+        return self.prox(z, steps if self.separable else ravel(steps)[0])
 
     def penalty(self, z: Any, slope: Any) -> Array:
         """f(z) for z in the domain, where `slope` is a subgradient."""

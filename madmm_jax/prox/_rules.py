@@ -13,7 +13,7 @@ from .._tools.arrays import as_data, as_scalar, norm
 from .._tools.faults import Check, finite, nonnegative, positive
 from .._tools.space import Space, ravel
 from .._tools.tree import static
-from ._base import Prox, Zero, as_one_array, checked, is_scalar
+from ._base import Prox, Reduce, Zero, as_one_array, checked, is_scalar
 from ._custom import as_prox, as_set
 from ._norms import L2
 
@@ -214,6 +214,12 @@ class SeparableSum(Prox):
         if is_scalar(step):
             return self._map(lambda entry, x: entry.prox(x, step), z)
         return self._map(lambda entry, x, t: entry.prox(x, t), z, step)
+
+    def tie(self, values: Any, reduce: Reduce) -> Any:
+        return self._map(lambda entry, x: entry.tie(x, reduce), values)
+
+    def scaled_prox(self, z: Any, steps: Any) -> Any:
+        return self._map(lambda entry, x, t: entry.scaled_prox(x, t), z, steps)
 
     def penalty(self, z: Any, slope: Any) -> Array:
         return optax.tree.sum(self._map(lambda entry, x, g: entry.penalty(x, g), z, slope))

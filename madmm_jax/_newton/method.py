@@ -1,0 +1,44 @@
+"""What a Newton-type method is to the finish: `init`, and `step`, which offers a point."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from jax import Array
+
+from .._geometry.setup import Point, Setup
+from .._model.model import Model
+
+State = TypeVar("State")
+
+
+class Start(NamedTuple):
+    """The best that the solve has found so far."""
+
+    point: Point
+    residual: Array
+    """That point's largest relative residual."""
+    sigma: Array
+    """ADMM's penalty."""
+
+
+class Candidate(NamedTuple):
+    """What a step offers. The verdict alone decides what it is worth."""
+
+    point: Point
+    y_move: Array
+    """The last move of y (see `Composite`), which may be a ray."""
+    multiplier_move: Array
+    """The last move of λ, which may prove infeasibility."""
+    slackness: Array | float = 0.0
+    """ε, if the point's slope is only an ε-subgradient, as inside a cone. It adds to the gap."""
+    inner_steps: Array | int = 0
+    """The iterations that its linear solves took."""
+
+
+class NewtonMethod(NamedTuple, Generic[State]):
+    suits: Callable[[Model], bool]
+    """Whether it can take a problem. This may look at shapes and kinds, not at values."""
+    init: Callable[[Setup, Start], State]
+    step: Callable[[Setup, State], tuple[State, Candidate]]
+    patience: int
+    """The steps in which its residual must halve, or it gives up."""
