@@ -19,6 +19,12 @@ class InputError(ValueError):
     """A fault in a user's file or installation. The command prints it without a traceback."""
 
 
+def format_suffix(path: Path) -> str:
+    """The suffix that names the format, under any that names a compression."""
+    name = Path(path.name.lower())
+    return (name.with_suffix("") if name.suffix in (".gz", ".bz2", ".xz") else name).suffix
+
+
 def read_bytes(path: Path) -> bytes:
     try:
         content = path.read_bytes()
