@@ -77,6 +77,14 @@ CATALOGUE = {
     "second_order_cone": Entry(
         lambda a: prox.second_order_cone(), lambda x: [cp.norm(x[1:]) <= x[0]]
     ),
+    "exponential_cone": Entry(
+        lambda a: prox.exponential_cone(), lambda x: [cp.ExpCone(x[:, 0], x[:, 1], x[:, 2])], (4, 3)
+    ),
+    "power_cone": Entry(
+        lambda a: prox.power_cone(a * W[:4] / 4),
+        lambda x: [cp.PowCone3D(x[:, 0], x[:, 1], x[:, 2], W[:4] / 4)],
+        (4, 3),
+    ),
     "psd": Entry(lambda a: prox.psd(), lambda x: [x == x.T, x >> 0], (3, 3)),
     "spectral_ball": Entry(
         lambda a: prox.spectral_ball(2 * a), lambda x: [cp.sigma_max(x) <= 2], (4, 3)

@@ -7,6 +7,7 @@ Each function here returns an entry `f`, a pytree. `f(z, step)` is the proximal 
 from ._base import zero
 from ._custom import custom
 from ._entrywise import elastic_net, entropy, hinge, huber, l1, log_barrier, quantile, squared_l2
+from ._exponential import exponential_cone
 from ._norms import group_lasso, l2, l2_ball, linf, second_order_cone, sparse_group_lasso
 from ._ordered import monotone, total_variation
 from ._polyhedra import (
@@ -21,6 +22,7 @@ from ._polyhedra import (
     nonneg,
     simplex,
 )
+from ._power import power_cone
 from ._rules import (
     add_linear,
     add_quadratic,
@@ -46,6 +48,7 @@ __all__ = [
     "distance",
     "elastic_net",
     "entropy",
+    "exponential_cone",
     "group_lasso",
     "halfspace",
     "hinge",
@@ -63,6 +66,7 @@ __all__ = [
     "nonneg",
     "nuclear",
     "nuclear_ball",
+    "power_cone",
     "psd",
     "quantile",
     "scale",

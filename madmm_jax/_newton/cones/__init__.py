@@ -1,0 +1,1 @@
+"""Interior steps for cone programs: the method, its Newton system, and a file for each cone."""
