@@ -8,6 +8,7 @@ from . import (
     smooth,
 )
 from ._api.certify import certify
+from ._api.minimize import MinimizeSolution, minimize
 from ._api.qp import QPSolution, prepare_qp, solve_qp
 from ._api.solve import prepare, solve
 from ._api.sweep import sweep
@@ -18,12 +19,14 @@ from ._model.solution import Solution, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "MinimizeSolution",
     "Problem",
     "QPSolution",
     "Solution",
     "Status",
     "baselines",
     "certify",
+    "minimize",
     "operators",
     "prepare",
     "prepare_qp",

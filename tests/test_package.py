@@ -17,8 +17,8 @@ from .support import ROOT, run_python
 
 # Programs rely on these for good. A line may be added or extended, never cut.
 PUBLIC = {
-    mj: "Problem QPSolution Solution Status baselines certify operators prepare prepare_qp prox "
-    "smooth solve solve_qp solve_unrolled sweep",
+    mj: "MinimizeSolution Problem QPSolution Solution Status baselines certify minimize operators "
+    "prepare prepare_qp prox smooth solve solve_qp solve_unrolled sweep",
     mj.baselines: "admm alm hong three_block_admm",
     mj.operators: "convolution difference mask sparse stack",
     mj.smooth: "compose huber least_squares log_sum_exp logistic multinomial_logistic on quadratic "
@@ -30,6 +30,7 @@ SIGNATURES = {
     mj.Problem: "phi p q A B c u0 v0 samples",
     mj.solve: "problem tau sigma tol max_iter init plain S T history ergodic verbose prepared "
     "backward backward_tol",
+    mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol",
     mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol",
     mj.solve_unrolled: "problem steps tau sigma tol init",
     mj.sweep: "problem tau sigma params tol max_iter init plain history adapt stop_at_first memory "

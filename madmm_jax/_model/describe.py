@@ -18,8 +18,10 @@ from ..operators._base import Operator, Zero
 from ..prox import _custom
 from ..prox._base import Prox
 from ..smooth._base import Nothing, Term, as_term
+from . import slips
 from .model import Block, Layout, Model, Part
 from .problem import Problem
+from .split import Rows
 
 
 @dataclasses.dataclass
@@ -37,12 +39,16 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
     """The model in `dtype`, or else in the precision of the problem's own data."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a madmm_jax.Problem, not {type(problem).__name__}")
+    if isinstance(problem.A, Rows):
+        dtype = common_dtype(problem) if dtype is None else dtype
+        problem = problem.A.written_into(problem, dtype)
     phi = Nothing() if problem.phi is None else as_term(problem.phi, "phi")
     blocks = {"u": _drafts(problem.p, problem.A, problem.u0, ("p", "A", "u0"))}
     if any(field is not None for field in (problem.q, problem.B, problem.v0)):
         blocks["v"] = _drafts(problem.q, problem.B, problem.v0, ("q", "B", "v0"))
+    slips.check_phi(problem.phi, len(blocks))
     drafts = [draft for block in blocks.values() for draft in block]
-    c = None if problem.c is None else _as_variable(problem.c, "c")
+    c = None if problem.c is None else as_variable(problem.c, "c")
     own = common_dtype(phi, c, [(d.function, d.operator, d.start) for d in drafts])
     dtype = own if dtype is None else dtype
 
@@ -91,15 +97,16 @@ def _drafts(function: Any, operator: Any, start: Any, names: tuple[str, str, str
 
 
 def _draft(function: Any, operator: Any, start: Any, names: tuple[str, str, str]) -> _Draft:
+    slips.check_prox(function, names[0])
     return _Draft(
         _custom.as_prox(function, names[0]),
         None if operator is None else _convert.describe(operator, names[1]),
-        None if start is None else _as_variable(start, names[2]),
+        None if start is None else as_variable(start, names[2]),
         names,
     )
 
 
-def _as_variable(value: Any, name: str) -> Any:
+def as_variable(value: Any, name: str) -> Any:
     """A list of numbers is an array; any other container is a pytree."""
 
     def numbers(node: Any) -> bool:
@@ -188,7 +195,7 @@ def _part(draft: _Draft, rows: Space, dtype: Any) -> Part:
 def _samples(samples: Any, spaces: list[Space]) -> Any:
     if samples is None:
         return None
-    points = [_as_variable(point, "samples") for point in samples]
+    points = [as_variable(point, "samples") for point in samples]
     size = sum(space.size for space in spaces)
     if not points or any(Space.of(point).size != size for point in points):
         kind = "points u" if len(spaces) == 1 else "pairs (u, v)"

@@ -1,4 +1,7 @@
-"""The shape of a variable, and the passage between it and a flat vector."""
+"""The shape of a variable, and the passage between it and a flat real vector.
+
+A complex array takes twice its size there: its real parts, and then its imaginary parts.
+"""
 
 import dataclasses
 import math
@@ -9,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
+from jax.typing import DTypeLike
 
-from .vectors import cut, join
+from .vectors import cut, join, spans
 
 _ARRAY = jax.tree.structure(0)
 
@@ -21,15 +25,19 @@ class Space:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    complex_leaves: frozenset[int] = frozenset()
+    """The positions in `shapes` of the arrays that are complex."""
 
     @staticmethod
     def array(*shape: int) -> "Space":
         return Space(_ARRAY, (shape,))
 
     @staticmethod
-    def of(tree: Any) -> "Space":
+    def of(tree: ArrayTree) -> "Space":
         leaves, structure = jax.tree.flatten(tree)
-        return Space(structure, tuple(tuple(np.shape(leaf)) for leaf in leaves))
+        shapes = tuple(tuple(np.shape(leaf)) for leaf in leaves)
+        marked = frozenset(i for i, leaf in enumerate(leaves) if is_complex(leaf))
+        return Space(structure, shapes, marked)
 
     @staticmethod
     def product(spaces: "tuple[Space, ...]") -> "Space":
@@ -37,26 +45,76 @@ class Space:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        """The length of the flat vector."""
+        return sum(map(math.prod, self.planar.shapes))
+
+    @property
+    def entries(self) -> int:
+        """How many numbers it has, with a complex number counted once."""
+        return sum(map(math.prod, self.shapes))
 
     @property
     def is_array(self) -> bool:
         return bool(self.structure == _ARRAY)
 
-    def abstract(self, dtype: Any) -> Any:
-        return self.structure.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in self.shapes)
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.complex_leaves)
+
+    @property
+    def planar(self) -> "Space":
+        """The real space with the same flat vectors: complex arrays gain a first axis of two."""
+        if not self.is_complex:
+            return self
+        shapes = ((2, *s) if i in self.complex_leaves else s for i, s in enumerate(self.shapes))
+        return Space(self.structure, tuple(shapes))
+
+    @property
+    def as_real(self) -> "Space":
+        return Space(self.structure, self.shapes)
+
+    @property
+    def as_complex(self) -> "Space":
+        return Space(self.structure, self.shapes, frozenset(range(len(self.shapes))))
+
+    @property
+    def leaf_spans(self) -> list[range]:
+        """Where each array lies in the flat vector."""
+        return spans(map(math.prod, self.planar.shapes))
+
+    def abstract(self, dtype: DTypeLike) -> Any:
+        """Shapes to trace with, in the precision of the real `dtype`."""
+        leaves = (
+            jax.ShapeDtypeStruct(shape, complex_type(dtype) if i in self.complex_leaves else dtype)
+            for i, shape in enumerate(self.shapes)
+        )
+        return self.structure.unflatten(leaves)
 
     def unravel(self, vector: Array) -> Any:
-        leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            leaves.append(cut(vector, range(start, stop)).reshape(shape))
-            start = stop
+        places = zip(self.leaf_spans, self.planar.shapes, strict=True)
+        leaves = [cut(vector, span).reshape(shape) for span, shape in places]
+        for i in self.complex_leaves:
+            leaves[i] = jax.lax.complex(*leaves[i])
         return self.structure.unflatten(leaves)
 
     def __str__(self) -> str:
-        return str(self.structure.unflatten(self.shapes))
+        return str(self.structure.unflatten(self.shapes)) + " (complex)" * self.is_complex
+
+
+def is_complex(leaf: object) -> bool:
+    return isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+
+
+def holds_complex(*trees: ArrayTree) -> bool:
+    return any(map(is_complex, jax.tree.leaves(trees)))
+
+
+def complex_type(dtype: DTypeLike) -> np.dtype:
+    return np.promote_types(dtype, np.complex64)
 
 
 def ravel(tree: ArrayTree) -> Array:
-    return join(*map(jnp.ravel, jax.tree.leaves(tree)))
+    parts = []
+    for leaf in jax.tree.leaves(tree):
+        parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex(leaf) else [leaf]
+    return join(*map(jnp.ravel, parts))

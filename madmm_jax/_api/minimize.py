@@ -1,0 +1,175 @@
+"""A loss, penalties and constraints, each written as a term of its own."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._model import slips
+from .._model.describe import as_variable
+from .._model.forms import choose_split
+from .._model.solution import History, Result, Solution, Status
+from .._model.split import Form, Split, as_problem
+from .._model.terms import blame, read_terms
+from .._tools.arrays import common_dtype
+from .._tools.faults import finite, raise_visible
+from .._tools.space import Space, ravel
+from .._tools.tree import is_traced
+from .._tools.vectors import cut, join
+from ..smooth._base import as_term
+from .solve import solve
+
+_NEGLIGIBLE = 1e-7  # of a certificate's largest entry: a smaller share in it is rounding
+
+
+class MinimizeSolution(Result):
+    """The result of `minimize`, a pytree.
+
+    Attributes:
+        x: the solution, shaped as `x0`; if `UNBOUNDED`, a direction of endless descent.
+        multipliers: for each term `(f, L)`, a subgradient y of f at `L x`, in that shape, so that
+            `∇phi(x) + Σ Lᵀy = 0`. If `INFEASIBLE`, a certificate with `Σ Lᵀy = 0`.
+        history: None unless asked for.
+    """
+
+    x: Any
+    multipliers: tuple[Any, ...]
+    history: History | None
+    _split: Solution
+    """The solution of the `Problem` that was solved, so that a warm start can resume exactly."""
+
+    @property
+    def conflict(self) -> tuple[int, ...]:
+        """The positions in `terms` of those that no x meets together; empty unless `INFEASIBLE`.
+
+        It needs one concrete solution: under a trace or in a batch, look at `multipliers`.
+        """
+        if is_traced(self.status) or np.ndim(self.status):
+            raise ValueError("conflict needs one solution, outside jit and vmap")
+        if self.status != Status.INFEASIBLE:
+            return ()
+        sizes = [np.max(np.abs(ravel(y)), initial=0) for y in self.multipliers]
+        return tuple(i for i, size in enumerate(sizes) if size > _NEGLIGIBLE * max(sizes))
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray) or self.status.ndim:
+            return text
+        if not self.conflict:
+            return text
+        names = " and ".join(f"terms[{position}]" for position in self.conflict)
+        return f"{text.splitlines()[0]}\nNo x meets {names}. The multipliers are a certificate."
+
+
+def minimize(
+    phi: Any,
+    x0: ArrayTree,
+    terms: Sequence[Any] = (),
+    *,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+    backward: str = "auto",
+    backward_tol: float | None = None,
+) -> MinimizeSolution:
+    """Minimize `phi(x) + Σ fᵢ(Lᵢ x)`: a smooth loss, penalties and constraints.
+
+    It writes the terms as a `Problem` and calls `solve`, so it composes with `jit`, `vmap` and
+    `grad` in the same way. Derivatives reach all that `phi`, the terms and their maps capture.
+
+    Args:
+        phi: a smooth convex JAX function of x, a term of `madmm_jax.smooth`, or None.
+        x0: the start, an array or a pytree. It gives the shape of x, and whether it is complex.
+        terms: a list. An entry of `madmm_jax.prox` acts on x, and a pair `(entry, map)` on the
+            map's value. A set is a constraint. A map is a dense or sparse matrix, a scalar, an
+            entry of `madmm_jax.operators`, or an affine JAX function.
+        tol: the tolerance: by default 1e-6 in float64 and 1e-4 in float32.
+        max_iter: the most steps to take; 10,000 by default.
+        init: a warm start: an earlier solution, a point x, or a pair `(x, multipliers)`.
+        history: record each step's residuals, objective and σ in `solution.history`.
+        verbose: print the residuals at each check.
+        backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
+        backward_tol: that system's relative tolerance.
+
+    Returns:
+        The solution, with `x`, `multipliers`, `objective`, `status` and `success`.
+
+    Raises:
+        TypeError, ValueError: if an argument is bad; the message names it. Under a trace, a bad
+            value gives the status `INVALID_INPUT` instead.
+    """
+    return minimize_in_form(
+        None,
+        phi,
+        x0,
+        terms,
+        tol=tol,
+        max_iter=max_iter,
+        init=init,
+        history=history,
+        verbose=verbose,
+        backward=backward,
+        backward_tol=backward_tol,
+    )
+
+
+def minimize_in_form(
+    form: Form | None, phi: Any, x0: ArrayTree, terms: Any, init: Any = None, **settings: Any
+) -> MinimizeSolution:
+    """`minimize` with its choice of form overruled, unless that is None."""
+    if x0 is None or callable(x0) and jax.tree_util.all_leaves([x0]):
+        raise TypeError("x0 must be the start, an array or a pytree: minimize(phi, x0, terms)")
+    slips.check_phi(phi, blocks=1)
+    phi = None if phi is None else as_term(phi, "phi")
+    x0 = as_variable(x0, "x0")
+    variable, dtype = Space.of(x0), common_dtype(x0)
+    if not variable.size:
+        raise ValueError("x0 must have at least one entry")
+    summands = read_terms(terms, variable, dtype)
+    try:
+        split = choose_split(phi, summands, variable, dtype, form)
+        solution = solve(as_problem(phi, x0, summands, split), init=_warm(init, split), **settings)
+    except (TypeError, ValueError):
+        # The solver speaks of p, q and A. If a term is at fault, name that instead.
+        raise_visible(finite(leaf, "x0") for leaf in jax.tree.leaves(x0))
+        blame(summands, variable, dtype)
+        raise
+    x, multipliers = _by_terms(
+        split, (solution.u, solution.v), solution.multiplier, solution._slope
+    )
+    shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
+    return MinimizeSolution(
+        **shared,
+        x=x,
+        multipliers=multipliers,
+        history=solution.history,
+        _split=solution._replace(history=None),
+    )
+
+
+@jax.jit
+def _by_terms(
+    split: Split, blocks: tuple[Any, Any], multiplier: Any, slope: Array
+) -> tuple[ArrayTree, tuple[Any, ...]]:
+    """x and each term's multiplier, from the solution of the split problem."""
+    x = cut(ravel(blocks), range(split.variable.size))
+    multipliers = dict(zip(split.rows, split.per_row(multiplier), strict=True))
+    for position, stretch in split.leading:
+        span = stretch.span
+        if split.form == Form.EXACT:
+            copy = ravel(split.per_row(blocks[1])[position])
+            x = join(cut(x, range(span.start)), copy, cut(x, range(span.stop, len(x))))
+        else:
+            multipliers[position] = stretch.space.unravel(cut(slope, span))
+    return split.variable.unravel(x), tuple(multipliers[i] for i in range(len(multipliers)))
+
+
+def _warm(init: Any, split: Split) -> Any:
+    return init._split if isinstance(init, MinimizeSolution) else init

@@ -1,0 +1,158 @@
+"""The terms `fᵢ(Lᵢ x)` of `minimize`, read from what users write."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from .._tools import affine
+from .._tools.closure import close
+from .._tools.degree import degree
+from .._tools.faults import raise_visible
+from .._tools.space import Space
+from .._tools.tree import Tree, is_traced, static
+from ..operators import _convert
+from ..operators._algebra import Stack, place
+from ..operators._base import Operator
+from ..operators._matrices import Diagonal
+from ..prox import _custom
+from ..prox._base import Prox
+from ..prox._polyhedra import Box
+from ..smooth._base import Term
+from . import slips
+
+
+class Stretch(Tree):
+    """Consecutive entries of the flat variable, seen in some shape."""
+
+    span: range = static()
+    space: Space = static()
+
+
+class AffineFunction(Tree):
+    """A user's function that may add a constant."""
+
+    function: Any
+    proven: bool = static()
+    """Whether its operations prove it affine. If not, its values are checked."""
+
+
+class Summand(Tree):
+    """One term. `map` is a `Stretch`, an `AffineFunction`, or whatever `A` may be."""
+
+    function: Prox
+    map: Any
+    position: int = static()
+
+    @property
+    def name(self) -> str:
+        return f"terms[{self.position}]"
+
+    @property
+    def is_equality(self) -> bool:
+        """Whether it is known on the host to fix every entry of its argument."""
+        if not isinstance(self.function, Box):
+            return False
+        lower, upper = self.function.lower, self.function.upper
+        return lower is upper or (not is_traced(lower, upper) and bool(np.all(lower == upper)))
+
+    def operator(self, variable: Space, dtype: DTypeLike) -> Operator:
+        """The linear part of the map."""
+        linear = self.map
+        if isinstance(linear, Stretch):
+            return _selection(linear, variable)
+        if isinstance(linear, AffineFunction):
+            linear = jax.tree_util.Partial(affine.linear_part, linear.function)
+        return _convert.bind(linear, variable, dtype, f"the map of {self.name}")
+
+
+def _selection(stretch: Stretch, variable: Space) -> Operator:
+    size = stretch.space.size
+    identity = Diagonal(1.0, stretch.space)
+    if size == variable.size:
+        return identity
+    placed = place(identity, range(size), stretch.span, (size, variable.size))
+    return Stack((placed,), variable, stretch.space)
+
+
+def read_terms(terms: Any, variable: Space, dtype: DTypeLike) -> list[Summand]:
+    if terms is None or isinstance(terms, Prox):
+        terms = [] if terms is None else [terms]
+    if not isinstance(terms, list | tuple):
+        raise TypeError(
+            "terms must be a list of entries of madmm_jax.prox and pairs (entry, map), "
+            f"not {type(terms).__name__}. For a part of x, write (entry, lambda x: x[key])."
+        )
+    return [_read_term(term, position, variable, dtype) for position, term in enumerate(terms)]
+
+
+def _read_term(term: Any, position: int, variable: Space, dtype: DTypeLike) -> Summand:
+    name = f"terms[{position}]"
+    pair = term if isinstance(term, tuple | list) else (term, None)
+    if len(pair) != 2:
+        raise TypeError(
+            f"{name} must be an entry of madmm_jax.prox or a pair (entry, map), but has "
+            f"{len(pair)} items. For A x = b, write (prox.box(b, b), A)."
+        )
+    entry, linear = pair
+    if isinstance(linear, Prox):
+        raise TypeError(
+            f"{name} has an entry of madmm_jax.prox as its map. A pair is (entry, map), in that "
+            "order, and each entry is a term of its own."
+        )
+    if isinstance(entry, Operator) or not (entry is None or callable(entry)):
+        raise TypeError(
+            f"{name} must be an entry of madmm_jax.prox or a pair (entry, map), not "
+            f"{type(entry).__name__}. A pair has its own brackets: [(prox.l1(), A)]."
+        )
+    if isinstance(linear, Term):
+        raise TypeError(f"{name} has a smooth term as its map: add that to phi")
+    slips.check_prox(entry, name)
+    return Summand(_custom.as_prox(entry, name), _read_map(linear, name, variable, dtype), position)
+
+
+def _read_map(linear: Any, name: str, variable: Space, dtype: DTypeLike) -> Any:
+    if linear is None or (type(linear) in (int, float) and linear == 1):
+        return Stretch(range(variable.size), variable)
+    described = _convert.describe(linear, f"the map of {name}")
+    if isinstance(described, Operator) or not callable(described):
+        return described
+    try:
+        closure, image = close(described, variable.abstract(dtype))
+    except (TypeError, ValueError, LookupError) as error:
+        raise TypeError(f"the map of {name} fails on x of shape {variable}: {error}") from error
+    span = affine.selected_span(closure, variable)
+    if span:
+        return Stretch(span, Space.of(image))
+    leaves = jax.tree.leaves(image)
+    if not leaves or not all(map(affine.is_inexact, leaves)):
+        raise TypeError(
+            f"the map of {name} must be affine and return floats, but gives {image}. "
+            "For g(x) <= h, write (prox.box(None, h), g)."
+        )
+    if degree(closure) <= 1:
+        return described if affine.is_homogeneous(closure) else AffineFunction(described, True)
+    if not affine.has_constant_slope(closure, variable, dtype):
+        raise ValueError(not_affine(name))
+    return AffineFunction(described, proven=False)
+
+
+def not_affine(name: str) -> str:
+    return (
+        f"the map of {name} is not affine, or not finite. Leave only the affine part in the map, "
+        "and say the rest with the entry: |A x - b|₁ <= r is (prox.l1_ball(r), lambda x: A @ x - b)"
+    )
+
+
+def blame(summands: Sequence[Summand], variable: Space, dtype: DTypeLike) -> None:
+    """Raise for the first term that is at fault on its own. It is too slow for every call."""
+    for summand in summands:
+        operator = summand.operator(variable, dtype)
+        raise_visible(_convert.checks(operator, dtype, f"the map of {summand.name}"))
+        target = operator.target
+        entry = _custom.bind(summand.function, target, dtype, summand.name)
+        zero = target.planar.unravel(jnp.zeros(target.size, dtype))
+        raise_visible(_custom.checks(entry, zero, summand.name))

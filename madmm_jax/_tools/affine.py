@@ -1,0 +1,119 @@
+"""What the operations of a traced function show about it as an affine map."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax.extend import core
+from jax.typing import DTypeLike
+
+from .closure import Closure
+from .space import Space
+
+_PRODUCTS = frozenset(["mul", "div", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
+_COPIES = frozenset(["broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy"])
+
+
+class _Value(enum.Enum):
+    ZERO = enum.auto()
+    CONSTANT = enum.auto()
+    LINEAR = enum.auto()
+    AFFINE = enum.auto()
+
+
+def is_homogeneous(function: Closure) -> bool:
+    """Whether a function of degree one is sure to map zero to zero."""
+    jaxpr = function.program.jaxpr
+    constants = len(function.captured)
+    inputs = [_Value.CONSTANT] * constants + [_Value.LINEAR] * (len(jaxpr.invars) - constants)
+    return set(_propagate(jaxpr, inputs)) <= {_Value.ZERO, _Value.LINEAR}
+
+
+def _propagate(jaxpr: core.Jaxpr, inputs: list[_Value]) -> list[_Value]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> _Value:
+        if isinstance(atom, core.Literal):
+            return _Value.CONSTANT if np.any(atom.val) else _Value.ZERO
+        return known.get(atom, _Value.CONSTANT)
+
+    for eqn in jaxpr.eqns:
+        values = [read(atom) for atom in eqn.invars]
+        if eqn.primitive.name == "jit":
+            outputs = _propagate(eqn.params["jaxpr"].jaxpr, values)
+        else:
+            outputs = [_result(eqn, values)] * len(eqn.outvars)
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _result(eqn: core.JaxprEqn, values: list[_Value]) -> _Value:
+    name = eqn.primitive.name
+    if _Value.AFFINE in values:
+        return _Value.AFFINE
+    if _Value.LINEAR not in values:
+        return values[0] if name in _COPIES else _Value.CONSTANT
+    numbers = [v for v, atom in zip(values, eqn.invars, strict=True) if is_inexact(atom.aval)]
+    return _Value.LINEAR if name in _PRODUCTS or _Value.CONSTANT not in numbers else _Value.AFFINE
+
+
+def is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def has_constant_slope(function: Closure, source: Space, dtype: DTypeLike) -> bool:
+    """Whether autodiff gives the derivative without reading the point."""
+
+    def pull_back(function: Closure, x: ArrayTree) -> ArrayTree:
+        def at(scale: jax.Array) -> ArrayTree:
+            image, transposed = jax.vjp(function, jax.tree.map(lambda a: scale * a, x))
+            return transposed(jax.tree.map(jnp.ones_like, image))
+
+        # With no axis for the result, vmap refuses one that depends on the point.
+        return jax.vmap(at, out_axes=None)(jnp.ones(2, dtype))
+
+    try:
+        jax.eval_shape(pull_back, function, source.abstract(dtype))
+    except ValueError:
+        return False
+    return True
+
+
+def linear_part(function: Callable[[ArrayTree], ArrayTree], x: ArrayTree) -> ArrayTree:
+    """`function(x) - function(0)` for an affine function, with no cancellation."""
+    zero = jax.tree.map(jnp.zeros_like, x)
+    return jax.jvp(function, (zero,), (x,))[1]
+
+
+def selected_span(function: Closure, source: Space) -> range | None:
+    """Where the result lies in the argument's flat vector, if it is only a stretch of that."""
+    jaxpr = function.program.jaxpr
+    known = dict(zip(jaxpr.invars[len(function.captured) :], source.leaf_spans, strict=True))
+    for eqn in jaxpr.eqns:
+        operand = eqn.invars[0] if len(eqn.invars) == 1 else None
+        if isinstance(operand, core.Var) and operand in known:
+            span = _span_after(eqn, known[operand])
+            if span is not None:
+                known[eqn.outvars[0]] = span
+    if not all(isinstance(atom, core.Var) and atom in known for atom in jaxpr.outvars):
+        return None
+    found = [known[atom] for atom in jaxpr.outvars]
+    adjacent = all(a.stop == b.start for a, b in zip(found, found[1:], strict=False))
+    return range(found[0].start, found[-1].stop) if found and adjacent else None
+
+
+def _span_after(eqn: Any, span: range) -> range | None:
+    name, before, after = eqn.primitive.name, eqn.invars[0].aval, eqn.outvars[0].aval
+    if name == "squeeze" or (name == "reshape" and eqn.params["dimensions"] is None):
+        return span
+    if name != "slice" or before.dtype.kind == "c" or set(eqn.params["strides"] or ()) - {1}:
+        return None
+    if not before.shape or before.shape[1:] != after.shape[1:]:
+        return None
+    start = span.start + eqn.params["start_indices"][0] * math.prod(before.shape[1:])
+    return range(start, start + after.size)
