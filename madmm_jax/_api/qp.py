@@ -18,7 +18,7 @@ from .._tools.arrays import as_data, common_dtype
 from .._tools.compile import compiled
 from .._tools.faults import Fault
 from .._tools.reductions import peaks
-from .._tools.space import Space
+from .._tools.space import Space, holds_complex
 from ..operators import _convert
 from ..operators._algebra import Sum, summands
 from ..operators._base import Operator, Zero
@@ -98,10 +98,14 @@ def prepare_qp(P: Any, q: Any, A: Any = None, l: Any = None, u: Any = None) -> P
 def _as_data(P: Any, q: Any, A: Any, l: Any, u: Any) -> tuple[Any, ...]:
     if any(callable(matrix) and not isinstance(matrix, Operator) for matrix in (P, A)):
         raise TypeError("P and A must be matrices; for linear functions, use solve")
+    P = _convert.describe_square(P, "P")
+    A = None if A is None else _convert.describe(A, "A")
+    if holds_complex(P, A):
+        raise TypeError("P and A must hold real numbers; for complex ones, use minimize")
     return (
-        _convert.describe_square(P, "P"),
+        P,
         0.0 if q is None else as_data(q, "q"),
-        None if A is None else _convert.describe(A, "A"),
+        A,
         -np.inf if l is None else as_data(l, "l"),
         np.inf if u is None else as_data(u, "u"),
     )

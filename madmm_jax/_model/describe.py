@@ -11,11 +11,12 @@ import numpy as np
 
 from .._tools.arrays import as_data, common_dtype
 from .._tools.closure import in_precision
-from .._tools.space import Space
+from .._tools.planes import flat_planes
+from .._tools.space import Space, holds_complex
 from .._tools.tree import is_traced
 from ..operators import _convert
 from ..operators._base import Operator, Zero
-from ..prox import _custom
+from ..prox import _complex, _custom
 from ..prox._base import Prox
 from ..smooth._base import Nothing, Term, as_term
 from . import slips
@@ -33,6 +34,11 @@ class _Draft:
     start: Any
     names: tuple[str, str, str]
     space: Space | None = None
+
+    @property
+    def known(self) -> Space:
+        assert self.space is not None
+        return self.space
 
 
 def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
@@ -53,18 +59,19 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
     dtype = own if dtype is None else dtype
 
     rows = _infer_spaces(blocks, phi, c, dtype)
+    c = 0.0 if c is None else flat_planes(c, rows, "c")
     parts = {name: [_part(d, rows, dtype) for d in block] for name, block in blocks.items()}
     spaces = [
-        Space.product(tuple(part.space for part in block)) if several else block[0].space
-        for block, several in zip(parts.values(), _has_parts(problem), strict=False)
+        Space.product(tuple(draft.known for draft in block)) if several else block[0].known
+        for block, several in zip(blocks.values(), _has_parts(problem), strict=False)
     ]
     absent = Part(_custom.as_prox(None, "q"), Zero((rows.size, 0)), Space.array(0), ("q", "B"))
     model = Model(
         phi=phi.bind(tuple(spaces), dtype),
         u=Block(tuple(parts["u"])),
         v=Block(tuple(parts.get("v", [absent]))),
-        c=0.0 if c is None else c,
-        start=tuple(draft.start for draft in drafts) + (None,) * (2 - len(blocks)),
+        c=c,
+        start=tuple(map(_start, drafts)) + (None,) * (2 - len(blocks)),
         samples=_samples(problem.samples, spaces),
         layout=Layout(spaces[0], spaces[1] if len(spaces) == 2 else None, rows),
         dtype=dtype,
@@ -112,20 +119,23 @@ def as_variable(value: Any, name: str) -> Any:
     def numbers(node: Any) -> bool:
         return isinstance(node, list) and all(np.ndim(x) == 0 for x in jax.tree.leaves(node))
 
-    return jax.tree.map(lambda leaf: as_data(leaf, name), value, is_leaf=numbers)
+    return jax.tree.map(
+        lambda leaf: as_data(leaf, name, allow_complex=True), value, is_leaf=numbers
+    )
 
 
 def _richest(spaces: list[Space]) -> Space:
     """The first space, or a later one of its size if the first is only a flat vector."""
-    same = [space for space in spaces if space.size == spaces[0].size]
-    return next((space for space in same if space != Space.array(space.size)), spaces[0])
+    same = [space for space in spaces if space.entries == spaces[0].entries]
+    return next((space for space in same if space.as_real != Space.array(space.entries)), spaces[0])
 
 
 def _infer_spaces(blocks: dict[str, list[_Draft]], phi: Term, c: Any, dtype: Any) -> Space:
     """Give each draft its space and bind its operator; return the space of the constraint."""
     drafts = [draft for block in blocks.values() for draft in block]
     whole = phi.space_of("w")
-    rows = [] if c is None or Space.of(c) == Space.array() else [("c", Space.of(c))]
+    rows = [] if c is None or Space.of(c).as_real == Space.array() else [("c", Space.of(c))]
+    has_complex_data = holds_complex(phi, c, [(d.function, d.operator) for d in drafts])
 
     def clues(name: str, draft: _Draft) -> list[Space]:
         if draft.start is not None:
@@ -138,7 +148,7 @@ def _infer_spaces(blocks: dict[str, list[_Draft]], phi: Term, c: Any, dtype: Any
             None if others else whole,
         ]
         if whole is not None and others and None not in others:
-            found.append(Space.array(max(whole.size - sum(s.size for s in others if s), 1)))
+            found.append(Space.array(max(whole.entries - sum(s.entries for s in others if s), 1)))
         return [space for space in found if space is not None]
 
     # Each pass may reveal what another part needs. Parameters of a prox may broadcast, so they
@@ -153,6 +163,8 @@ def _infer_spaces(blocks: dict[str, list[_Draft]], phi: Term, c: Any, dtype: Any
                     found.append(Space.array(*shape))
                 if found:
                     draft.space = _richest(found)
+                    if draft.start is None:
+                        draft.space = _real_or_complex(draft, rows, has_complex_data)
                     if draft.operator is not None:
                         bound = _convert.bind(draft.operator, draft.space, dtype, draft.names[1])
                         draft.operator = bound
@@ -165,6 +177,16 @@ def _infer_spaces(blocks: dict[str, list[_Draft]], phi: Term, c: Any, dtype: Any
     return _agree(rows)
 
 
+def _real_or_complex(draft: _Draft, rows: list[tuple[str, Space]], has_complex_data: bool) -> Space:
+    """A variable with no start is what the constraint is so far, or else what the data are."""
+    images = [space for name, space in rows if name != "c"]
+    if draft.operator is None or not images:
+        return draft.known.as_complex if has_complex_data else draft.known
+    if _is_scalar(draft.operator) and images[0].as_real == draft.known.as_real:
+        return images[0]
+    return draft.known.as_complex if images[0].is_complex else draft.known.as_real
+
+
 def _is_scalar(described: Any) -> bool:
     return described is not None and not callable(described)
 
@@ -175,21 +197,38 @@ def _agree(rows: list[tuple[str, Space]]) -> Space:
     common = _richest([space for _, space in rows])
     witness = next(name for name, space in rows if space == common)
     for name, space in rows:
-        if space not in (common, Space.array(common.size)):
-            raise ValueError(
-                f"the constraint has shape {common} according to {witness}, "
-                f"but shape {space} according to {name}"
-            )
+        if space.as_real not in (common.as_real, Space.array(common.entries)):
+            raise ValueError(_disagreement((witness, common), (name, space)))
+    # A real c suits complex rows, so the operators alone say which are complex.
+    first, *others = [(name, space) for name, space in rows if name != "c"]
+    if first[1].structure == common.structure:
+        common = dataclasses.replace(common, complex_leaves=first[1].complex_leaves)
+    else:
+        common = common.as_complex if first[1].is_complex else common.as_real
+    for name, space in [first, *others]:
+        flattened = space.is_complex and len(space.shapes) != len(common.shapes)
+        if space.size != common.size or flattened:
+            raise ValueError(_disagreement(first if others else (witness, common), (name, space)))
     return common
 
 
+def _disagreement(first: tuple[str, Space], second: tuple[str, Space]) -> str:
+    return (
+        f"the constraint has shape {first[1]} according to {first[0]}, "
+        f"but shape {second[1]} according to {second[0]}"
+    )
+
+
 def _part(draft: _Draft, rows: Space, dtype: Any) -> Part:
-    assert draft.space is not None
     operator, scale = draft.operator, getattr(draft.operator, "values", 1)
     if operator is None or (not np.ndim(scale) and not is_traced(scale) and scale == 0):
-        operator = Zero((rows.size, draft.space.size))
-    function = _custom.bind(draft.function, draft.space, dtype, draft.names[0])
-    return Part(function, operator, draft.space, draft.names[:2])
+        operator = Zero((rows.size, draft.known.size))
+    function = _complex.bind(draft.function, draft.known, dtype, draft.names[0])
+    return Part(function, operator, draft.known.planar, draft.names[:2])
+
+
+def _start(draft: _Draft) -> Any:
+    return None if draft.start is None else flat_planes(draft.start, draft.known, draft.names[2])
 
 
 def _samples(samples: Any, spaces: list[Space]) -> Any:
@@ -200,4 +239,4 @@ def _samples(samples: Any, spaces: list[Space]) -> Any:
     if not points or any(Space.of(point).size != size for point in points):
         kind = "points u" if len(spaces) == 1 else "pairs (u, v)"
         raise ValueError(f"samples must be a list of {kind}, each with {size} entries")
-    return points
+    return [flat_planes(point, Space.of(point), "samples") for point in points]

@@ -52,7 +52,7 @@ def _as_node(value: Any, name: str) -> Any:
     if is_sparse_matrix(value) and name in ("A", "B") and jax.tree_util.all_leaves([value]):
         return describe(value, name)
     if isinstance(value, list) and all(map(np.isscalar, jax.tree.leaves(value))):
-        return as_data(value, name)
+        return as_data(value, name, allow_complex=True)
     return as_pytree(value) if callable(value) else value
 
 

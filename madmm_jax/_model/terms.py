@@ -18,7 +18,7 @@ from ..operators import _convert
 from ..operators._algebra import Stack, place
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
-from ..prox import _custom
+from ..prox import _complex, _custom
 from ..prox._base import Prox
 from ..prox._polyhedra import Box
 from ..smooth._base import Term
@@ -153,6 +153,6 @@ def blame(summands: Sequence[Summand], variable: Space, dtype: DTypeLike) -> Non
         operator = summand.operator(variable, dtype)
         raise_visible(_convert.checks(operator, dtype, f"the map of {summand.name}"))
         target = operator.target
-        entry = _custom.bind(summand.function, target, dtype, summand.name)
+        entry = _complex.bind(summand.function, target, dtype, summand.name)
         zero = target.planar.unravel(jnp.zeros(target.size, dtype))
         raise_visible(_custom.checks(entry, zero, summand.name))

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .space import is_complex
 from .tree import is_float
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def as_data(value: Any, name: str) -> Any:
+def as_data(value: Any, name: str, *, allow_complex: bool = False) -> Any:
     """Check that `value` is real numbers, and make them floats without leaving the host.
 
     Python scalars stay scalars, so that they do not decide the precision.
@@ -27,7 +28,7 @@ def as_data(value: Any, name: str) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if is_float(value):
+    if is_float(value) or (allow_complex and is_complex(value)):
         return value
     if value.dtype.kind not in "biu":
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
@@ -35,8 +36,8 @@ def as_data(value: Any, name: str) -> Any:
     return value.astype(np.float32 if value.dtype == bool else jax.dtypes.canonicalize_dtype(float))
 
 
-def as_scalar(value: Any, name: str) -> Any:
-    value = as_data(value, name)
+def as_scalar(value: Any, name: str, *, allow_complex: bool = False) -> Any:
+    value = as_data(value, name, allow_complex=allow_complex)
     if np.ndim(value):
         raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
     return value
@@ -44,10 +45,10 @@ def as_scalar(value: Any, name: str) -> Any:
 
 def common_dtype(*trees: Any) -> np.dtype:
     """The widest float dtype among the arrays. Scalars count only where no array does."""
-    floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
+    floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf) or is_complex(leaf)]
     typed = [x for x in floats if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
     voters = [x for x in typed if x.ndim] or typed
-    narrow = bool(voters) and all(x.dtype.itemsize <= 4 for x in voters)
+    narrow = bool(voters) and all(jnp.finfo(x.dtype).bits <= 32 for x in voters)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 

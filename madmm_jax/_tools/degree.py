@@ -6,6 +6,7 @@ from typing import Any
 from jax.extend import core
 
 from .closure import Closure
+from .space import is_complex
 from .tree import is_float
 
 _LINEAR = frozenset(
@@ -76,8 +77,11 @@ def _of_operation(eqn: Any, degrees: list[float]) -> float:
     name = eqn.primitive.name
     if not any(degrees):
         return 0.0
-    if name in _LINEAR or (name == "convert_element_type" and is_float(eqn.outvars[0].aval)):
+    if name in _LINEAR:
         return max(degrees)
+    if name == "convert_element_type":
+        result = eqn.outvars[0].aval
+        return degrees[0] if is_float(result) or is_complex(result) else math.inf
     if name in _BILINEAR:
         return sum(degrees)
     if name == "div" and not degrees[1]:

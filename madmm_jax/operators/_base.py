@@ -12,7 +12,7 @@ from jax import Array
 
 from .._tools.arrays import noise
 from .._tools.reductions import mean
-from .._tools.space import Space, ravel
+from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import Tree, static
 from .._tools.vectors import cut, pad
 
@@ -47,6 +47,9 @@ class Operator(Tree):
         return Space.array(self.shape[0])
 
     def __call__(self, x: Any) -> Any:
+        if holds_complex(x) and not self.source.is_complex:
+            real, imaginary = (self(jax.tree.map(part, x)) for part in (jnp.real, jnp.imag))
+            return jax.tree.map(lambda a, b: a + 1j * b, real, imaginary)
         return self.target.unravel(self.mv(ravel(x)))
 
     def __mul__(self, factor: Any) -> "Operator":

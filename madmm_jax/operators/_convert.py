@@ -13,6 +13,7 @@ from .._tools.faults import Check
 from .._tools.reductions import peak
 from .._tools.space import Space
 from .._tools.tree import all_finite, as_pytree, is_traced
+from . import _complex
 from ._algebra import Stack
 from ._base import Operator, Zero
 from ._matrices import Dense, Diagonal, Function
@@ -33,7 +34,7 @@ def describe(value: Any, name: str) -> Any:
         return _from_sparse(value, name)
     if callable(value):
         return as_pytree(value)
-    value = as_data(value, name)
+    value = as_data(value, name, allow_complex=True)
     if np.ndim(value) > 2:
         raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
     if np.ndim(value) == 0:
@@ -46,7 +47,7 @@ def describe_square(value: Any, name: str) -> Any:
     if value is None:
         return None
     if not callable(value) and not is_sparse_matrix(value):
-        value = as_data(value, name)
+        value = as_data(value, name, allow_complex=True)
         if np.ndim(value) == 1:
             return Diagonal.of(value, len(value))
     described = describe(value, name)
@@ -57,6 +58,8 @@ def describe_square(value: Any, name: str) -> Any:
 
 def bind(described: Any, space: Space, dtype: Any, name: str) -> Operator:
     """The operator on a variable of this space."""
+    if _complex.is_needed(described, space):
+        return _complex.real_form(described, space, dtype, name)
     if isinstance(described, Operator):
         if described.shape[1] != space.size:
             raise ValueError(
@@ -96,7 +99,8 @@ def _from_sparse(matrix: Any, name: str) -> Sparse:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
     if scipy.sparse.issparse(matrix):
         matrix = matrix.tocoo()
-        return Sparse.of(as_data(matrix.data, name), matrix.row, matrix.col, matrix.shape)
+        values = as_data(matrix.data, name, allow_complex=True)
+        return Sparse.of(values, matrix.row, matrix.col, matrix.shape)
     if hasattr(matrix, "to_bcoo"):
         with jax.ensure_compile_time_eval():
             matrix = matrix.to_bcoo()
@@ -106,7 +110,7 @@ def _from_sparse(matrix: Any, name: str) -> Sparse:
     rows, columns = xp.asarray(matrix.indices).T
     # JAX pads with indices that are out of range.
     real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
-    values = jnp.where(real, as_data(matrix.data, name), 0)
+    values = jnp.where(real, as_data(matrix.data, name, allow_complex=True), 0)
     return Sparse.of(values, xp.where(real, rows, 0), xp.where(real, columns, 0), matrix.shape)
 
 

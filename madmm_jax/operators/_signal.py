@@ -125,7 +125,7 @@ def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = Fal
 
 def mask(keep: Any) -> Operator:
     """Entrywise product with `keep`: booleans to hide entries, or any weights."""
-    keep = as_data(keep, "keep")
+    keep = as_data(keep, "keep", allow_complex=True)
     if not np.ndim(keep):
         raise ValueError("keep must be an array of the variable's shape")
-    return Diagonal(keep.ravel(), Space.of(keep))
+    return Diagonal(keep.ravel(), Space.array(*keep.shape))

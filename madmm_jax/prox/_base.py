@@ -12,7 +12,7 @@ from .._tools.arrays import as_data, common_dtype, epsilon, full_precision
 from .._tools.closure import in_precision
 from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.reductions import peak
-from .._tools.space import Space, ravel
+from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import Tree
 
 Reduce = Callable[[Array], Array]
@@ -28,6 +28,10 @@ class Prox(Tree):
     @full_precision
     def __call__(self, z: Any, step: Any = 1.0) -> Any:
         """`argmin f(x) + |x - z|² / (2 step)`. A separable f takes one step for each entry."""
+        if holds_complex(self, z):
+            from . import _complex  # which imports this module
+
+            return _complex.call(self, z, step)
         entry, z = self._in_precision_of(z)
         dtype = jax.tree.leaves(z)[0].dtype
         return entry.prox(z, jax.tree.map(lambda t: jnp.asarray(t, dtype), step))
@@ -35,6 +39,10 @@ class Prox(Tree):
     @full_precision
     def value(self, z: Any) -> Array:
         """f(z): infinite outside the domain, by more than rounding."""
+        if holds_complex(self, z):
+            from . import _complex
+
+            return _complex.value(self, z)
         entry, z = self._in_precision_of(z)
         flat = ravel(z)
         eps = epsilon(flat.dtype)

@@ -41,6 +41,10 @@ class Box(Set):
         return [("the lower bound must not exceed the upper bound, and neither be NaN", ordered)]
 
 
+class LInfBall(Box):
+    """A box about zero. On complex numbers it bounds the moduli."""
+
+
 def onto_simplex(z: Array, total: Any) -> Array:
     """Optax has this projection too, but turns float32 into float64 when x64 is on."""
     # The projection ignores a common shift; removing it keeps the digits of large entries.
@@ -185,8 +189,8 @@ class BoxSection(Set):
 
 def box(lower: Any = -np.inf, upper: Any = np.inf) -> Box:
     """`lower <= x <= upper`. Bounds broadcast, and may be infinite or None."""
-    lower = -np.inf if lower is None else as_data(lower, "lower")
-    upper = np.inf if upper is None else as_data(upper, "upper")
+    lower = -np.inf if lower is None else as_data(lower, "lower", allow_complex=True)
+    upper = np.inf if upper is None else as_data(upper, "upper", allow_complex=True)
     try:
         np.broadcast_shapes(np.shape(lower), np.shape(upper))
     except ValueError:
@@ -203,7 +207,7 @@ def linf_ball(radius: Any = 1.0) -> Prox:
     """`|x| <= radius` in every entry."""
     radius = as_data(radius, "radius")
     raise_visible([("radius must not be negative", radius >= 0)])
-    return Box(-radius, radius)
+    return LInfBall(-radius, radius)
 
 
 def l1_ball(radius: Any = 1.0) -> Prox:
@@ -230,7 +234,8 @@ def box_section(lower: Any, upper: Any, a: Any, b: Any) -> Prox:
 
 def hyperplane(a: Any, b: Any = 0.0) -> Hyperplane:
     """`sum(a * x) = b`."""
-    return checked(Hyperplane(as_data(a, "a"), as_scalar(b, "b")))
+    a, b = as_data(a, "a", allow_complex=True), as_scalar(b, "b", allow_complex=True)
+    return checked(Hyperplane(a, b))
 
 
 def halfspace(a: Any, b: Any = 0.0) -> Prox:
@@ -240,7 +245,7 @@ def halfspace(a: Any, b: Any = 0.0) -> Prox:
 
 def affine(A: Any, b: Any) -> Prox:
     """`A @ x = b`, for a dense A whose rows may be dependent."""
-    A, b = as_data(A, "A"), as_data(b, "b")
+    A, b = as_data(A, "A", allow_complex=True), as_data(b, "b", allow_complex=True)
     if np.ndim(A) != 2 or np.shape(b) not in ((), A.shape[:1]):
         raise ValueError(f"A of shape {np.shape(A)} and b of shape {np.shape(b)} do not match")
     return checked(Affine(A, jnp.linalg.pinv(jnp.asarray(A)), b))

@@ -256,8 +256,8 @@ class SeparableSum(Prox):
 def _as_parameter(value: Any, name: str) -> Any:
     """An array, or a dict or tuple of them for a variable that is a pytree."""
     if isinstance(value, list) or np.isscalar(value):
-        return as_data(value, name)
-    return jax.tree.map(lambda leaf: as_data(leaf, name), value)
+        return as_data(value, name, allow_complex=True)
+    return jax.tree.map(lambda leaf: as_data(leaf, name, allow_complex=True), value)
 
 
 def scale(f: Any, factor: Any) -> Prox:

@@ -144,7 +144,11 @@ def zero_square(size: int) -> Operator:
 
 def joined(blocks: Blocks) -> Space:
     """One block keeps its shape; two become one vector."""
-    return blocks[0] if len(blocks) == 1 else Space.array(sum(block.size for block in blocks))
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(block.is_complex for block in blocks):
+        return Space.product(blocks)
+    return Space.array(sum(block.size for block in blocks))
 
 
 class Nothing(Term):

@@ -10,8 +10,10 @@ from jax import Array
 
 from .._tools.arrays import as_data, as_scalar
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
+from .._tools.planes import flat_planes
 from .._tools.space import Space
 from .._tools.tree import is_traced, static
+from .._tools.vectors import spans
 from ..operators import _convert
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
@@ -29,10 +31,14 @@ class Loss(Term):
         return Space.of(self.y) if block == "w" and np.ndim(self.y) else None
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
-        count = joined(blocks).size
-        if np.ndim(self.y) and self.y.size != count:
-            raise ValueError(f"y in phi has {self.y.size} entries, but X has {count} rows")
+        space = joined(blocks)
+        self._check_size(space)
+        refuse_complex(space)
         return self
+
+    def _check_size(self, space: Space) -> None:
+        if np.ndim(self.y) and self.y.size != space.entries:
+            raise ValueError(f"y in phi has {self.y.size} entries, but X has {space.entries} rows")
 
     @property
     def targets(self) -> Array:
@@ -46,6 +52,14 @@ class Loss(Term):
 
     def checks(self, dtype: Any) -> list[Check]:
         return [finite(self.y, "y")]
+
+
+def refuse_complex(space: Space) -> None:
+    if space.is_complex:
+        raise TypeError(
+            "phi has a loss that needs real predictions, but they are complex. least_squares, "
+            "quadratic, squared_distance and plain functions take complex ones."
+        )
 
 
 def _flat(value: Any) -> Array:
@@ -63,9 +77,14 @@ class Squares(Loss):
     is_quadratic = True
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
-        if np.ndim(self.weights) and self.weights.size != joined(blocks).size:
+        space = joined(blocks)
+        if np.ndim(self.weights) and self.weights.size != space.entries:
             raise ValueError(f"weights in phi has shape {self.weights.shape}, unlike y")
-        return super().bind(blocks, dtype)
+        self._check_size(space)
+        weights = self.weights
+        if space.is_complex and np.ndim(weights):
+            weights = _on_both_planes(weights, space)
+        return Squares(flat_planes(self.y, space, "y in phi"), weights)
 
     def _error(self, w: Array) -> Array:
         return w - jnp.where(_flat(self.weights) == 0, jnp.nan_to_num(self.targets), self.targets)
@@ -82,6 +101,16 @@ class Squares(Loss):
     def checks(self, dtype: Any) -> list[Check]:
         counted = jnp.where(_flat(self.weights) == 0, 0, self.targets)
         return [finite(counted, "y"), nonnegative(self.weights, "weights")]
+
+
+def _on_both_planes(weights: Any, space: Space) -> Any:
+    """A weight for each real number: that of the entry to which it belongs."""
+    sizes = [int(np.prod(shape)) for shape in space.shapes]
+    owners = [
+        np.tile(np.arange(span.start, span.stop), 2 if i in space.complex_leaves else 1)
+        for i, span in enumerate(spans(sizes))
+    ]
+    return weights.ravel()[np.concatenate(owners)]
 
 
 class Huber(EntrywiseLoss):
@@ -130,6 +159,10 @@ class CrossEntropy(Term):
     labels: Any
     classes: int = static()
 
+    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+        refuse_complex(joined(blocks))
+        return self
+
     def value(self, w: Array) -> Array:
         logits = w.reshape(-1, self.classes)
         losses = optax.losses.softmax_cross_entropy_with_integer_labels(logits, self.labels)
@@ -157,7 +190,7 @@ def least_squares(X: Any, y: Any, *, weights: Any = 1.0) -> Term:
 
     Boolean `weights` are a mask; where a weight is zero, y may be NaN.
     """
-    y, weights = as_data(y, "y"), as_data(weights, "weights")
+    y, weights = as_data(y, "y", allow_complex=True), as_data(weights, "weights")
     raise_visible([nonnegative(weights, "weights")])
     return _model(Squares(y, weights), X)
 

@@ -9,13 +9,14 @@ from jax import Array
 
 from .._tools.arrays import as_data, as_scalar
 from .._tools.faults import Check, finite, nonnegative, raise_visible
-from .._tools.space import Space, ravel
+from .._tools.planes import complex_on_real, flat_planes
+from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import static
 from ..operators import _convert
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
 from ..operators._products import symmetric_part
-from ..prox import _custom
+from ..prox import _complex, _custom
 from ..prox._base import Prox
 from ._base import Blocks, Bounds, Hessian, Term, joined, zero_square
 
@@ -39,13 +40,17 @@ class Quadratic(Term):
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
         space = joined(blocks)
         Q = zero_square(space.size)
+        if holds_complex(self.Q) and not space.is_complex:
+            raise TypeError(complex_on_real(f"{self.names[0]} in phi"))
         if self.Q is not None:
             Q = _convert.bind(self.Q, space, dtype, f"{self.names[0]} in phi")
-        if np.ndim(self.g) and self.g.size != space.size:
+        if np.ndim(self.g) and self.g.size != space.entries:
             raise ValueError(
-                f"{self.names[1]} in phi has {self.g.size} entries, but its variable {space.size}"
+                f"{self.names[1]} in phi has {self.g.size} entries, "
+                f"but its variable {space.entries}"
             )
-        return self._replace(Q=Q, split=blocks[0].size)
+        g = flat_planes(self.g, space, f"{self.names[1]} in phi")
+        return self._replace(Q=Q, g=g, split=blocks[0].size)
 
     def ready(self, dtype: Any) -> Term:
         Q = symmetric_part(_convert.written_out(self.Q, dtype), self.split)
@@ -77,7 +82,7 @@ class SquaredDistance(Term):
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
         space = joined(blocks)
-        return SquaredDistance(_custom.bind(self.K, space, dtype, "K"), self.rho, space)
+        return SquaredDistance(_complex.bind(self.K, space, dtype, "K"), self.rho, space.planar)
 
     def _excess(self, w: Array) -> Array:
         assert self.space is not None
@@ -109,7 +114,8 @@ def quadratic(Q: Any, g: Any = None) -> Term:
 
     Q is a matrix, a vector (its diagonal), a scalar, an operator, or None for a linear term.
     """
-    return Quadratic(_convert.describe_square(Q, "Q"), 0.0 if g is None else as_data(g, "g"))
+    g = 0.0 if g is None else as_data(g, "g", allow_complex=True)
+    return Quadratic(_convert.describe_square(Q, "Q"), g)
 
 
 def squared_distance(K: Any, rho: Any = 1.0) -> Term:

@@ -161,7 +161,7 @@ GOOD = Coupled.random(0).problem()
         ({"phi": lambda u: u @ u}, {}, r"phi\(u, v\)"),
         ({"phi": mj.smooth.quadratic(np.eye(9))}, {}, "Q in phi"),
         ({"phi": None, "A": lambda u: u[:3]}, {}, "u0 is needed"),
-        ({"A": 1j * np.ones((3, 5))}, {}, "A must hold real"),
+        ({"A": 1j * np.ones((3, 5))}, {}, "complex .* real start"),
     ],
 )
 def test_a_bad_argument_is_named(changes, settings, word):
