@@ -11,6 +11,7 @@ from ._api.certify import certify
 from ._api.minimize import MinimizeSolution, minimize
 from ._api.qp import QPSolution, prepare_qp, solve_qp
 from ._api.solve import prepare, solve
+from ._api.storage import load, save
 from ._api.sweep import sweep
 from ._api.unrolled import solve_unrolled
 from ._model.problem import Problem
@@ -26,11 +27,13 @@ __all__ = [
     "Status",
     "baselines",
     "certify",
+    "load",
     "minimize",
     "operators",
     "prepare",
     "prepare_qp",
     "prox",
+    "save",
     "smooth",
     "solve",
     "solve_qp",

@@ -57,6 +57,12 @@ CATALOGUE = {
     "log_barrier": Entry(prox.log_barrier, lambda x: -cp.sum(cp.log(x))),
     "neg_log_det": Entry(prox.neg_log_det, lambda x: (-cp.log_det(x), [x == x.T]), (3, 3)),
     "entropy": Entry(prox.entropy, lambda x: -cp.sum(cp.entr(x))),
+    "poisson": Entry(
+        lambda a: prox.poisson(a * np.abs(N), a),
+        lambda x: (cp.sum(x) - np.abs(N[N != 0]) @ cp.log(x[np.flatnonzero(N)]), [x >= 0]),
+    ),
+    "kl_divergence": Entry(lambda a: prox.kl_divergence(a * W), lambda x: cp.sum(cp.kl_div(x, W))),
+    "symmetric": Entry(lambda a: prox.symmetric(), lambda x: [x == x.T], (3, 3)),
     "box": Entry(lambda a: prox.box(-a * W, a), lambda x: [x >= -W, x <= 1]),
     "nonneg": Entry(lambda a: prox.nonneg(), lambda x: [x >= 0]),
     "simplex": Entry(lambda a: prox.simplex(3 * a), lambda x: [x >= 0, cp.sum(x) == 3]),

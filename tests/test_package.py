@@ -17,12 +17,12 @@ from .support import ROOT, run_python
 
 # Programs rely on these for good. A line may be added or extended, never cut.
 PUBLIC = {
-    mj: "MinimizeSolution Problem QPSolution Solution Status baselines certify minimize operators "
-    "prepare prepare_qp prox smooth solve solve_qp solve_unrolled sweep",
+    mj: "MinimizeSolution Problem QPSolution Solution Status baselines certify load minimize "
+    "operators prepare prepare_qp prox save smooth solve solve_qp solve_unrolled sweep",
     mj.baselines: "admm alm hong three_block_admm",
     mj.operators: "convolution difference mask sparse stack",
-    mj.smooth: "compose huber least_squares log_sum_exp logistic multinomial_logistic on quadratic "
-    "squared_distance with_bounds",
+    mj.smooth: "compose entropy huber kl_divergence least_squares log_sum_exp logistic "
+    "multinomial_logistic neg_log_det on poisson quadratic squared_distance with_bounds",
     plot: "convergence sweep",
     cvxpy: "MADMM",
 }

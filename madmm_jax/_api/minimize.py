@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .._model import slips
+from .._model import slips, warm
 from .._model.describe import as_variable
 from .._model.forms import choose_split
 from .._model.solution import History, Result, Solution, Status
-from .._model.split import Form, Split, as_problem
-from .._model.terms import blame, read_terms
+from .._model.split import Form, Split, as_blocks, as_problem, bundle
+from .._model.terms import Summand, blame, read_terms, take_out_divergences
 from .._tools.arrays import common_dtype
 from .._tools.faults import finite, raise_visible
-from .._tools.space import Space, ravel
-from .._tools.tree import is_traced
+from .._tools.space import Space, is_complex, ravel
+from .._tools.tree import is_traced, static
 from .._tools.vectors import cut, join
 from ..smooth._base import as_term
 from .solve import solve
@@ -42,6 +43,7 @@ class MinimizeSolution(Result):
     history: History | None
     _split: Solution
     """The solution of the `Problem` that was solved, so that a warm start can resume exactly."""
+    _signature: tuple[int, ...] = static()
 
     @property
     def conflict(self) -> tuple[int, ...]:
@@ -133,12 +135,18 @@ def minimize_in_form(
     if not variable.size:
         raise ValueError("x0 must have at least one entry")
     summands = read_terms(terms, variable, dtype)
+    count = len(summands)
+    rest, divergences = take_out_divergences(phi, count, variable, dtype)
+    summands += divergences
     try:
-        split = choose_split(phi, summands, variable, dtype, form)
-        solution = solve(as_problem(phi, x0, summands, split), init=_warm(init, split), **settings)
+        split = choose_split(rest, summands, x0, dtype, form)
+        start = _warm_start(init, summands, split, dtype)
+        solution = solve(as_problem(rest, x0, summands, split), init=start, **settings)
     except (TypeError, ValueError):
         # The solver speaks of p, q and A. If a term is at fault, name that instead.
         raise_visible(finite(leaf, "x0") for leaf in jax.tree.leaves(x0))
+        if phi is not None:
+            phi.bind((variable,), dtype)
         blame(summands, variable, dtype)
         raise
     x, multipliers = _by_terms(
@@ -148,9 +156,10 @@ def minimize_in_form(
     return MinimizeSolution(
         **shared,
         x=x,
-        multipliers=multipliers,
+        multipliers=multipliers[:count],
         history=solution.history,
         _split=solution._replace(history=None),
+        _signature=split.signature,
     )
 
 
@@ -171,5 +180,35 @@ def _by_terms(
     return split.variable.unravel(x), tuple(multipliers[i] for i in range(len(multipliers)))
 
 
-def _warm(init: Any, split: Split) -> Any:
-    return init._split if isinstance(init, MinimizeSolution) else init
+def _warm_start(init: Any, summands: Sequence[Summand], split: Split, dtype: DTypeLike) -> Any:
+    """`init` for the split problem."""
+    variable, own = split.variable, [summand for summand in summands if not summand.in_phi]
+    if init is None:
+        return None
+    if isinstance(init, MinimizeSolution):
+        x, multipliers = init.x, init.multipliers if len(init.multipliers) == len(own) else None
+        if init._signature == split.signature and Space.of(x).shapes == variable.shapes:
+            return init._split
+    elif isinstance(init, Result):
+        raise TypeError(f"init must come from minimize, but is a {type(init).__name__}")
+    elif isinstance(init, tuple | list) and len(init) == 2 and not warm.fits(init, variable):
+        x, multipliers = init
+    else:
+        x, multipliers = init, None
+    warm.checked(x, variable, "x in init")
+    x = variable.structure.unflatten(jax.tree.leaves(as_variable(x, "init")))
+    x = jax.tree.map(lambda a, b: a + 0j if is_complex(b) else a, x, variable.abstract(dtype))
+    u, v = as_blocks(x, summands, split)
+    if multipliers is None or not split.rows:
+        return warm.Given(u, v)
+    if not isinstance(multipliers, tuple | list) or len(multipliers) != len(own):
+        raise ValueError(f"multipliers in init must be a list of {len(own)}, one for each term")
+    rows = []
+    for position in split.rows:
+        target = summands[position].operator(variable, dtype).target
+        given = multipliers[position] if position < len(own) else None
+        if given is None:
+            given = target.unravel(jnp.zeros(target.size, dtype))
+        warm.checked(given, target, f"multipliers[{position}] in init")
+        rows.append(given)
+    return warm.Given(u, v, bundle(rows))

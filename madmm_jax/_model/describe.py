@@ -16,10 +16,10 @@ from .._tools.space import Space, holds_complex
 from .._tools.tree import is_traced
 from ..operators import _convert
 from ..operators._base import Operator, Zero
-from ..prox import _complex, _custom
+from ..prox import _custom
 from ..prox._base import Prox
 from ..smooth._base import Nothing, Term, as_term
-from . import slips
+from . import slips, symmetry
 from .model import Block, Layout, Model, Part
 from .problem import Problem
 from .split import Rows
@@ -34,6 +34,7 @@ class _Draft:
     start: Any
     names: tuple[str, str, str]
     space: Space | None = None
+    symmetric: symmetry.Spans = frozenset()
 
     @property
     def known(self) -> Space:
@@ -60,14 +61,16 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
 
     rows = _infer_spaces(blocks, phi, c, dtype)
     c = 0.0 if c is None else flat_planes(c, rows, "c")
-    parts = {name: [_part(d, rows, dtype) for d in block] for name, block in blocks.items()}
     spaces = [
         Space.product(tuple(draft.known for draft in block)) if several else block[0].known
         for block, several in zip(blocks.values(), _has_parts(problem), strict=False)
     ]
+    phi = phi.bind(tuple(spaces), dtype)
+    symmetric = _find_symmetric(phi, drafts)
+    parts = {name: [_part(d, rows, dtype) for d in block] for name, block in blocks.items()}
     absent = Part(_custom.as_prox(None, "q"), Zero((rows.size, 0)), Space.array(0), ("q", "B"))
     model = Model(
-        phi=phi.bind(tuple(spaces), dtype),
+        phi=symmetry.as_meant(phi, symmetric, dtype),
         u=Block(tuple(parts["u"])),
         v=Block(tuple(parts.get("v", [absent]))),
         c=c,
@@ -219,11 +222,25 @@ def _disagreement(first: tuple[str, Space], second: tuple[str, Space]) -> str:
     )
 
 
+def _find_symmetric(phi: Term, drafts: list[_Draft]) -> symmetry.Spans:
+    """Tell each draft which of its matrices phi makes symmetric; return all that are so."""
+    read, found, offset = symmetry.read_as_symmetric(phi), frozenset[range](), 0
+    for draft in drafts:
+        own = symmetry.shifted(read, -offset)
+        draft.symmetric = symmetry.with_symmetric_start(own, draft.known, draft.start)
+        kept = symmetry.kept_symmetric(draft.function, draft.known)
+        found |= symmetry.shifted(draft.symmetric | kept, offset)
+        offset += draft.known.size
+    return found
+
+
 def _part(draft: _Draft, rows: Space, dtype: Any) -> Part:
     operator, scale = draft.operator, getattr(draft.operator, "values", 1)
     if operator is None or (not np.ndim(scale) and not is_traced(scale) and scale == 0):
         operator = Zero((rows.size, draft.known.size))
-    function = _complex.bind(draft.function, draft.known, dtype, draft.names[0])
+    function = symmetry.bind_prox(
+        draft.function, draft.known, draft.symmetric, draft.start, dtype, draft.names[0]
+    )
     return Part(function, operator, draft.known.planar, draft.names[:2])
 
 

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 
 import jax
+from chex import ArrayTree
 from jax.typing import DTypeLike
 
 from .._tools.space import Space
 from ..prox._base import Prox, Zero
 from ..prox._polyhedra import Box, BoxSection, Simplex
 from ..prox._spectral import Semidefinite
+from ..prox._symmetric import can_be_symmetric, suits_symmetric
 from ..smooth._base import Term
 from ..smooth._calculus import OnBlock, WithBounds
+from . import symmetry
 from .split import Form, Split
 from .terms import Stretch, Summand
 
@@ -18,13 +21,22 @@ from .terms import Stretch, Summand
 def choose_split(
     phi: Term | None,
     summands: Sequence[Summand],
-    variable: Space,
+    x0: ArrayTree,
     dtype: DTypeLike,
     form: Form | None = None,
 ) -> Split:
     """`form` overrules the choice, for comparisons."""
-    leading = _leading(summands)
+    variable = Space.of(x0)
+    symmetric: symmetry.Spans = frozenset()
+    if phi is not None and can_be_symmetric(variable):
+        read = symmetry.read_as_symmetric(phi.bind((variable,), dtype))
+        symmetric = symmetry.with_symmetric_start(read, variable, x0)
+    leading = _leading([s for s in summands if _may_lead(s, variable, symmetric)])
     others = [s for s in summands if s not in leading]
+    if form is None and symmetric and leading:  # a symmetric u has a prox in any case
+        form = Form.PROXIMAL
+        if not others and _can_alternate(phi, leading):
+            form = Form.ALTERNATING
     if form is None:
         form = _best_form(phi, leading, others, variable, dtype)
     rows = summands if form == Form.EXACT else others
@@ -37,9 +49,20 @@ def choose_split(
     )
 
 
-def _leading(summands: Sequence[Summand]) -> list[Summand]:
+def _may_lead(summand: Summand, variable: Space, symmetric: symmetry.Spans) -> bool:
+    stretch = summand.map
+    if not isinstance(stretch, Stretch) or summand.is_equality:
+        return False
+    if not any(_overlap(stretch.span, span) for span in symmetric):
+        return True
+    if stretch.span not in symmetric or not suits_symmetric(summand.function):
+        return False
+    shape = variable.shapes[variable.leaf_spans.index(stretch.span)]
+    return stretch.space.as_real == Space.array(*shape)
+
+
+def _leading(direct: Sequence[Summand]) -> list[Summand]:
     chosen: list[Summand] = []
-    direct = [s for s in summands if isinstance(s.map, Stretch) and not s.is_equality]
     for summand in sorted(direct, key=lambda s: _rank(s.function)):
         if not any(_overlap(summand.map.span, other.map.span) for other in chosen):
             chosen.append(summand)

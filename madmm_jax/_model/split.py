@@ -59,6 +59,11 @@ class Split:
     """The positions of the terms in the constraint."""
     has_slack: bool
 
+    @property
+    def signature(self) -> tuple[int, ...]:
+        """Equal for two splits of one variable if a solution of one can start the other."""
+        return self.form.value, int(self.has_slack), *self.rows, *(i for i, _ in self.leading)
+
     def per_row(self, value: Any) -> tuple[Any, ...]:
         """The share of each term in v, or in the multiplier."""
         return (value,) if len(self.rows) == 1 else tuple(value) if self.rows else ()
@@ -193,6 +198,12 @@ def as_problem(
         fields["q"] = _sum([summand.function for summand in rows])
         phi = None if phi is None else OnBlock(phi, "u")
     return Problem(phi=phi, A=Rows(rows, split) if rows else None, **fields)
+
+
+def as_blocks(x: ArrayTree, summands: Sequence[Summand], split: Split) -> tuple[Any, Any]:
+    """x in the shapes of u and v. v is None unless it is a part of x."""
+    problem = as_problem(None, x, summands, split)
+    return problem.u0, problem.v0
 
 
 def _sum(entries: Sequence[Prox]) -> Prox:

@@ -1,6 +1,6 @@
 """The terms `fᵢ(Lᵢ x)` of `minimize`, read from what users write."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -21,7 +21,11 @@ from ..operators._matrices import Diagonal
 from ..prox import _complex, _custom
 from ..prox._base import Prox
 from ..prox._polyhedra import Box
-from ..smooth._base import Term
+from ..prox._rules import Scale
+from ..smooth._base import Multiple, Term, Total
+from ..smooth._calculus import Composed
+from ..smooth._divergences import Divergence
+from ..smooth._losses import refuse_complex
 from . import slips
 
 
@@ -46,10 +50,12 @@ class Summand(Tree):
     function: Prox
     map: Any
     position: int = static()
+    in_phi: bool = static(default=False)
+    """Whether it was written as a smooth term. Its entry then takes a flat vector."""
 
     @property
     def name(self) -> str:
-        return f"terms[{self.position}]"
+        return "phi" if self.in_phi else f"terms[{self.position}]"
 
     @property
     def is_equality(self) -> bool:
@@ -66,7 +72,11 @@ class Summand(Tree):
             return _selection(linear, variable)
         if isinstance(linear, AffineFunction):
             linear = jax.tree_util.Partial(affine.linear_part, linear.function)
-        return _convert.bind(linear, variable, dtype, f"the map of {self.name}")
+        bound = _convert.bind(linear, variable, dtype, f"the map of {self.name}")
+        if self.in_phi and bound.target != Space.array(bound.shape[0]):
+            refuse_complex(bound.target)
+            return Stack((bound,), variable, Space.array(bound.shape[0]))
+        return bound
 
 
 def _selection(stretch: Stretch, variable: Space) -> Operator:
@@ -138,6 +148,42 @@ def _read_map(linear: Any, name: str, variable: Space, dtype: DTypeLike) -> Any:
     if not affine.has_constant_slope(closure, variable, dtype):
         raise ValueError(not_affine(name))
     return AffineFunction(described, proven=False)
+
+
+def take_out_divergences(
+    phi: Term | None, first: int, variable: Space, dtype: DTypeLike
+) -> tuple[Term | None, list[Summand]]:
+    """What is left of phi, and its summands that have a domain as terms numbered from `first`.
+
+    As a term, a divergence takes any start, and may end on the edge of its domain.
+    """
+    rest: list[Term] = []
+    taken: list[Summand] = []
+    for summand, factor in _weighted_summands(phi):
+        loss = summand.inner if isinstance(summand, Composed) else None
+        entry = loss.as_prox() if isinstance(loss, Divergence) else None
+        if entry is None or variable.is_complex or not (is_traced(factor) or factor != 0):
+            rest.append(summand if factor is None else Multiple(summand, factor))
+            continue
+        assert isinstance(summand, Composed)
+        linear = _read_map(summand.X, "phi", variable, dtype)
+        if isinstance(linear, Stretch) and linear.space.is_array:
+            linear = Stretch(linear.span, Space.array(len(linear.span)))
+        entry = entry if factor is None else Scale(entry, factor)
+        taken.append(Summand(entry, linear, first + len(taken), in_phi=True))
+    if not taken:
+        return phi, []
+    return (Total(tuple(rest)) if len(rest) > 1 else next(iter(rest), None)), taken
+
+
+def _weighted_summands(phi: Term | None, factor: Any = None) -> Iterator[tuple[Term, Any]]:
+    if isinstance(phi, Total):
+        for term in phi.terms:
+            yield from _weighted_summands(term, factor)
+    elif isinstance(phi, Multiple):
+        yield from _weighted_summands(phi.inner, phi.factor * (1.0 if factor is None else factor))
+    elif phi is not None:
+        yield phi, factor
 
 
 def not_affine(name: str) -> str:

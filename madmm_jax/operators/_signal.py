@@ -12,8 +12,9 @@ from jax import Array
 from .._tools.arrays import as_data
 from .._tools.space import Space
 from .._tools.tree import static
-from ._base import Operator
+from ._base import Entries, Operator
 from ._matrices import Diagonal
+from ._sparse import Sparse
 
 
 class OnGrid(Operator):
@@ -35,6 +36,7 @@ class OnGrid(Operator):
 
 class Difference(OnGrid):
     axes: tuple[int, ...] = static()
+    order: int = static(default=1)
 
     @property
     def target(self) -> Space:
@@ -45,8 +47,39 @@ class Difference(OnGrid):
         return jnp.stack([self._along(x, axis) for axis in self.axes]).ravel()
 
     def _along(self, x: Array, axis: int) -> Array:
-        beyond = jax.lax.index_in_dim(x, 0 if self.periodic else -1, axis)
-        return jnp.concatenate([jax.lax.slice_in_dim(x, 1, None, axis=axis), beyond], axis) - x
+        if self.order > 1 and not self.periodic:
+            room = [(0, self.order * (i == axis)) for i in range(x.ndim)]
+            return jnp.pad(jnp.diff(x, self.order, axis), room)
+        for _ in range(self.order):
+            beyond = jax.lax.index_in_dim(x, 0 if self.periodic else -1, axis)
+            x = jnp.concatenate([jax.lax.slice_in_dim(x, 1, None, axis=axis), beyond], axis) - x
+        return x
+
+    @property
+    def has_entries(self) -> bool:
+        """Only for a band, which a sparse factorization does not fill."""
+        return len(self.axes) == 1 and not self.periodic
+
+    @property
+    def stored(self) -> int | None:
+        return (self.order + 1) * math.prod(self.size) if self.has_entries else None
+
+    def entries(self) -> Entries:
+        (axis,), shifts = self.axes, range(self.order + 1)
+        index = jnp.arange(math.prod(self.size), dtype=jnp.int32).reshape(self.size)
+        rows = jax.lax.slice_in_dim(index, 0, self.size[axis] - self.order, axis=axis).ravel()
+        stride = math.prod(self.size[axis + 1 :])
+        binomials = [(-1.0) ** (self.order - k) * math.comb(self.order, k) for k in shifts]
+        columns = jnp.concatenate([rows + k * stride for k in shifts])
+        # The values are weakly typed, so they leave the precision to other data.
+        values = jnp.concatenate([jnp.full(len(rows), binomial) for binomial in binomials])
+        return jnp.tile(rows, len(shifts)), columns, values
+
+    def squared(self, dtype: Any) -> Operator:
+        if not self.has_entries:
+            return super().squared(dtype)
+        rows, columns, values = self.entries()
+        return Sparse.of(values.astype(dtype) ** 2, rows, columns, self.shape)
 
 
 class Convolution(OnGrid):
@@ -98,18 +131,27 @@ def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def difference(
-    shape: int | Sequence[int], *, axis: int | None = None, periodic: bool = False
+    shape: int | Sequence[int], *, axis: int | None = None, periodic: bool = False, order: int = 1
 ) -> Operator:
     """Forward differences `x[i + 1] - x[i]` of an array of this shape.
 
     Along one axis the result has the same shape; along all of several it gains a first axis.
-    The last difference wraps around if `periodic`, and is zero otherwise.
+
+    Args:
+        shape: the shape of the array.
+        axis: the axis along which to take them; None for all.
+        periodic: whether the last `order` differences wrap around. Otherwise they are zero.
+        order: how many times to take them: 2 gives `x[i + 2] - 2 x[i + 1] + x[i]`.
     """
     size = _as_shape(shape)
     if axis is not None and not -len(size) <= axis < len(size):
         raise ValueError(f"axis {axis} is out of range for shape {size}")
     axes = tuple(range(len(size))) if axis is None else (axis % len(size),)
-    return Difference(size, periodic, axes)
+    if not isinstance(order, int | np.integer) or order < 1:
+        raise ValueError(f"order must be a positive integer, not {order!r}")
+    if order > 1 and not periodic and order >= min(size[axis] for axis in axes):
+        raise ValueError(f"order {order} needs more than {order} entries, but shape is {size}")
+    return Difference(size, periodic, axes, int(order))
 
 
 def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = False) -> Operator:

@@ -6,6 +6,7 @@ Each function here returns an entry `f`, a pytree. `f(z, step)` is the proximal 
 
 from ._base import zero
 from ._custom import custom
+from ._divergences import kl_divergence, poisson
 from ._entrywise import elastic_net, entropy, hinge, huber, l1, log_barrier, quantile, squared_l2
 from ._exponential import exponential_cone
 from ._norms import group_lasso, l2, l2_ball, linf, second_order_cone, sparse_group_lasso
@@ -34,6 +35,7 @@ from ._rules import (
     shift,
 )
 from ._spectral import neg_log_det, nuclear, nuclear_ball, psd, spectral_ball
+from ._symmetric import symmetric
 
 __all__ = [
     "add_linear",
@@ -54,6 +56,7 @@ __all__ = [
     "hinge",
     "huber",
     "hyperplane",
+    "kl_divergence",
     "l1",
     "l1_ball",
     "l2",
@@ -66,6 +69,7 @@ __all__ = [
     "nonneg",
     "nuclear",
     "nuclear_ball",
+    "poisson",
     "power_cone",
     "psd",
     "quantile",
@@ -77,6 +81,7 @@ __all__ = [
     "sparse_group_lasso",
     "spectral_ball",
     "squared_l2",
+    "symmetric",
     "total_variation",
     "zero",
 ]

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._tools.faults import Check
+from .._tools.matrices import embedded
 from .._tools.planes import complex_on_real, from_planes, to_planes
 from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import is_traced, static
@@ -24,9 +25,10 @@ from ._norms import L2, GroupLasso, L2Ball, LInf
 from ._polyhedra import Affine, Box, Hyperplane, L1Ball, LInfBall
 from ._rules import AlongAxis, Conjugate, Distance, PlusQuadratic, Scale, SeparableSum, Shift
 from ._spectral import MatrixBall, NegativeLogDet, Nuclear, Semidefinite
+from ._symmetric import Symmetric
 
 _OF_MODULI = L1, ElasticNet, Huber, SquaredL2, L2, LInf, GroupLasso, L2Ball, L1Ball, LInfBall
-_OF_SPECTRUM = Nuclear, MatrixBall, Semidefinite, NegativeLogDet
+_OF_SPECTRUM = Nuclear, MatrixBall, Semidefinite, NegativeLogDet, Symmetric
 
 
 class RealForm(Prox):
@@ -118,12 +120,11 @@ class OnEmbedding(RealForm):
 def _embedded(planes: Array) -> Array:
     if planes.ndim != 3:
         raise ValueError(f"needs a matrix, not shape {planes.shape[1:]}")
-    X, Y = planes
-    return jnp.block([[X, -Y], [Y, X]])
+    return embedded(*planes)
 
 
-def _planes(embedded: Array) -> Array:
-    (X, minus_Y), (Y, X_again) = (jnp.split(half, 2, axis=1) for half in jnp.split(embedded, 2))
+def _planes(matrix: Array) -> Array:
+    (X, minus_Y), (Y, X_again) = (jnp.split(half, 2, axis=1) for half in jnp.split(matrix, 2))
     return jnp.stack([X + X_again, Y - minus_Y]) / 2
 
 
@@ -215,9 +216,7 @@ def _affine(entry: Any, space: Space) -> Prox:
     if isinstance(entry, Hyperplane):
         row = jnp.broadcast_to(entry.normal, space.shapes[0]).reshape(1, -1)
         entry = Affine(row, row.conj().T / jnp.vdot(row, row).real, entry.offset)
-    matrix, inverse = (
-        _embedded(jnp.stack([M.real, M.imag])) for M in (entry.matrix, entry.inverse)
-    )
+    matrix, inverse = (embedded(M.real, M.imag) for M in (entry.matrix, entry.inverse))
     offset = jnp.broadcast_to(entry.offset, len(entry.matrix))
     return Affine(matrix, inverse, jnp.append(offset.real, offset.imag))
 

@@ -42,7 +42,7 @@ class Loss(Term):
 
     @property
     def targets(self) -> Array:
-        return _flat(self.y)
+        return flat(self.y)
 
     def _most_curvature(self, z: Array) -> Any:
         raise NotImplementedError
@@ -62,8 +62,8 @@ def refuse_complex(space: Space) -> None:
         )
 
 
-def _flat(value: Any) -> Array:
-    return jnp.ravel(value) if np.ndim(value) else value
+def flat(value: Any) -> Array:
+    return value.ravel() if np.ndim(value) else value
 
 
 class EntrywiseLoss(Loss):
@@ -87,19 +87,19 @@ class Squares(Loss):
         return Squares(flat_planes(self.y, space, "y in phi"), weights)
 
     def _error(self, w: Array) -> Array:
-        return w - jnp.where(_flat(self.weights) == 0, jnp.nan_to_num(self.targets), self.targets)
+        return w - jnp.where(flat(self.weights) == 0, jnp.nan_to_num(self.targets), self.targets)
 
     def value(self, w: Array) -> Array:
-        return jnp.sum(_flat(self.weights) * self._error(w) ** 2) / 2
+        return jnp.sum(flat(self.weights) * self._error(w) ** 2) / 2
 
     def gradient(self, w: Array) -> Array:
-        return _flat(self.weights) * self._error(w)
+        return flat(self.weights) * self._error(w)
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        return Bounds(Diagonal.of(_flat(self.weights), len(w)), zero_square(len(w)))
+        return Bounds(Diagonal.of(flat(self.weights), len(w)), zero_square(len(w)))
 
     def checks(self, dtype: Any) -> list[Check]:
-        counted = jnp.where(_flat(self.weights) == 0, 0, self.targets)
+        counted = jnp.where(flat(self.weights) == 0, 0, self.targets)
         return [finite(counted, "y"), nonnegative(self.weights, "weights")]
 
 
@@ -177,7 +177,7 @@ class CrossEntropy(Term):
         return [(f"labels must lie between 0 and {self.classes - 1}", in_range)]
 
 
-def _model(loss: Loss, X: Any) -> Term:
+def of_linear_model(loss: Loss, X: Any) -> Term:
     """The loss of `X w`. With a matrix of targets, X acts on each column of a matrix w."""
     X = _convert.describe(1.0 if X is None else X, "X")
     if isinstance(X, Operator) and np.ndim(loss.y) == 2 and len(loss.y) == X.shape[0]:
@@ -192,21 +192,21 @@ def least_squares(X: Any, y: Any, *, weights: Any = 1.0) -> Term:
     """
     y, weights = as_data(y, "y", allow_complex=True), as_data(weights, "weights")
     raise_visible([nonnegative(weights, "weights")])
-    return _model(Squares(y, weights), X)
+    return of_linear_model(Squares(y, weights), X)
 
 
 def huber(X: Any, y: Any, delta: Any = 1.0) -> Term:
     """The sum over the errors `X w - y` of `e² / 2` up to `|e| = delta`, and linear beyond."""
     delta = as_scalar(delta, "delta")
     raise_visible([positive(delta, "delta")])
-    return _model(Huber(as_data(y, "y"), delta), X)
+    return of_linear_model(Huber(as_data(y, "y"), delta), X)
 
 
 def logistic(X: Any, y: Any) -> Term:
     """The mean of `log(1 + exp(-y * X w))`, for labels y of -1 and 1."""
     y = as_data(y, "y")
     raise_visible([_signed_labels(y)])
-    return _model(Logistic(y), X)
+    return of_linear_model(Logistic(y), X)
 
 
 def log_sum_exp(X: Any, b: Any = 0.0) -> Term:

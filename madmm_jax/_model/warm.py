@@ -1,0 +1,94 @@
+"""A warm start that is given as plain arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.arrays import full_precision
+from .._tools.planes import flat_planes
+from .._tools.space import Space, ravel
+from .._tools.vectors import join, split
+from .describe import as_variable
+from .model import Model
+
+
+class Guess(NamedTuple):
+    """Flat vectors. `x` is None where no multiplier was given."""
+
+    w: Array
+    x: Array | None
+
+
+class Given(NamedTuple):
+    """What the user gave, each in its own shape. None stands for what was left out."""
+
+    u: Any
+    v: Any = None
+    multiplier: Any = None
+
+
+def from_arrays(init: Any, model: Model) -> Guess:
+    """`init` is u, or a tuple: `(u, multiplier)` with one block, and `(u, v, multiplier)` with two.
+
+    The multiplier may be left out, and v may be None.
+    """
+    layout = model.layout
+    given = _by_name(init, model)
+    spaces = layout.u, layout.v, layout.x
+    u, v, x = (
+        None if value is None else checked(value, space, f"{name} in init")
+        for value, space, name in zip(given, spaces, Given._fields, strict=True)
+    )
+    return Guess(_joined(model, u, v), None if x is None else ravel(x))
+
+
+def _by_name(init: Any, model: Model) -> Given:
+    has_v = model.layout.v is not None
+    if isinstance(init, Given):
+        return init
+    if not isinstance(init, tuple | list) or fits(init, model.layout.u):
+        return Given(init)
+    if init and init[0] is not None and len(init) in (2, 3):
+        if len(init) == 2 and not has_v:
+            return Given(init[0], multiplier=init[1])
+        if has_v or init[1] is None:
+            return Given(*init)
+    form = "(u, v, multiplier)" if has_v else "(u, multiplier)"
+    raise TypeError(
+        f"init must be an earlier solution, a point u of shape {model.layout.u}, or a tuple {form}"
+    )
+
+
+def fits(value: Any, space: Space) -> bool:
+    """Whether the value has the space's containers and shapes."""
+    if isinstance(value, list) and space.is_array:
+        return all(np.isscalar(leaf) for leaf in jax.tree.leaves(value))
+    return Space.of(value).as_real == space.as_real
+
+
+def checked(value: Any, space: Space | None, name: str) -> Any:
+    """The value as real arrays in the order of the space's flat vector."""
+    assert space is not None
+    if not jax.tree.leaves(value) and space.size:
+        raise TypeError(f"{name} must be an array of shape {space}, not {value!r}")
+    leaves = jax.tree.leaves(as_variable(value, name))
+    if tuple(map(np.shape, leaves)) != space.shapes:
+        raise ValueError(f"{name} has shape {Space.of(as_variable(value, name))}, not {space}")
+    return flat_planes(space.structure.unflatten(leaves), space, name)
+
+
+@jax.jit
+@full_precision
+def _joined(model: Model, u: Any, v: Any) -> Array:
+    """A missing v is the slack that meets the constraint, or else v's own start."""
+    u = ravel(u).astype(model.dtype)
+    if v is not None:
+        return join(u, ravel(v).astype(model.dtype))
+    if model.slack is None:
+        v = split(model.first_point(), model.u.size)[1]
+    else:
+        v = (ravel(model.c) - model.u.operator.mv(u)) / model.slack
+    return jax.lax.stop_gradient(join(u, jnp.asarray(v, model.dtype)))
