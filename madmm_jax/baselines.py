@@ -20,7 +20,7 @@ from ._geometry.setup import Setup
 from ._model.describe import describe
 from ._model.model import Block
 from ._model.problem import Problem
-from ._model.settings import Method, Options, history_length
+from ._model.settings import Method, Numbers, Options, history_length
 from ._model.solution import Solution
 from ._tools.vectors import cut, join, pad, spans, split
 from .operators._algebra import add
@@ -80,7 +80,9 @@ def _solve(
     options = Options(
         plain=True, history=history_length(history, max_iter), ergodic=ergodic, method=method
     )
-    return run(make_job(describe(problem), options, (tau, sigma, tol, max_iter), proximal=proximal))
+    return run(
+        make_job(describe(problem), options, Numbers(tau, sigma, tol, max_iter), proximal=proximal)
+    )
 
 
 def _hong_step(setup: Setup, σ: Array, loosen: Array, diminishing: bool) -> Step:

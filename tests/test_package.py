@@ -29,17 +29,17 @@ PUBLIC = {
 SIGNATURES = {
     mj.Problem: "phi p q A B c u0 v0 samples",
     mj.solve: "problem tau sigma tol max_iter init plain S T history ergodic verbose prepared "
-    "backward backward_tol",
+    "backward backward_tol precision",
     mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol",
-    mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol",
+    mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol precision",
     mj.solve_unrolled: "problem steps tau sigma tol init",
     mj.sweep: "problem tau sigma params tol max_iter init plain history adapt stop_at_first memory "
-    "progress",
+    "progress precision",
     mj.certify: "problem tau sigma S T",
-    mj.prepare: "problem plain",
-    mj.prepare_qp: "P q A l u",
+    mj.prepare: "problem plain precision",
+    mj.prepare_qp: "P q A l u precision",
 }
-STATUSES = "SOLVED MAX_ITER INFEASIBLE UNBOUNDED NOT_CONVEX NON_FINITE INVALID_INPUT"
+STATUSES = "SOLVED MAX_ITER INFEASIBLE UNBOUNDED NOT_CONVEX NON_FINITE INVALID_INPUT INACCURATE"
 
 # A module may import only from its own line and those before it.
 LAYERS = """
@@ -64,7 +64,7 @@ def test_the_public_api_is_pinned():
         assert sorted(module.__all__) == names.split()
     for function, names in SIGNATURES.items():
         assert list(inspect.signature(function).parameters) == names.split()
-    assert [mj.Status(code).name for code in range(7)] == STATUSES.split()
+    assert [mj.Status(code).name for code in range(8)] == STATUSES.split()
 
 
 def test_imports_go_one_way():

@@ -1,4 +1,8 @@
-"""Anderson acceleration of a fixed-point map: type II, regularized and safeguarded."""
+"""Anderson acceleration of a fixed-point map: type II, regularized and safeguarded.
+
+The next input is the combination of the last outputs whose residuals, combined likewise, are least.
+H. F. Walker and P. Ni, Anderson acceleration for fixed-point iterations, 2011.
+"""
 
 from typing import NamedTuple
 

@@ -46,7 +46,7 @@ def inspect(
     raised = jnp.where(
         left_domain, 4 * guard.repair, jnp.clip(1.2 * needed, 2 * guard.repair, 100 * guard.repair)
     )
-    concave = work < -by_precision(work.dtype, 1e-7, 1e-2) * size * norm(move)
+    concave = work < -by_precision(setup.model.dtype, 1e-7, 1e-2) * size * norm(move)
     return Guard(
         jnp.where(breach, raised, guard.repair),
         jnp.fmax(guard.needed, jnp.where(left_domain, raised, needed)),

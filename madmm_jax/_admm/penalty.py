@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.setup import Setup
-from .._tools.arrays import by_precision, epsilon, positive_or
+from .._tools.arrays import by_precision, epsilon
 from .._tools.tree import select
 from .._verdict.residuals import Residuals
 
@@ -25,17 +25,12 @@ class Penalty(NamedTuple):
         return Penalty(sigma, jnp.int32(0), jnp.int32(1))
 
 
-def natural_sigma(setup: Setup) -> Array:
-    """The penalty that matches the objective's curvature, or its slope if it has little."""
-    return positive_or(setup.units.force / setup.units.length, 1)
-
-
 def adapt(setup: Setup, penalty: Penalty, residuals: Residuals, count: Array) -> Penalty:
     floor = epsilon(penalty.sigma.dtype)
     factor = jnp.sqrt((residuals.scaled_primal + floor) / (residuals.scaled_dual + floor))
     allowed = (count >= penalty.due) & (penalty.changes < _MOST_CHANGES)
     wanted = (factor > _THRESHOLD) | (factor < 1 / _THRESHOLD)
-    natural, reach = natural_sigma(setup), by_precision(factor.dtype, 1e6, 1e3)
+    natural, reach = setup.natural_sigma, by_precision(factor.dtype, 1e6, 1e3)
     sigma = jnp.clip(penalty.sigma * jnp.clip(factor, 0.03, 30), natural / reach, natural * reach)
     changes = penalty.changes + 1
     return select(allowed & wanted, Penalty(sigma, changes, count + 10 * changes), penalty)

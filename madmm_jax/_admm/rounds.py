@@ -1,5 +1,6 @@
 """A round of ADMM: steps, with Anderson updates between groups of them, then one check."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,44 +8,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.metrics import ExactMetric
-from .._geometry.setup import Point, Setup, has_derivatives
+from .._geometry.setup import Point, Setup
 from .._model.solution import Status
+from .._tools.batch import least_of_members
+from .._tools.reductions import every
 from .._tools.tree import select
 from .._tools.vectors import join, split
-from .._verdict.records import announce
-from .._verdict.residuals import measure
-from ..prox._spectral import is_spectral
+from .._verdict.certificates import RUNNING
+from .._verdict.progress import status_of
+from .._verdict.records import Records, announce
+from .._verdict.residuals import Residuals, measure
 from . import anderson, guard
 from .penalty import adapt
-from .state import State, status_of
+from .rhythm import Rhythm
+from .state import State
 from .step import Iterate, majorized_step
 
+_HOPELESS_REPAIR = 1e30  # steps this much shorter than planned that still fail are not too long
 
-class Rhythm(NamedTuple):
-    """A round has `groups` groups of `steps` steps. Anderson remembers one round."""
 
-    groups: int
-    steps: int
-
-    @staticmethod
-    def of(setup: Setup) -> "Rhythm":
-        if setup.settings.options.plain:
-            return Rhythm(1, 10)
-        # An Anderson update costs some thirty passes over the state: spare it if steps are cheap.
-        model = setup.model
-        data = sum(leaf.size for leaf in jax.tree.leaves((model.phi, model.w.operator)))
-        spectral = any(is_spectral(part.function) for part in model.w.parts)
-        size = model.w.size + model.rows
-        if data > 150 * size or (spectral and model.w.size < 10**6):
-            return Rhythm(10, 1)
-        if size <= 256 and has_derivatives(model):
-            return Rhythm(2, 5)  # launching kernels is the whole cost, and the finish comes soon
-        # Beyond the cache those passes cost as much as several steps.
-        return Rhythm(5, 2) if spectral or not model.is_large else Rhythm(3, 10)
-
-    @property
-    def length(self) -> int:
-        return self.groups * self.steps
+class _Steps(NamedTuple):
+    iterate: Iterate
+    gradient: Array | None
+    """Of phi at the iterate, if a guard needed it."""
+    guard: guard.Guard | None
+    records: Records
 
 
 def _take_steps(setup: Setup, state: State, steps: Array) -> State:
@@ -56,18 +44,21 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
         None if state.guard else make_step(setup, sigma, setup.loosening(jnp.ones_like(sigma)))
     )
 
-    def advance(i: Array, carry: tuple) -> tuple:
-        old, gradient, watch, records = carry
-        index = progress.steps + i
+    def advance(i: Array, old: _Steps) -> _Steps:
+        index, watch, gradient = progress.steps + i, old.guard, old.gradient
         if fixed_step is not None:
-            new = fixed_step(old, model.phi.gradient(old.w), index)
+            new = fixed_step(old.iterate, model.phi.gradient(old.iterate.w), index)
         else:
-            new = make_step(setup, sigma, setup.loosening(watch.repair))(old, gradient, index)
+            assert watch is not None and gradient is not None
+            step = make_step(setup, sigma, setup.loosening(watch.repair))
+            new = step(old.iterate, gradient, index)
             following = model.phi.gradient(new.w)
-            watch, rejected = guard.inspect(setup, watch, (old.w, new.w), (gradient, following))
-            new, gradient = select(rejected, (old, gradient), (new, following))
-        x_tilde = old.x + sigma * setup.plan.weights * new.r
-        return new, gradient, watch, records.add(setup, index, _point(setup, new), x_tilde, sigma)
+            points, gradients = (old.iterate.w, new.w), (gradient, following)
+            watch, rejected = guard.inspect(setup, watch, points, gradients)
+            new, gradient = select(rejected, (old.iterate, gradient), (new, following))
+        x_tilde = old.iterate.x + sigma * setup.plan.weights * new.r
+        records = old.records.add(setup, index, _point(setup, new), x_tilde, sigma)
+        return _Steps(new, gradient, watch, records)
 
     first = Iterate.at(model, *split(state.ahead, model.w.size))._replace(extra=state.extra)
     gradient = None
@@ -75,7 +66,7 @@ def _take_steps(setup: Setup, state: State, steps: Array) -> State:
         # Until a step is accepted there is no subgradient, so no residual can be claimed.
         first = first._replace(slopes=jax.tree.map(lambda s: s + jnp.inf, first.slopes))
         gradient = model.phi.gradient(first.w)
-    carry = first, gradient, state.guard, progress.records
+    carry = _Steps(first, gradient, state.guard, progress.records)
     last, _, watch, records = jax.lax.fori_loop(0, steps, advance, carry)
     point = _point(setup, last)
     if state.guard:
@@ -118,35 +109,59 @@ def _accelerate(setup: Setup, old: State, new: State, slot: Array, weights: Arra
     return new._replace(progress=progress, ahead=ahead, move=move, guard=watch, memory=memory)
 
 
-def run_round(setup: Setup, state: State, steps: Array) -> State:
-    """Take at most a round's steps and check the result. With no steps it only checks."""
-    rhythm = Rhythm.of(setup)
+def in_admm(setup: Setup, state: State) -> Array:
+    """Whether it has steps to take before its next pause."""
+    return state.progress.running(setup) & (state.progress.steps < state.pace.pause)
+
+
+def run_round(setup: Setup, state: State) -> State:
+    """Take at most a round's steps and check the result. A warm start is first only checked."""
+    rhythm, progress = Rhythm.of(setup), state.progress
+    due = jnp.minimum(progress.steps_left(setup), state.pace.pause - progress.steps)
+    if state.check_first is not None:
+        due = jnp.where(state.check_first, 0, due)
+    # The members of a batch take the same number, so that no step needs a mask.
+    due = jnp.where(in_admm(setup, state), jnp.minimum(due, rhythm.length), rhythm.length)
+    steps = least_of_members(due)
+    if state.memory is None:
+        return _check(setup, _take_steps(setup, state, steps), steps)
     weights = _norm_weights(setup, state)
 
     def group(slot: Array, old: State) -> State:
         new = _take_steps(setup, old, jnp.minimum(rhythm.steps, steps - slot * rhythm.steps))
-        return new if old.memory is None else _accelerate(setup, old, new, slot, weights)
+        return _accelerate(setup, old, new, slot, weights)
 
     groups = jax.lax.div(steps + rhythm.steps - 1, jnp.int32(rhythm.steps))
-    return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state))
+    return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state), steps)
 
 
-def _check(setup: Setup, state: State) -> State:
-    options, progress = setup.settings.options, state.progress
-    residuals = measure(setup, progress.point)
+def _status(setup: Setup, state: State, residuals: Residuals) -> Array:
     status = status_of(setup, residuals)
-    if state.guard:
-        status = jnp.where(state.guard.concave, int(Status.NOT_CONVEX), status)
+    if state.guard is None:
+        return status
+    # A point outside phi's domain is rejected, and ends the solve only if no step can avoid it.
+    safe = state.ahead if state.memory is None else state.memory.output
+    hopeless = (state.guard.repair > _HOPELESS_REPAIR) | ~every(jnp.isfinite(safe))
+    status = jnp.where((status == int(Status.NON_FINITE)) & ~hopeless, RUNNING, status)
+    return jnp.where(state.guard.concave, int(Status.NOT_CONVEX), status)
+
+
+def _check(setup: Setup, state: State, taken: Array) -> State:
+    settings, progress = setup.settings, state.progress
+    residuals = measure(setup, progress.point)
     announce(setup, "ADMM", progress.steps, residuals, state.penalty.sigma)
-    progress = progress._replace(residuals=residuals, status=status)
-    state = state._replace(progress=progress, check_first=jnp.array(False))
+    progress = progress._replace(residuals=residuals, status=_status(setup, state, residuals))
+    state = state._replace(
+        progress=progress,
+        pace=state.pace.after_round(taken, progress.steps, residuals.distance, settings.tol),
+        check_first=None if state.check_first is None else jnp.array(False),
+    )
     if state.memory is None:
         return state
     penalty, watch = state.penalty, state.guard and guard.review(state.guard)
-    if options.adapt and setup.model.rows:
-        penalty = select(
-            state.progress.running(setup), adapt(setup, penalty, residuals, progress.steps), penalty
-        )
+    if settings.options.adapt and setup.model.rows:
+        adapted = adapt(setup, penalty, residuals, progress.steps)
+        penalty = select(progress.running(setup), adapted, penalty)
     changed = penalty.sigma != state.penalty.sigma
     if watch and state.guard:
         changed |= watch.repair != state.guard.repair
@@ -154,3 +169,22 @@ def _check(setup: Setup, state: State) -> State:
     return state._replace(
         ahead=ahead, penalty=penalty, guard=watch, memory=state.memory.cleared(changed)
     )
+
+
+def run_rounds(setup: Setup, state: State) -> State:
+    """Rounds until the next pause, or a verdict."""
+
+    def with_one_factorization(state: State) -> State:
+        sigma = state.penalty.sigma
+        plan = setup.plan.factored(sigma, setup.loosening(jnp.ones_like(sigma)))
+
+        def going(state: State) -> Array:
+            fresh = state.penalty.sigma == sigma if setup.plan.holds_one_sigma else True
+            return in_admm(setup, state) & fresh
+
+        one_round = functools.partial(run_round, setup._replace(plan=plan))
+        return jax.lax.while_loop(going, one_round, state)
+
+    if not setup.plan.holds_one_sigma or state.memory is None:
+        return with_one_factorization(state)
+    return jax.lax.while_loop(functools.partial(in_admm, setup), with_one_factorization, state)

@@ -1,31 +1,15 @@
-"""The state of a solve."""
+"""The state of ADMM."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
-from .._geometry.setup import Point, Setup
-from .._model.solution import Status
-from .._verdict.certificates import RUNNING
-from .._verdict.records import Records
-from .._verdict.residuals import Residuals
+from .._verdict.progress import Progress
 from .anderson import Memory
 from .guard import Guard
+from .pace import Pace
 from .penalty import Penalty
-
-
-class Progress(NamedTuple):
-    """What the solve would return if it stopped now. ADMM and Newton both advance it."""
-
-    point: Point
-    residuals: Residuals
-    status: Array
-    steps: Array
-    records: Records
-
-    def running(self, setup: Setup) -> Array:
-        return (self.status == RUNNING) & (self.steps < setup.settings.max_iter)
 
 
 class State(NamedTuple):
@@ -37,17 +21,8 @@ class State(NamedTuple):
     penalty: Penalty
     guard: Guard | None
     memory: Memory | None
-    pause: Array
-    """The step at which ADMM next hands over."""
-    extra: Any
+    pace: Pace
+    extra: ArrayTree
     """See `Iterate.extra`."""
-    pauses: Array
-    check_first: Array
-    """Whether the point is a warm start that has not been measured yet."""
-
-
-def status_of(setup: Setup, residuals: Residuals) -> Array:
-    tol = setup.settings.tol
-    status = jnp.where(jnp.isfinite(residuals.worst), RUNNING, int(Status.NON_FINITE))
-    solved = (residuals.worst <= tol) & (tol > 0)
-    return jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)
+    check_first: Array | None
+    """In a warm start: whether the point has not been measured yet."""

@@ -1,32 +1,40 @@
 """Quadratic programs, as the problem with u = x, v = A x, and a box on v."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._engine import driver
-from .._engine.driver import Job, Prepared
+from .._engine.job import Job, Prepared, Task, plan_of
+from .._engine.precision import DOUBLE, call_in_double, may_widen
+from .._engine.start import Warm
 from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
-from .._model.settings import Options, Settings
-from .._model.solution import Result, Status
+from .._model.settings import Numbers, Options, Settings
+from .._model.solution import Result, Solution
 from .._tools.arrays import as_data, common_dtype
-from .._tools.compile import compiled
+from .._tools.closure import in_precision
 from .._tools.faults import Fault
 from .._tools.reductions import peaks
 from .._tools.space import Space, holds_complex
+from .._tools.tree import static
 from ..operators import _convert
 from ..operators._algebra import Sum, summands
 from ..operators._base import Operator, Zero
+from ..operators._sparse import Sparse
 from ..prox._polyhedra import Box
 from ..smooth._calculus import OnBlock
 from ..smooth._quadratic import Quadratic
+from .solve import prepared_from
 
 INFINITE = 9e19  # files and other solvers write infinity as 1e20 or 1e30
+_LEAN_ORDER = 64  # variables, up to which interior steps beat ADMM from a cold start
 _TRIANGULAR = (
     "P is triangular, and only its symmetric part (P + Pᵀ) / 2 counts. If it holds one "
     "triangle of a symmetric matrix, pass the whole matrix."
@@ -54,13 +62,14 @@ def solve_qp(
     l: Any = None,
     u: Any = None,
     *,
-    tol: Any = None,
-    max_iter: Any = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
     init: Any = None,
     verbose: bool = False,
     prepared: Prepared | None = None,
     backward: str = "auto",
     backward_tol: float | None = None,
+    precision: str = "auto",
 ) -> QPSolution:
     """Minimize `xᵀPx / 2 + qᵀx` subject to `l <= A x <= u`.
 
@@ -68,41 +77,97 @@ def solve_qp(
         P: a dense or sparse matrix, whole rather than one triangle; None or 0 for an LP.
         q: the linear term.
         A: a dense or sparse matrix; None for no constraints.
-        l, u: the bounds. None, an infinity or a size beyond 9e19 means no bound.
-        tol: the bound on the relative primal residual, dual residual and duality gap.
+        l: the lower bounds. None, an infinity or a size beyond 9e19 means no bound.
+        u: the upper bounds, likewise.
+        tol: the relative tolerance on each row, each column and the duality gap.
+        max_iter: the most steps to take; 10,000 by default.
         init: an earlier solution, or a pair `(x, y)`, to start from.
+        verbose: print the residuals at each check.
         prepared: the result of `prepare_qp`, to skip the set-up.
+        backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
+        backward_tol: that system's relative tolerance.
+        precision: "auto" or "native", as in `solve`.
 
-    The other arguments, the defaults and the behaviour under JAX's transformations are `solve`'s.
+    Returns:
+        The solution, with `x`, `y`, `objective`, `status` and `success`. The defaults and the
+        behaviour under JAX's transformations are `solve`'s.
     """
     data = _as_data(P, q, A, l, u)
-    options = Options(verbose=bool(verbose), gap=True, backward=backward, backward_tol=backward_tol)
-    settings = Settings.of(common_dtype(data), options, None, None, tol, max_iter)
+    lean = init is None and data.size <= _LEAN_ORDER
+    options = Options(
+        adapt=not lean,
+        verbose=bool(verbose),
+        qp=True,
+        lean=lean,
+        backward=backward,
+        backward_tol=backward_tol,
+    )
+    dtype = common_dtype(data)
+    settings = Settings.of(dtype, options, Numbers(tol=tol, max_iter=max_iter))
     if isinstance(init, tuple | list) and len(init) == 2:
         init = tuple(as_data(vector, "init") for vector in init)
     elif init is not None and not isinstance(init, QPSolution):
         raise TypeError(f"init must be a solution of solve_qp or a pair (x, y), not {init!r}")
-    # Each array that enters or leaves a compiled call takes some 6 µs, so only these two go in.
-    solution, fault = _solve(data, options, settings.tol, settings.max_iter, init, prepared)
+    widened = may_widen(precision, data.size) and dtype == np.float32
+    task = _QP(data, settings.tol, settings.max_iter, init, prepared, options, dtype, widened)
+    if widened:
+        native = task._replace(prepared=None, widened=False)
+        solution, fault = call_in_double(driver.run, task, lambda: native)
+    else:
+        solution, fault = driver.run(task)
     fault.raise_if_visible()
-    return solution
+    return solution  # type: ignore[return-value]
 
 
-def prepare_qp(P: Any, q: Any, A: Any = None, l: Any = None, u: Any = None) -> Prepared:
-    """Do a QP's set-up once, for `solve_qp(P, new_q, A, new_l, new_u, prepared=...)`."""
-    prepared, fault = driver.prepare(_model(_as_data(P, q, A, l, u)), plain=False)
-    fault.raise_if_visible()
-    return prepared
+def prepare_qp(
+    P: Any, q: Any, A: Any = None, l: Any = None, u: Any = None, *, precision: str = "auto"
+) -> Prepared:
+    """Do a QP's set-up once, for `solve_qp(P, new_q, A, new_l, new_u, prepared=...)`.
+
+    Args:
+        P: as in `solve_qp`. Later solves must have the same.
+        q: one of the linear terms.
+        A: as in `solve_qp`. Later solves must have the same.
+        l: one set of lower bounds. Those that equal `u` show which rows are equalities.
+        u: one set of upper bounds.
+        precision: as it will be given to `solve_qp`.
+
+    Returns:
+        The scaling and the factorizations, as a pytree.
+    """
+    data = _as_data(P, q, A, l, u)
+    dtype = common_dtype(data)
+    widened = may_widen(precision, data.size) and dtype == np.float32
+    with jax.enable_x64(widened or jax.config.jax_enable_x64):
+        model = _model(data, dtype, widened)
+    return prepared_from(model, plain=False)
 
 
-def _as_data(P: Any, q: Any, A: Any, l: Any, u: Any) -> tuple[Any, ...]:
+class _Data(NamedTuple):
+    """P and A are operators, scalars or None."""
+
+    P: Operator | ArrayLike | None
+    q: ArrayLike
+    A: Operator | ArrayLike | None
+    l: ArrayLike
+    u: ArrayLike
+
+    @property
+    def size(self) -> int:
+        sizes = [matrix.shape[1] for matrix in (self.P, self.A) if isinstance(matrix, Operator)]
+        if not sizes and not np.ndim(self.q):
+            raise ValueError("q must be a vector when neither P nor A is a matrix")
+        return sizes[0] if sizes else np.shape(self.q)[0]
+
+
+def _as_data(P: Any, q: Any, A: Any, l: Any, u: Any) -> _Data:
     if any(callable(matrix) and not isinstance(matrix, Operator) for matrix in (P, A)):
         raise TypeError("P and A must be matrices; for linear functions, use solve")
     P = _convert.describe_square(P, "P")
     A = None if A is None else _convert.describe(A, "A")
     if holds_complex(P, A):
         raise TypeError("P and A must hold real numbers; for complex ones, use minimize")
-    return (
+    return _Data(
         P,
         0.0 if q is None else as_data(q, "q"),
         A,
@@ -111,13 +176,9 @@ def _as_data(P: Any, q: Any, A: Any, l: Any, u: Any) -> tuple[Any, ...]:
     )
 
 
-def _model(data: tuple[Any, ...]) -> Model:
-    P, q, A, l, u = data
-    dtype = common_dtype(data)
-    sizes = [matrix.shape[1] for matrix in (P, A) if isinstance(matrix, Operator)]
-    if not sizes and not np.ndim(q):
-        raise ValueError("q must be a vector when neither P nor A is a matrix")
-    size = sizes[0] if sizes else len(q)
+def _model(data: _Data, user_dtype: np.dtype, widened: bool) -> Model:
+    (P, q, A, l, u), size = data, data.size
+    dtype = DOUBLE if widened else user_dtype
     if A is None and any(np.size(bound) > 1 for bound in (l, u)):
         raise ValueError("l and u bound A x, but A is None; for bounds on x, pass A=1.0")
     A = Zero((0, size)) if A is None else _convert.bind(A, Space.array(size), dtype, "A")
@@ -129,12 +190,12 @@ def _model(data: tuple[Any, ...]) -> Model:
     l, u = (jnp.broadcast_to(jnp.asarray(bound, dtype), A.shape[:1]) for bound in (l, u))
     box = Box(jnp.where(l < -INFINITE, -jnp.inf, l), jnp.where(u > INFINITE, jnp.inf, u))
     phi = OnBlock(Quadratic(P, q, names=("P", "q")), "u")
-    model = describe(Problem(phi=phi, q=box, A=A, B=-1.0))
+    model = describe(Problem(phi=phi, q=box, A=A, B=-1.0), dtype)
     slack = model.v.parts[0]._replace(names=("l and u", "B"))
-    return model._replace(v=model.v._replace(parts=(slack,)), dtype=dtype)
+    return model._replace(v=model.v._replace(parts=(slack,)), widened=widened)
 
 
-def _warm(init: Any, model: Model) -> Any:
+def _warm(init: Any, model: Model) -> Warm | None:
     if init is None:
         return None
     x, y = (init.x, init.y) if isinstance(init, QPSolution) else init
@@ -143,8 +204,9 @@ def _warm(init: Any, model: Model) -> Any:
     x, y = jnp.asarray(x, model.dtype), jnp.asarray(y, model.dtype)
     slope = jnp.concatenate([jnp.zeros_like(x), y])
     if isinstance(init, QPSolution):
-        return (x, init._slack), y, slope, init.sigma, init.status
-    return (x, model.u.operator.mv(x).astype(model.dtype)), y, slope, 0.0, int(Status.SOLVED)
+        return Warm((x, jnp.asarray(init._slack, model.dtype)), y, slope, init.sigma, init.status)
+    slack = in_precision(model.u.operator, model.dtype).mv(x)
+    return Warm((x, slack), y, slope)
 
 
 def _is_triangular(P: Any) -> Any:
@@ -155,14 +217,32 @@ def _is_triangular(P: Any) -> Any:
     return (above > 0) != (below > 0)
 
 
-@compiled
-def _solve(
-    data: Any, options: Options, tol: Array, max_iter: Array, init: Any, prepared: Any
-) -> tuple[QPSolution, Fault]:
-    model = _model(data)
-    settings = Settings.of(model.dtype, options, None, None, tol, max_iter)
-    plan = driver.plan_of(prepared, model, plain=False)
-    solution, fault = driver.solve(Job(model, settings, _warm(init, model), plan=plan))
-    shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
-    result = QPSolution(**shared, x=solution.u, y=solution.multiplier, _slack=solution.v)
-    return result, fault.or_warning(_TRIANGULAR, jnp.logical_not(_is_triangular(data[0])))
+class _QP(Task):
+    """Each array that enters a compiled call takes some 6 µs, so the job is made inside it."""
+
+    data: _Data
+    tol: Array
+    max_iter: Array
+    init: QPSolution | tuple[Array, Array] | None
+    prepared: Prepared | None
+    options: Options = static()
+    dtype: np.dtype = static()
+    """The user's."""
+    widened: bool = static()
+
+    @property
+    def in_phases(self) -> bool:
+        """A small or dense QP has one Newton method, which it often needs."""
+        return not self.options.lean and any(isinstance(part, Sparse) for part in self.data)
+
+    def job(self) -> Job:
+        model = _model(self.data, self.dtype, self.widened)
+        numbers = Numbers(tol=self.tol, max_iter=self.max_iter)
+        settings = Settings.of(self.dtype, self.options, numbers)
+        plan = plan_of(self.prepared, model, plain=False)
+        return Job(model, settings, _warm(self.init, model), plan=plan)
+
+    def result(self, solution: Solution, fault: Fault) -> tuple[QPSolution, Fault]:
+        shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
+        result = QPSolution(**shared, x=solution.u, y=solution.multiplier, _slack=solution.v)
+        return result, fault.or_warning(_TRIANGULAR, jnp.logical_not(_is_triangular(self.data.P)))

@@ -1,26 +1,35 @@
 """The entry points for general problems."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
 
 from .._engine import driver
-from .._engine.driver import Job, Prepared
+from .._engine.job import Job, Prepared, plan_of
+from .._engine.precision import call_in_double, may_widen, widened
+from .._engine.start import Warm
+from .._geometry.plan import Proximal
 from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
-from .._model.settings import Options, Settings, history_length
+from .._model.settings import Numbers, Options, Settings, history_length
 from .._model.solution import Solution
 from .._tools.space import Space
 from ..operators import _convert
+from ..operators._base import Operator
 
 
 def solve(
     problem: Problem,
     *,
-    tau: Any = None,
-    sigma: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    tau: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
     init: Solution | None = None,
     plain: bool = False,
     S: Any = None,
@@ -31,6 +40,7 @@ def solve(
     prepared: Prepared | None = None,
     backward: str = "auto",
     backward_tol: float | None = None,
+    precision: str = "auto",
 ) -> Solution:
     """Minimize p(u) + q(v) + phi(u, v) subject to A u + B v = c, by majorized ADMM.
 
@@ -41,9 +51,11 @@ def solve(
         problem: what to solve.
         tau: the dual step length, between 0 and the golden ratio; 1 by default.
         sigma: the penalty to start from. By default it is chosen from the data, or 1 if `plain`.
-        tol: the bound on the relative KKT residuals: by default 1e-6 in float64 and 1e-4 in
-            float32. With 0, exactly `max_iter` steps are taken.
-        max_iter: the most steps to take; 10,000 by default.
+        tol: the relative tolerance on each constraint, each optimality condition and the
+            objective: by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly `max_iter`
+            steps are taken.
+        max_iter: the most steps to take; 10,000 by default. Ten conjugate gradient steps inside a
+            Newton step count as one.
         init: an earlier solution to start from, with its σ.
         plain: run the paper's iteration alone, with no scaling, adaptation, acceleration or finish.
         S, T: the proximal terms, as matrices or scalars, in place of ours. They hold σ fixed.
@@ -53,6 +65,11 @@ def solve(
         prepared: the result of `prepare`, to skip the set-up.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance: by default 1e-8, or 1e-4 in float32.
+        precision: "auto" solves a float32 problem in float64 where the device has it, and returns
+            float32. "native" computes in the problem's own precision throughout.
+
+    Returns:
+        The solution, with `u`, `v`, `multiplier`, `objective`, `status` and `success`.
     """
     options = Options(
         plain=bool(plain),
@@ -62,57 +79,118 @@ def solve(
         backward=backward,
         backward_tol=backward_tol,
     )
-    numbers = tau, sigma, tol, max_iter
-    return run(make_job(describe(problem), options, numbers, init, (S, T), prepared))
+    numbers = Numbers(tau, sigma, tol, max_iter)
+    models = Models.of(lambda dtype: describe(problem, dtype), precision)
+    job = make_job(models.best, options, numbers, init, (S, T), prepared)
+    if not models.best.widened:
+        return run(job)
+    solution, fault = call_in_double(
+        driver.run, job, lambda: make_job(models.native(), options, numbers, init, (S, T))
+    )
+    fault.raise_if_visible()
+    return solution  # type: ignore[return-value]
+
+
+class Models(NamedTuple):
+    """A problem in the precision in which to solve it, and a way to get it in its own."""
+
+    best: Model
+    native: Callable[[], Model]
+
+    @staticmethod
+    def of(describe_in: Callable[[np.dtype | None], Model], precision: str) -> "Models":
+        may_widen(precision)
+        # With x64 off all is float32, and no first description need find that out.
+        own = describe_in(None) if jax.config.jax_enable_x64 else None
+
+        def native() -> Model:
+            return own or describe_in(None)
+
+        if own is not None and own.dtype != np.float32:
+            return Models(own, native)
+        return Models(widened(describe_in, precision) or native(), native)
 
 
 def make_job(
     model: Model,
     options: Options,
-    numbers: tuple[Any, Any, Any, Any],
-    init: Any = None,
+    numbers: Numbers,
+    init: Solution | None = None,
     proximal: tuple[Any, Any] = (None, None),
-    prepared: Any = None,
+    prepared: Prepared | None = None,
 ) -> Job:
-    """Check the arguments of a solve. `numbers` are tau, sigma, tol and max_iter."""
-    tau, sigma, tol, max_iter = numbers
+    """Check the arguments of a solve. `proximal` holds S and T."""
     if any(term is not None for term in proximal):
         if prepared is not None:
             raise ValueError("prepared holds its own S and T; give one or the other")
-        options, sigma = dataclasses.replace(options, adapt=False), 1.0 if sigma is None else sigma
+        options = dataclasses.replace(options, adapt=False)
+        numbers = numbers._replace(sigma=1.0) if numbers.sigma is None else numbers
     return Job(
-        model,
-        Settings.of(model.dtype, options, tau, sigma, tol, max_iter),
-        driver.warm_start(init, model),
-        proximal_terms(model, *proximal),
-        driver.plan_of(prepared, model, options.plain),
+        model=model,
+        settings=Settings.of(model.user_dtype, options, numbers),
+        warm=warm_start(init, model),
+        proximal=proximal_terms(model, *proximal),
+        plan=plan_of(prepared, model, options.plain),
     )
 
 
 def run(job: Job) -> Solution:
-    solution, fault = driver.compiled_solve(job)
+    solution, fault = driver.run(job)
     fault.raise_if_visible()
-    return solution
+    return solution  # type: ignore[return-value]
 
 
-def prepare(problem: Problem, *, plain: bool = False) -> Prepared:
-    """Do a problem's set-up once, for `solve(other_problem, prepared=...)`.
+def warm_start(init: Solution | None, model: Model) -> Warm | None:
+    if init is None:
+        return None
+    if not isinstance(init, Solution):
+        raise TypeError(f"init must be an earlier solution, not {type(init).__name__}")
+    found, layout = Space.of((init.u, init.v, init.multiplier)), model.layout
+    spaces = layout.u, layout.v, layout.x
+    wanted = Space.of(tuple(space and space.abstract(np.float32) for space in spaces))
+    if found != wanted:
+        raise ValueError(f"init has shapes {found}, but the problem has {wanted}")
+    return Warm((init.u, init.v), init.multiplier, init._slope, init.sigma, init.status)
 
-    The other problem may have new c, linear terms, prox parameters and start. Its matrices must be
-    the same: success is always judged on its own data, but convexity is checked only here.
-    """
-    prepared, fault = driver.prepare(describe(problem), plain=bool(plain))
+
+_prepare = jax.jit(Prepared.of, static_argnames="plain")
+
+
+def prepared_from(model: Model, plain: bool) -> Prepared:
+    if model.widened:
+        prepared, fault = call_in_double(lambda model: _prepare(model, plain), model, None)
+    else:
+        prepared, fault = _prepare(model, plain)
     fault.raise_if_visible()
     return prepared
 
 
-def proximal_terms(model: Model, S: Any, T: Any) -> tuple[Any, Any]:
+def prepare(problem: Problem, *, plain: bool = False, precision: str = "auto") -> Prepared:
+    """Do a problem's set-up once, for `solve(other_problem, prepared=...)`.
+
+    The other problem may have new c, linear terms, prox parameters and start. Its matrices must be
+    the same: success is always judged on its own data, but convexity is checked only here.
+
+    Args:
+        problem: one of the problems to be solved.
+        plain: as it will be given to `solve`.
+        precision: likewise.
+
+    Returns:
+        The scaling and the factorizations, as a pytree.
+    """
+    models = Models.of(lambda dtype: describe(problem, dtype), precision)
+    return prepared_from(models.best, bool(plain))
+
+
+def proximal_terms(model: Model, S: Any, T: Any) -> Proximal:
     """The user's S and T as operators; None where not given."""
 
-    def bound(term: Any, size: int, name: str) -> Any:
+    def bound(term: Any, size: int, name: str) -> Operator | None:
         if term is None:
             return None
-        described = _convert.describe_square(term, name)
-        return _convert.bind(described, Space.array(size), model.dtype, name)
+        with jax.enable_x64(model.widened or jax.config.jax_enable_x64):
+            described = _convert.describe_square(term, name)
+            return _convert.bind(described, Space.array(size), model.dtype, name)
 
-    return bound(S, model.u.size, "S"), bound(T, model.v.size, "T")
+    return Proximal(bound(S, model.u.size, "S"), bound(T, model.v.size, "T"))

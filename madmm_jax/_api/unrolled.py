@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._admm.state import status_of
 from .._admm.step import Iterate, majorized_step
-from .._engine import driver
+from .._engine.job import Job, begin, report
+from .._engine.loop import Outcome
 from .._geometry.setup import Point
 from .._model.describe import describe
 from .._model.problem import Problem
-from .._model.settings import Options
+from .._model.settings import Numbers, Options
 from .._model.solution import Solution
 from .._tools.arrays import as_data, cast, full_precision
 from .._tools.faults import Fault
 from .._tools.tree import select
 from .._tools.vectors import join
 from .._verdict.certificates import RUNNING
+from .._verdict.progress import status_of
 from .._verdict.residuals import measure
 from .solve import make_job
 
@@ -39,7 +40,19 @@ def solve_unrolled(
 
     `tau` and `sigma` are scalars, or have one entry for each step. Memory in reverse mode grows
     with the square root of `steps`. `tol` only decides the status. The curvature bounds and norm
-    estimates inside the metrics count as constants, and sampled bounds are not repaired.
+    estimates inside the metrics count as constants, and sampled bounds are not repaired. It
+    computes in the problem's own precision.
+
+    Args:
+        problem: what to solve.
+        steps: how many steps to take.
+        tau: the dual step length.
+        sigma: the penalty.
+        tol: the tolerance by which the last point is judged.
+        init: an earlier solution to start from.
+
+    Returns:
+        The last point, as a solution.
     """
     steps, model = operator.index(steps), describe(problem)
     if steps < 1:
@@ -52,7 +65,7 @@ def solve_unrolled(
             raise ValueError(
                 f"{name} must be a scalar or have shape ({steps},), not {schedule.shape}"
             )
-    job = make_job(model, Options(plain=True), (None, None, tol, steps), init)
+    job = make_job(model, Options(plain=True), Numbers(tol=tol, max_iter=steps), init)
     solution, fault = _unroll(job, *schedules, steps=steps)
     fault.raise_if_visible()
     return solution
@@ -60,11 +73,9 @@ def solve_unrolled(
 
 @jax.jit(static_argnames="steps")
 @full_precision
-def _unroll(job: driver.Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, Fault]:
+def _unroll(job: Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, Fault]:
     tau, sigma = jnp.broadcast_to(tau, steps), jnp.broadcast_to(sigma, steps)
-    model, setup, state, fault = driver.begin(
-        job, job.settings._replace(tau=tau, sigma=sigma).checks()
-    )
+    model, setup, course, fault = begin(job, job.settings._replace(tau=tau, sigma=sigma).checks())
 
     def advance(old: Iterate, k: Array) -> tuple[Iterate, None]:
         index = jnp.minimum(k, steps - 1)
@@ -76,7 +87,7 @@ def _unroll(job: driver.Job, tau: Array, sigma: Array, steps: int) -> tuple[Solu
     def stretch(iterate: Iterate, numbers: Array) -> tuple[Iterate, None]:
         return jax.lax.scan(advance, iterate, numbers)
 
-    length, start = math.isqrt(steps), state.progress.point
+    length, start = math.isqrt(steps), course.progress.point
     first = Iterate.at(model, model.first_point() if job.warm is None else start.w, start.x)
     last, _ = jax.lax.scan(
         stretch, first, jnp.arange(-(-steps // length) * length).reshape(-1, length)
@@ -84,9 +95,8 @@ def _unroll(job: driver.Job, tau: Array, sigma: Array, steps: int) -> tuple[Solu
     point = Point(last.w, last.x, join(*last.slopes))
     residuals = measure(setup, jax.lax.stop_gradient(point))
     status = jnp.where(
-        state.progress.status == RUNNING, status_of(setup, residuals), state.progress.status
+        course.progress.status == RUNNING, status_of(setup, residuals), course.progress.status
     )
-    progress = state.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
-    return driver.report(
-        setup, progress, sigma[-1], point, model.objective(point.w, point.slope)
-    ), fault
+    progress = course.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
+    objective = model.objective(point.w, point.slope)
+    return report(setup, Outcome(progress, sigma[-1]), point, objective), fault

@@ -4,26 +4,28 @@ Differentiating the data at the fixed solution gives the right-hand side of a li
 `Sensitivity` solves. Written as a transposable solve, one rule serves both modes and every order.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._admm.penalty import natural_sigma
-from .._admm.state import Progress
+from .._geometry.curvature import is_curved
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._model.solution import Status
 from .._newton.composite import Composite
 from .._newton.sensitivity import Sensitivity
 from .._tools.arrays import full_precision
+from .._tools.batch import unless_needed
 from .._tools.tree import is_float, select
 from .._tools.vectors import join, split
 from .._verdict.certificates import RUNNING
+from .._verdict.progress import Progress
 
-Pair = tuple[Array, Array]
+T = TypeVar("T")
 
 
 class _Context(NamedTuple):
@@ -37,9 +39,10 @@ class _Context(NamedTuple):
 def differentiable(model: Model, setup: Setup, progress: Progress) -> tuple[Point, Array]:
     """The final point and its objective, as functions of the model."""
     fixed_budget = (progress.status == RUNNING) & (setup.settings.tol == 0)
-    context = _Context(
-        setup, progress.point, (progress.status == int(Status.SOLVED)) | fixed_budget
+    converged = (progress.status == int(Status.SOLVED)) | (
+        progress.status == int(Status.INACCURATE)
     )
+    context = _Context(setup, progress.point, converged | fixed_budget)
     point = _solution(model, context)
     return point, _objective(model, context, point)
 
@@ -54,18 +57,27 @@ def _objective(model: Model, context: _Context, point: Point) -> Array:
     return model.objective(point.w, point.slope)
 
 
-def _without_nan(model: Model) -> Model:
-    """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter."""
-    return jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x) if is_float(x) else x, model)
+def _without_nan(model: Model, usable: Array) -> Model:
+    """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter.
+
+    The NaN in the data of a solve that succeeded must stay: phi may be using it as a mask.
+    """
+
+    def cleaned(leaf: Array) -> Array:
+        return (
+            jnp.where(unless_needed(jnp.isnan(leaf), usable), 0, leaf) if is_float(leaf) else leaf
+        )
+
+    return jax.tree.map(cleaned, model)
 
 
-def _linearize(function: Any, model: Model, tangent: Model) -> Any:
+def _linearize(function: Callable[[Model], T], model: Model, tangent: Model, usable: Array) -> T:
     """The change of `function(model)`. No work goes to data with no tangent."""
-    leaves, structure = jax.tree.flatten(_without_nan(model))
+    leaves, structure = jax.tree.flatten(_without_nan(model, usable))
     tangents = jax.tree.leaves(tangent)
     moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)]
 
-    def of_moving(*values: Array) -> Any:
+    def of_moving(*values: Array) -> T:
         changed = dict(zip(moving, values, strict=True))
         return function(
             jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
@@ -94,11 +106,11 @@ def _poison_unless(valid: Array, tangent: Array) -> Array:
 
 
 @full_precision
-def _objective_jvp(primals: Any, tangents: Any) -> Pair:
+def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem: only the Lagrangian's own dependence on the data counts."""
     model, context, point = primals
     w, x, slope = _safe(context, point)
-    step = _finite_or_one(context.setup.plan.scaling.columns**2 / natural_sigma(context.setup))
+    step = _finite_or_one(context.setup.plan.scaling.columns**2 / context.setup.natural_sigma)
     z = w + step * slope
 
     def lagrangian(model: Model) -> Array:
@@ -107,7 +119,7 @@ def _objective_jvp(primals: Any, tangents: Any) -> Pair:
         envelope = model.w.penalty(near, (z - near) / step) + jnp.sum((z - near) ** 2 / step) / 2
         return model.phi.value(w) + envelope + jnp.vdot(x, model.w.operator.mv(w) - model.c)
 
-    change = _linearize(lagrangian, model, tangents[0])
+    change = _linearize(lagrangian, model, tangents[0], context.usable)
     return _objective(*primals), _poison_unless(context.usable, change)
 
 
@@ -115,9 +127,15 @@ def _objective_jvp(primals: Any, tangents: Any) -> Pair:
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     model, context = primals
     point = _solution(model, context)
-    composite, setup = Composite(_without_nan(model)), context.setup
-    y, multiplier, image = composite.from_point(_safe(context, point))
-    step = _finite_or_one(composite.units(setup.plan.scaling)[0] ** -2 / natural_sigma(setup))
+    composite, setup = Composite(_without_nan(model, context.usable)), context.setup
+    safe = _safe(context, point)
+    if model.is_sampled:  # at a bound of exactly 0 the Hessian may be infinite, as that of x^1.5 is
+        inward = -jnp.sign(jax.lax.stop_gradient(safe.slope)) * jnp.finfo(model.dtype).tiny ** 0.25
+        safe = safe._replace(w=safe.w + jnp.where(safe.w == 0, inward, 0))
+    if not model.phi.is_quadratic or is_curved(model.w):
+        setup = setup.scaled_at(jax.lax.stop_gradient(safe.w))
+    y, multiplier, image = composite.from_point(safe)
+    step = _finite_or_one(composite.units(setup.plan.scaling)[0] ** -2 / setup.natural_sigma)
 
     def kkt(composite: Composite, pair: Array) -> tuple[Array, Point]:
         """The KKT map and the point, with the prox's argument exactly on its graph."""
@@ -128,7 +146,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         return errors, composite.to_point(y, multiplier, resolved.w)
 
     pair, offset = join(y, multiplier), jax.lax.stop_gradient(image - composite.G(y))
-    errors, direct = _linearize(lambda model: kkt(Composite(model), pair), model, tangents[0])
+    errors, direct = _linearize(
+        lambda model: kkt(Composite(model), pair), model, tangents[0], context.usable
+    )
     _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
     core = Sensitivity(setup, *jax.lax.stop_gradient((y, multiplier, image)), context.usable)
     # Or XLA forms its matrices during the solve, where they cannot reuse the solve's memory.

@@ -1,140 +1,82 @@
-"""The path of every solve: prepare, iterate, report."""
+"""The path of every solve: set up, go through the loop's phases, report."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from .._admm.state import Progress, State
-from .._geometry.plan import Plan, make_plan
-from .._geometry.setup import Point, Setup, Units
-from .._model.model import Model
-from .._model.settings import Settings
-from .._model.solution import Ergodic, Solution, Status
+from .._geometry.setup import Setup
 from .._tools.arrays import full_precision
 from .._tools.closure import in_precision
-from .._tools.compile import compiled
-from .._tools.faults import Check, Fault
-from .._tools.space import Space, ravel
+from .._tools.compile import compiled, is_eager
+from .._tools.faults import Fault, on_host
 from .._tools.tree import Tree, static
-from .._verdict.certificates import RUNNING
 from . import derivative, loop, pool
-
-
-class Job(NamedTuple):
-    """All the arguments of one solve."""
-
-    model: Model
-    settings: Settings
-    warm: Any = None
-    proximal: tuple[Any, Any] = (None, None)
-    plan: Plan | None = None
-
-
-class Prepared(Tree):
-    """The scaling and factorizations of a problem, for reuse by `solve` or `solve_qp`."""
-
-    _plan: Plan
-    _signature: Any = static()
-
-
-def signature(model: Model, plain: bool) -> Any:
-    """What two problems must share for one's plan to run on the other."""
-    parts = tuple((part.space, part.is_smooth, part.function.separable) for part in model.w.parts)
-    origins = "sampled" in model.phi.origins
-    return parts, len(model.u.parts), model.rows, model.slack is None, origins, model.dtype, plain
-
-
-@jax.jit(static_argnames="plain")
-@full_precision
-def prepare(model: Model, plain: bool) -> tuple[Prepared, Fault]:
-    ready, checks = model.ready()
-    plan, _ = make_plan(jax.lax.stop_gradient(ready), plain)
-    return Prepared(plan._replace(reused=True), signature(model, plain)), Fault.first(checks)
-
-
-def plan_of(prepared: Any, model: Model, plain: bool) -> Plan | None:
-    if prepared is None:
-        return None
-    if not isinstance(prepared, Prepared):
-        raise TypeError(
-            f"prepared must come from prepare or prepare_qp, not {type(prepared).__name__}"
-        )
-    if prepared._signature != signature(model, plain):
-        raise ValueError("prepared was made for a problem of other shapes, precision or kind")
-    return prepared._plan
-
-
-def warm_start(init: Any, model: Model) -> Any:
-    """The arrays of an earlier solution that a warm start needs."""
-    if init is None:
-        return None
-    if not isinstance(init, Solution):
-        raise TypeError(f"init must be an earlier solution, not {type(init).__name__}")
-    found, layout = Space.of((init.u, init.v, init.multiplier)), model.layout
-    wanted = [
-        None if space is None else space.abstract(np.float32)
-        for space in (layout.u, layout.v, layout.x)
-    ]
-    if found != Space.of(tuple(wanted)):
-        raise ValueError(f"init has shapes {found}, but the problem has {Space.of(tuple(wanted))}")
-    return (init.u, init.v), init.multiplier, init._slope, init.sigma, init.status
-
-
-def begin(job: Job, more_checks: Sequence[Check] = ()) -> tuple[Model, Setup, State, Fault]:
-    """The model, through which derivatives flow, and a setup and state through which none do."""
-    model, checks = job.model.ready()
-    fixed, job = jax.lax.stop_gradient((model, job._replace(model=None)))  # type: ignore[arg-type]
-    settings, plan, warm = job.settings, job.plan, None
-    if plan is None:
-        proximal = jax.tree.map(jnp.asarray, in_precision(job.proximal, model.dtype))
-        plan, more = make_plan(fixed, settings.options.plain, proximal, settings.sigma)
-        checks += more
-    if job.warm is not None:
-        w, x, slope, sigma, status = in_precision(job.warm, model.dtype)
-        warm = Point(ravel(w), ravel(x), slope), sigma, status <= int(Status.MAX_ITER)
-    fault = Fault.first([*settings.checks(), *more_checks, *checks])
-    setup = Setup(fixed, plan, settings, Units.of(fixed, plan))
-    return model, setup, loop.start(setup, warm, fault.code == 0), fault
-
-
-def report(
-    setup: Setup, progress: Progress, sigma: Array, point: Point, objective: Array
-) -> Solution:
-    layout, (history, sums) = setup.model.layout, progress.records
-    status = jnp.where(progress.status == RUNNING, int(Status.MAX_ITER), progress.status)
-    objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
-    objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
-    ergodic = None
-    if sums is not None:
-        count = jnp.maximum(sums.steps, 1)
-        ergodic = Ergodic(*layout.variables(sums.w / count), layout.x.unravel(sums.x / count))
-    u, v = layout.variables(point.w)
-    return Solution(
-        u=u,
-        v=v,
-        multiplier=layout.x.unravel(point.x),
-        objective=objective,
-        iterations=progress.steps,
-        status=status,
-        primal_residual=progress.residuals.primal,
-        dual_residual=progress.residuals.dual,
-        sigma=sigma,
-        history=history,
-        ergodic=ergodic,
-        _slope=point.slope,
-    )
+from .job import Task, begin, report
+from .loop import Course, Geometry, Outcome
 
 
 @full_precision
-def solve(job: Job) -> tuple[Solution, Fault]:
-    model, setup, state, fault = begin(job)
-    progress, sigma = pool.run(setup, state)
-    point, objective = derivative.differentiable(model, setup, progress)
-    return report(setup, progress, sigma, point, objective), fault
+def solve(task: Task) -> tuple[Tree, Fault]:
+    """The whole solve, as one pure function with derivatives."""
+    model, setup, course, fault = begin(task.job())
+    outcome = pool.run(setup, course)
+    point, objective = derivative.differentiable(model, setup, outcome.progress)
+    return task.result(report(setup, outcome, point, objective), fault)
 
 
-compiled_solve = compiled(solve, lambda job: job.model.is_large)
+class _Paused(NamedTuple):
+    """A solve between two phases, with what it would return if it ended there."""
+
+    result: Tree
+    fault: Fault
+    course: Course
+    geometry: Geometry | None
+    """None if it has not changed."""
+
+
+class _Phase(Tree):
+    number: int = static()
+
+
+def _paused(task: Task, setup: Setup, course: Course, fault: Fault) -> _Paused:
+    outcome = Outcome.of(course)
+    point = outcome.progress.point
+    solution = report(setup, outcome, point, setup.model.objective(point.w, point.slope))
+    return _Paused(*task.result(solution, fault), course, Geometry.of(setup))
+
+
+@full_precision
+def _first_phase(task: Task) -> _Paused:
+    _, setup, course, fault = begin(task.job())
+    return _paused(task, *loop.advance(loop.ADMM, pool.alone(setup), course), fault)
+
+
+@full_precision
+def _later_phase(task: Task, phase: _Phase, geometry: Geometry, course: Course) -> _Paused:
+    job = task.job()
+    model = job.model.ready()[0]
+    settings = jax.tree.map(jax.numpy.asarray, in_precision(job.settings, model.dtype))
+    setup = Setup(model, geometry.plan, settings, geometry.units)
+    no_fault = Fault(jax.numpy.int32(0), ())
+    paused = _paused(task, *loop.advance(phase.number, setup, course), no_fault)
+    return paused if phase.number == loop.REPLAN else paused._replace(geometry=None)
+
+
+def _is_large(task: Task, *_: object) -> bool:
+    return task.is_large
+
+
+_compiled_solve = compiled(solve, _is_large)
+_compiled_first_phase = compiled(_first_phase, _is_large)
+_compiled_later_phase = compiled(_later_phase, _is_large)
+
+
+def run(task: Task) -> tuple[Tree, Fault]:
+    """`solve`, compiled. Outside a trace, a phase is compiled when a solve first reaches it."""
+    if not task.in_phases or not is_eager():
+        return _compiled_solve(task)
+    result, fault, course, geometry = _compiled_first_phase(task)
+    while (phase := int(on_host(course.phase))) != loop.DONE:
+        result, _, course, changed = _compiled_later_phase(task, _Phase(phase), geometry, course)
+        geometry = changed or geometry
+    return result, fault

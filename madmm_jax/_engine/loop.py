@@ -1,136 +1,262 @@
-"""The loop: rounds of ADMM, with a pause now and then to judge and to try the Newton finish."""
+"""The one loop. A solve is a sequence of phases, each of which names the next:
+
+    ADMM ──▶ REPLAN ──▶ FINISH (each Newton method) ──▶ REVIEW ──▶ ADMM again, or DONE
+
+Any phase that reaches a verdict ends the solve. `run` goes through them in one compiled loop;
+outside a trace, the driver calls `advance` instead, and so compiles only the phases that it needs.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._admm.anderson import Memory
 from .._admm.guard import Guard
-from .._admm.penalty import Penalty, natural_sigma
-from .._admm.rounds import Rhythm, run_round
-from .._admm.state import Progress, State
-from .._geometry.setup import Point, Setup, has_derivatives
+from .._admm.penalty import Penalty
+from .._admm.rounds import run_rounds
+from .._admm.state import State
+from .._geometry.plan import Plan
+from .._geometry.setup import Point, Setup, Units
 from .._model.solution import Status
-from .._newton import finish
-from .._tools.arrays import full_precision
-from .._tools.tree import all_finite, select
+from .._newton.finish import attempt, finishes
+from .._tools.arrays import epsilon, full_precision
+from .._tools.batch import only_if
+from .._tools.tree import select
 from .._tools.vectors import join, split
 from .._verdict.certificates import RUNNING, can_find_rays, judge
-from .._verdict.records import Records
+from .._verdict.progress import Progress
 from .._verdict.residuals import Residuals
+from . import handover
 from .ray import Ray
+from .start import Warm, first_state, resumed_at
 
-Warm = tuple[Point, Array, Array]
-"""An earlier solution's point, its σ, and whether it is a point rather than a certificate."""
+DONE, ADMM, REPLAN, REVIEW, FINISH = range(-1, 4)
+"""The phases. `FINISH + k` is that of the Newton method number k."""
+
+_MOST_PLANS = 8  # after the last one, the convergence theorem applies
+_LEAST_STRETCH = 20  # ADMM steps between two pauses
+_FRUITFUL = 0.8  # a stretch and its finish must cut the best distance by this factor
+_FRUITLESS_FINISHES = 3  # after these, ill-conditioning is taken to have magnified the rounding
+_MAGNIFIED_ROUNDING = 30  # times the root of the precision, at most
 
 
-def start(setup: Setup, warm: Warm | None, valid: Array) -> State:
-    model, settings, plain = setup.model, setup.settings, setup.settings.options.plain
-    w = model.first_point()
-    if not plain and any(given is not None for given in model.start):
-        w = model.w.into_domain(w)
-    point = setup.cold_point(w)
-    sigma = jnp.where(settings.sigma_given | plain, settings.sigma, natural_sigma(setup))
-    if warm is not None:
-        usable = warm[2] & all_finite(warm[:2])
-        sigma = jnp.where(usable & ~settings.sigma_given & (warm[1] > 0), warm[1], sigma)
-        point = select(usable, _made_consistent(setup, warm[0], sigma), point)
-    ahead = join(point.w, point.x)
-    if setup.plan.guarded:  # this point is the one measured if a whole round is rejected
-        point = _made_consistent(setup, point, sigma)
-    status = jnp.where(setup.plan.convex, RUNNING, int(Status.NOT_CONVEX))
-    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    return State(
-        Progress(
-            point, Residuals.unknown(sigma), status, jnp.int32(0), Records.empty(setup, point)
-        ),
-        ahead=ahead,
-        move=jnp.zeros_like(ahead),
-        penalty=Penalty.first(sigma),
-        guard=Guard.first(sigma) if setup.plan.guarded else None,
-        memory=None if plain else Memory.empty(Rhythm.of(setup).groups, ahead),
-        pause=settings.max_iter if plain else jnp.int32(_first_pause(setup)),
-        extra=settings.options.method.extra(point.w) if settings.options.method else None,
+class Best(NamedTuple):
+    """The best point at any pause so far."""
+
+    point: Point
+    residuals: Residuals
+    fruitless: Array
+    """The pauses since it last got much better."""
+
+
+class Course(NamedTuple):
+    """All that changes during a solve, but for a new plan."""
+
+    admm: State
+    phase: Array
+    pauses: Array
+    tried: Array
+    """Whether the finish has run before. Only its last method runs more than once."""
+    direct: Array
+    """For each Newton method, whether its systems are factored."""
+    best: Best | None
+    ray: Ray | None
+
+    @property
+    def progress(self) -> Progress:
+        return self.admm.progress
+
+    def with_progress(self, progress: Progress) -> "Course":
+        return self._replace(admm=self.admm._replace(progress=progress))
+
+
+class Geometry(NamedTuple):
+    """What `REPLAN` changes in a setup."""
+
+    plan: Plan
+    units: Units
+
+    @staticmethod
+    def of(setup: Setup) -> "Geometry":
+        return Geometry(setup.plan, setup.units)
+
+    def put_in(self, setup: Setup) -> Setup:
+        return setup._replace(plan=self.plan, units=self.units)
+
+
+class Outcome(NamedTuple):
+    progress: Progress
+    sigma: Array
+
+    @staticmethod
+    def of(course: Course) -> "Outcome":
+        """A solve that ends with no verdict returns the best point that it has seen."""
+        progress, best = course.progress, course.best
+        if best is not None:
+            open_ended = (progress.status == RUNNING) | (progress.status == int(Status.INACCURATE))
+            earlier = open_ended & (best.residuals.distance < progress.residuals.distance)
+            progress = progress._replace(
+                point=select(earlier, best.point, progress.point),
+                residuals=select(earlier, best.residuals, progress.residuals),
+            )
+        return Outcome(progress, course.admm.penalty.sigma)
+
+
+def start(setup: Setup, warm: Warm | None, valid: Array) -> Course:
+    methods = finishes(setup)
+    # Methods with one kind of solver share a pattern too, so one answer serves them.
+    by_solver = {type(finish.solver): finish for finish in reversed(methods)}
+    answers = {kind: finish.is_direct(setup.model) for kind, finish in by_solver.items()}
+    direct = jnp.array([answers[type(finish.solver)] for finish in methods], bool)
+    pace = handover.first_pace(setup, methods, direct, warm is not None)
+    state = first_state(setup, warm, valid, pace)
+    point, residuals = state.progress.point, state.progress.residuals
+    return Course(
+        admm=state,
+        phase=jnp.where(state.progress.status == RUNNING, jnp.int32(ADMM), DONE),
         pauses=jnp.int32(0),
-        check_first=jnp.array(False) if warm is None else usable,
+        tried=jnp.array(False),
+        direct=direct,
+        best=None if setup.settings.options.plain else Best(point, residuals, jnp.int32(0)),
+        ray=Ray.none(point) if can_find_rays(setup) else None,
     )
 
 
-def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
-    """Make the slope a subgradient at w. That changes nothing unless p or q has changed."""
-    model, weight = setup.model, sigma / setup.plan.scaling.columns**2
-    z = point.w + point.slope / weight
-    w = model.w.prox(z, 1 / weight)
-    return setup.point(w, point.x, weight * (z - w))
+def _routed(setup: Setup, course: Course, after: int) -> Course:
+    """Set the phase that follows `after`."""
+    progress, methods = course.progress, finishes(setup)
+    running, measured = progress.running(setup), jnp.isfinite(progress.residuals.distance)
+    phase = jnp.int32(REVIEW)
+    for k in reversed(range(max(after - FINISH + 1, 0), len(methods))):
+        due = handover.may_start(setup, methods[k], course.direct[k], progress.steps)
+        its_turn = ~course.tried | (k == len(methods) - 1)
+        phase = jnp.where(running & measured & due & its_turn, FINISH + k, phase)
+    if after == ADMM and setup.plan.follows:
+        phase = jnp.where(running & measured & (course.pauses < _MOST_PLANS), REPLAN, phase)
+    unsettled = (progress.status == RUNNING) & (setup.settings.tol > 0)
+    if any(finish.is_surely_direct for finish in methods):  # no last look for a certificate
+        unsettled &= running
+    if course.ray is not None:
+        unsettled |= course.ray.has_a_say(progress.status)
+    return course._replace(phase=jnp.where(unsettled, phase, DONE))
 
 
-def _first_pause(setup: Setup) -> int:
-    steps = finish.admm_steps_first(setup) if has_derivatives(setup.model) else 200
-    length = Rhythm.of(setup).length
-    return -(-steps // length) * length
-
-
-def in_admm(setup: Setup, state: State) -> Array:
-    return state.progress.running(setup) & (state.progress.steps < state.pause)
-
-
-def steps_due(setup: Setup, state: State) -> Array:
-    steps = jnp.minimum(Rhythm.of(setup).length, setup.settings.max_iter - state.progress.steps)
-    return jnp.where(state.check_first, 0, steps)
-
-
-def _pause(setup: Setup, state: State) -> State:
-    """Try the finish; where there is none, look for a certificate in the last move."""
-    old = state.progress
-    if state.memory is not None and has_derivatives(setup.model):
-        progress = finish.attempt(setup, old, state.penalty.sigma, state.pauses)
-    else:
-        status, point = judge(setup, old.point, *split(state.move, setup.model.w.size))
-        wanted = (old.status == RUNNING) & (setup.settings.tol > 0)
-        progress = select(wanted, old._replace(status=status, point=point), old)
-    state = state._replace(progress=progress, pause=2 * progress.steps, pauses=state.pauses + 1)
-    if state.memory is None:
-        return state
-    improved = progress.residuals.worst < old.residuals.worst
-    ahead = jnp.where(improved, join(progress.point.w, progress.point.x), state.memory.output)
-    return state._replace(
-        ahead=ahead, memory=state.memory.cleared(jnp.array(True))._replace(output=ahead)
+def _replanned(setup: Setup, course: Course) -> tuple[Setup, Course]:
+    """Measure the curvature again at the current point, and start ADMM afresh from there."""
+    state, point = course.admm, course.progress.point
+    setup = setup.planned_at(point.w)
+    sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
+    state = resumed_at(state, join(point.w, point.x))._replace(
+        penalty=Penalty.first(sigma), guard=state.guard and Guard.first(sigma)
     )
+    return setup, course._replace(admm=state)
 
 
-def _rounds(setup: Setup, state: State) -> State:
-    """Rounds until the next pause, or until σ changes if the metrics are factored for one σ."""
-    sigma = state.penalty.sigma
-    setup = setup._replace(plan=setup.plan.factored(sigma, setup.loosening(jnp.ones_like(sigma))))
-
-    def going(state: State) -> Array:
-        stale = setup.plan.holds_one_sigma and state.penalty.sigma != sigma
-        return in_admm(setup, state) & jnp.logical_not(stale)
-
-    def one_round(state: State) -> State:
-        return run_round(setup, state, steps_due(setup, state))
-
-    return jax.lax.while_loop(going, one_round, state)
+def _finished(setup: Setup, course: Course, k: int) -> Course:
+    methods, sigma = finishes(setup), course.admm.penalty.sigma
+    progress = attempt(methods[k], setup, course.progress, sigma, course.direct[k])
+    return course.with_progress(progress)._replace(tried=course.tried | (k == len(methods) - 1))
 
 
-def _stage(setup: Setup, state: State) -> State:
-    state = _rounds(setup, state)
-    due = (state.progress.status == RUNNING) & ~in_admm(setup, state)
-    return jax.lax.cond(due, lambda state: _pause(setup, state), lambda state: state, state)
+def _with_certificate(setup: Setup, course: Course) -> Course:
+    """Look for one in ADMM's last move, unless Newton steps have offered far better ones."""
+    if any(finish.is_surely_direct for finish in finishes(setup)):
+        return course
+    old = course.progress
+    status, point = judge(setup, old.point, *split(course.admm.move, setup.model.w.size))
+    found = (old.status == RUNNING) & (status != RUNNING)
+    return course.with_progress(select(found, old._replace(status=status, point=point), old))
+
+
+def _with_best(course: Course) -> Course:
+    """Keep the best point, and give up if rounding has stopped all progress."""
+    progress, best = course.progress, course.best
+    assert best is not None
+    distance, least = progress.residuals.distance, best.residuals.distance
+    best = Best(
+        point=select(distance < least, progress.point, best.point),
+        residuals=select(distance < least, progress.residuals, best.residuals),
+        fruitless=jnp.where(distance < _FRUITFUL * least, 0, best.fruitless + 1),
+    )
+    magnified = best.residuals.backward <= _MAGNIFIED_ROUNDING * epsilon(least.dtype) ** 0.5
+    exhausted = magnified & jnp.any(course.direct) & (best.fruitless >= _FRUITLESS_FINISHES)
+    exhausted |= best.residuals.at_rounding & (best.fruitless > 0)
+    if course.ray is not None:
+        exhausted &= ~course.ray.found
+    status = jnp.where(
+        exhausted & (progress.status == RUNNING), jnp.int32(Status.INACCURATE), progress.status
+    )
+    return course.with_progress(progress._replace(status=status))._replace(best=best)
+
+
+def _reviewed(setup: Setup, course: Course) -> Course:
+    """End a pause: with a verdict, or with ADMM ready to go on from the best point."""
+    course = _with_certificate(setup, course)
+    if course.best is None:  # a plain solve pauses only at its end
+        return course._replace(phase=jnp.int32(DONE))
+    course = _with_best(course)
+    state, ray, best = course.admm, course.ray, course.best
+    point, residuals, steps = state.progress.point, state.progress.residuals, state.progress.steps
+    safe = state.ahead if state.memory is None else state.memory.output
+    state = resumed_at(
+        state, jnp.where(jnp.isfinite(residuals.distance), join(point.w, point.x), safe)
+    )
+    if ray is not None and best is not None:
+        state, ray = ray.update(setup, state)
+        best = best._replace(residuals=select(ray.found, Residuals.unknown(safe), best.residuals))
+    stretch = jnp.maximum(jnp.where(residuals.at_rounding, steps // 2, steps), _LEAST_STRETCH)
+    state = state._replace(pace=state.pace.until(steps + stretch))
+    return course._replace(
+        admm=state,
+        phase=jnp.where(state.progress.running(setup), jnp.int32(ADMM), DONE),
+        pauses=course.pauses + 1,
+        tried=course.tried if ray is None else course.tried & (ray.found == course.ray.found),  # type: ignore[union-attr]
+        best=best,
+        ray=ray,
+    )
 
 
 @full_precision
-def run(setup: Setup, state: State) -> State:
-    """Iterate until there is a verdict or the limit is reached."""
+def advance(phase: int, setup: Setup, course: Course) -> tuple[Setup, Course]:
+    """Go through one phase."""
+    problem = setup if course.ray is None else course.ray.problem(setup)
+    if phase == REVIEW:
+        return setup, _reviewed(problem, course)
+    if phase == ADMM:
+        course = course._replace(admm=run_rounds(problem, course.admm))
+    elif phase == REPLAN:
+        setup, course = _replanned(setup, course)
+    else:
+        course = _finished(problem, course, phase - FINISH)
+    return setup, _routed(setup, course, phase)
 
-    def stage(carry: tuple[State, Ray | None, Array]) -> tuple[State, Ray | None, Array]:
-        state, ray, _ = carry
-        if ray is None:
-            state = _stage(setup, state)
-        else:
-            state, ray = ray.update(setup, _stage(ray.setup(setup), state))
-        return state, ray, state.progress.running(setup)
 
-    ray = Ray.none(state) if can_find_rays(setup) else None
-    first = state, ray, state.progress.status == RUNNING
-    return jax.lax.while_loop(lambda carry: carry[2], stage, first)[0]
+class _Carried(NamedTuple):
+    course: Course
+    geometry: Geometry | None
+    """None if it never changes."""
+
+
+@jax.jit
+def run(setup: Setup, course: Course) -> Outcome:
+    """Go through the phases until one of them ends the solve."""
+    pauses = [REPLAN] if setup.plan.follows else []
+    pauses += [FINISH + k for k in range(len(finishes(setup)))] + [REVIEW]
+
+    def through(phase: int, old: _Carried) -> _Carried:
+        now = setup if old.geometry is None else old.geometry.put_in(setup)
+        now, course = advance(phase, now, old.course)
+        return _Carried(course, old.geometry and Geometry.of(now))
+
+    def stage(carried: _Carried) -> _Carried:
+        carried = through(ADMM, carried)
+        for phase in pauses:
+            its_turn = carried.course.phase == phase
+            carried = only_if(its_turn, functools.partial(through, phase), carried)
+        return carried
+
+    first = _Carried(course, Geometry.of(setup) if setup.plan.follows else None)
+    last = jax.lax.while_loop(lambda carried: carried.course.phase != DONE, stage, first)
+    return Outcome.of(last.course)

@@ -1,157 +1,208 @@
-"""Run a batch of solves through a pool of fixed width, which finished members leave.
+"""Run a batch of solves.
 
-A plain `vmap` of the loop would keep every member busy until the slowest ends, and run the Newton
-finish for all if one needs it. Here members that share their matrices take ADMM rounds together,
-as matrix-matrix products, and those left over continue alone.
+Members step together, through `vmap` of the one loop, in which each piece of work is skipped unless
+some member needs it. On an accelerator that is all. A CPU has little to gain from wide batches, and
+much to lose while many members wait for a few. So there:
+
+- small members step together in groups that fit its cache;
+- members that share their matrices take ADMM rounds in a pool, which finished ones leave;
+- all others, and those that the pool leaves unfinished, run one after another.
 """
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from .._admm.rounds import run_round
-from .._admm.state import Progress, State
+from .._admm.rounds import in_admm, run_round
+from .._admm.state import State
 from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Setup
 from .._model.solution import Status
 from .._tools.arrays import full_precision
-from .._tools.batch import axes, on_cpu, take, unbatched_on_cpu
+from .._tools.batch import axes, take, unbatched_on_cpu
+from .._tools.platform import PLATFORMS, with_variant
 from .._tools.tree import select
 from .._verdict.certificates import RUNNING
 from ..operators._products import in_one_piece
 from . import loop
+from .loop import Course, Outcome
 
-_WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
-_FEWEST = 3  # members for which a product of that width still beats separate ones
-
-Outcome = tuple[Progress, Array]
-"""The final progress and σ."""
-
-
-def _outcome(state: State) -> Outcome:
-    return state.progress, state.penalty.sigma
+_POOL_WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
+_FEWEST_POOLED = 3  # members for which a product of that width still beats separate ones
+_SMALL_ORDER = 32  # variables, up to which launching a kernel costs more than its arithmetic
+_GROUP_NUMBERS = 100_000  # that the members of a group may hold in their matrices
+_OWN_VECTORS = 20  # a member that holds more than so many vectors, and
+_OWN_NUMBERS = 2_000  # so many numbers besides, has matrices of its own
 
 
-@custom_vmap
-def run(setup: Setup, state: State) -> Outcome:
-    return _outcome(loop.run(_alone(setup), state))
+class _Batch(NamedTuple):
+    setup: Setup
+    marks: Setup
+    """For each leaf of the setup, whether it has an axis of members."""
+    courses: Course
+
+    @property
+    def size(self) -> int:
+        return len(self.courses.phase)
+
+    @property
+    def has_own_metrics(self) -> bool:
+        return any(jax.tree.leaves(self.marks.plan.metrics))
+
+    def members(self, index: Array) -> "_Batch":
+        courses = jax.tree.map(lambda leaf: leaf[index], self.courses)
+        return _Batch(take(self.setup, self.marks, index), self.marks, courses)
 
 
-def _alone(setup: Setup) -> Setup:
+def alone(setup: Setup) -> Setup:
     return setup._replace(plan=setup.plan.for_one_solve())
 
 
+@custom_vmap
+def run(setup: Setup, course: Course) -> Outcome:
+    return loop.run(alone(setup), course)
+
+
 @run.def_vmap
-def _run_members(size: int, batched: Any, setup: Setup, state: State) -> tuple[Outcome, Any]:
-    states = jax.tree.map(
-        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))),
-        state,
-        batched[1],
-    )
-    # A further `vmap` around this one runs a pool for each of its own members.
-    outcome = unbatched_on_cpu(lambda both: _run_batch(both[0], both[1], batched[0]))(
-        (setup, states)
-    )
+def _run_members(size: int, batched: list[Any], setup: Setup, course: Course) -> Any:
+    def spread(leaf: Array, has_members: bool) -> Array:
+        return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    marks, courses = batched[0], jax.tree.map(spread, course, batched[1])
+
+    def on_cpu(setup: Setup, courses: Course) -> Outcome:
+        # A further `vmap` around this one runs a batch for each of its own members.
+        in_turn = unbatched_on_cpu(lambda both: _on_cpu(_Batch(both[0], marks, both[1])))
+        return in_turn((setup, courses))
+
+    def elsewhere(setup: Setup, courses: Course) -> Outcome:
+        batch = _Batch(setup, marks, courses)
+        return _race(batch) if setup.settings.options.race else _together(batch)
+
+    if jax.default_backend() == "cpu":
+        outcome = with_variant(on_cpu, elsewhere, PLATFORMS - {"cpu"}, setup, courses)
+    else:
+        outcome = with_variant(elsewhere, on_cpu, frozenset(["cpu"]), setup, courses)
     return outcome, jax.tree.map(lambda _: True, outcome)
 
 
-@full_precision
-def _run_batch(setup: Setup, states: State, marks: Setup) -> Outcome:
-    size, race = len(states.pause), setup.settings.options.race
-    if race or not on_cpu():
-        states = _pooled(setup, marks, states, size, 1)
-    elif size >= _FEWEST and _pooling_pays(setup, marks):
-        states = _pooled(setup, marks, states, min(size, _WIDTH), _FEWEST)
-    elif any(jax.tree.leaves(marks.plan.metrics)):
-        return _one_by_one(setup, marks, states, _alone)
-    if on_cpu() or race:
-        return _one_by_one(setup, marks, states)
-    return _outcome(jax.vmap(loop.run, (axes(marks), 0))(setup, states))
+def _on_cpu(batch: _Batch) -> Outcome:
+    model, options = batch.setup.model, batch.setup.settings.options
+    if options.race:
+        return _race(batch)
+    if model.kept.size <= _SMALL_ORDER and (options.lean or batch.has_own_metrics):
+        each = model.kept.size * (model.kept.size + model.rows)
+        return _in_groups(batch, max(_GROUP_NUMBERS // each, 1))
+    if batch.size >= _FEWEST_POOLED and _pooling_pays(batch):
+        return _one_by_one(_pooled(batch, min(batch.size, _POOL_WIDTH), _FEWEST_POOLED))
+    return _one_by_one(batch)
 
 
-def _race_is_won(setup: Setup, progress: Progress) -> Array:
-    return jnp.any(progress.status == int(Status.SOLVED)) & setup.settings.options.race
+def _run_member(batch: _Batch, setup: Setup, course: Course) -> Outcome:
+    shared_plan = not batch.has_own_metrics and not setup.settings.options.lean
+    return loop.run(setup if shared_plan else alone(setup), course)
 
 
-def _pooling_pays(setup: Setup, marks: Setup) -> bool:
+def _together(batch: _Batch) -> Outcome:
+    run_all = jax.vmap(functools.partial(_run_member, batch), (axes(batch.marks), 0))
+    return run_all(batch.setup, batch.courses)
+
+
+def _in_groups(batch: _Batch, most: int) -> Outcome:
+    """Groups are equal in size, so that they share one compilation; the last member fills up."""
+    count = -(-batch.size // most)
+    if count == 1:
+        return _together(batch)
+    width = -(-batch.size // count)
+    index = jnp.minimum(jnp.arange(count * width), batch.size - 1).reshape(count, width)
+    outcomes = jax.lax.map(lambda index: _together(batch.members(index)), index)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[: batch.size], outcomes
+    )
+
+
+def _race(batch: _Batch) -> Outcome:
+    return _one_by_one(_pooled(batch, batch.size, 1))
+
+
+def _race_is_won(setup: Setup, states: State) -> Array:
+    return jnp.any(states.progress.status == int(Status.SOLVED)) & setup.settings.options.race
+
+
+def _pooling_pays(batch: _Batch) -> bool:
     """Not if members have matrices of their own, or a sparse factorization for each σ."""
-    leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(marks), strict=True)
-    own = sum(leaf[0].size for leaf, has in leaves if has)
+    setup = batch.setup
+    leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(batch.marks), strict=True)
+    own = sum(leaf.size // batch.size for leaf, has_members in leaves if has_members)
     sparse = any(type(metric) is ExactMetric for metric in setup.plan.metrics)
-    return not sparse and own <= 2_000 + 20 * (setup.model.w.size + setup.model.rows)
+    vectors = _OWN_VECTORS * (setup.model.w.size + setup.model.rows)
+    return not sparse and own <= _OWN_NUMBERS + vectors
 
 
-def _member(states: State, index: Array) -> State:
-    return jax.tree.map(lambda leaf: leaf[index], states)
-
-
-def _one_by_one(
-    setup: Setup, marks: Setup, states: State, adjust: Callable[[Setup], Setup] = lambda own: own
-) -> Outcome:
-    undecided = (states.progress.status == RUNNING) & ~_race_is_won(setup, states.progress)
+def _one_by_one(batch: _Batch) -> Outcome:
+    states = batch.courses.admm
+    undecided = (states.progress.status == RUNNING) & ~_race_is_won(batch.setup, states)
     order = jnp.argsort(~undecided)
 
     def complete(position: Array, outcomes: Outcome) -> Outcome:
         index = order[position]
-        outcome = _outcome(loop.run(adjust(take(setup, marks, index)), _member(states, index)))
+        member = batch.members(index)
+        outcome = _run_member(batch, member.setup, member.courses)
         return jax.tree.map(lambda all, one: all.at[index].set(one), outcomes, outcome)
 
-    return jax.lax.fori_loop(0, jnp.sum(undecided), complete, _outcome(states))
+    so_far = Outcome(states.progress, states.penalty.sigma)
+    return jax.lax.fori_loop(0, jnp.sum(undecided), complete, so_far)
 
 
-def _together(setup: Setup, marks: Setup) -> tuple[Setup, Setup]:
-    """Join the blocks of a quadratic, if the members share them."""
-    model = setup.model
+def _with_whole_matrices(batch: _Batch) -> _Batch:
+    """A single solve stores a large quadratic by blocks. Products with many vectors want one."""
+    setup, marks, courses = batch
     if any(jax.tree.leaves(marks.model.phi)):
-        return setup, marks
-    phi = in_one_piece(model.phi, model.dtype)
-    unmarked = marks.model._replace(phi=jax.tree.map(lambda _: False, phi))
-    return setup._replace(model=model._replace(phi=phi)), marks._replace(model=unmarked)
+        return batch
+    phi = in_one_piece(setup.model.phi, setup.model.dtype)
+    shared = jax.tree.map(lambda _: False, phi)
+    setup = setup._replace(model=setup.model._replace(phi=phi))
+    return _Batch(setup, marks._replace(model=marks.model._replace(phi=shared)), courses)
 
 
-def _pooled(setup: Setup, marks: Setup, states: State, width: int, fewest: int) -> State:
+@full_precision
+def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
     """Run ADMM on `width` members at a time, while at least `fewest` have steps to take."""
-    setup, marks = _together(setup, marks)
+    setup, marks, courses = _with_whole_matrices(batch)
     in_axes = axes(marks), 0
 
     def busy(setup: Setup, states: State) -> Array:
-        return jax.vmap(loop.in_admm, in_axes)(setup, states) & ~_race_is_won(
-            setup, states.progress
-        )
+        return jax.vmap(in_admm, in_axes)(setup, states) & ~_race_is_won(setup, states)
 
     def shift(states: State) -> State:
         chosen = jnp.argsort(~busy(setup, states))[:width]
-        members, pool = take(setup, marks, chosen), _member(states, chosen)
+        members = take(setup, marks, chosen)
         # Refill once a quarter has left; with nobody waiting, only the last few matter.
         waiting = jnp.sum(busy(setup, states)) > width
         enough = jnp.where(waiting, max(width - width // 4, fewest), fewest)
-
-        def one_round(pool: State) -> State:
-            active = busy(members, pool)
-            due = jax.vmap(loop.steps_due, in_axes)(members, pool)
-            steps = jnp.min(jnp.where(active, due, jnp.max(due)))
-            return jax.vmap(_masked_round, (*in_axes, None, 0))(
-                members, pool, steps, active & ((due == 0) | (steps > 0))
-            )
-
         pool = jax.lax.while_loop(
-            lambda pool: jnp.sum(busy(members, pool)) >= enough, one_round, pool
+            lambda pool: jnp.sum(busy(members, pool)) >= enough,
+            lambda pool: jax.vmap(_round_if_busy, in_axes)(members, pool),
+            jax.tree.map(lambda leaf: leaf[chosen], states),
         )
         return jax.tree.map(
             lambda all, some: all.at[chosen].set(some, unique_indices=True), states, pool
         )
 
-    return jax.lax.while_loop(lambda states: jnp.sum(busy(setup, states)) >= fewest, shift, states)
+    states = jax.lax.while_loop(
+        lambda states: jnp.sum(busy(setup, states)) >= fewest, shift, courses.admm
+    )
+    return batch._replace(courses=courses._replace(admm=states))
 
 
-def _masked_round(setup: Setup, state: State, steps: Array, active: Array) -> State:
-    new = run_round(setup, state, steps)
+def _round_if_busy(setup: Setup, state: State) -> State:
+    new, busy = run_round(setup, state), in_admm(setup, state)
     if state.memory is not None and new.memory is not None:
         # An idle member never reads its tables again before it refills them: spare the copy.
         tables = {name: getattr(new.memory, name) for name in ("outputs", "residuals")}
         state = state._replace(memory=state.memory._replace(**tables))
-    return select(active, new, state)
+    return select(busy, new, state)

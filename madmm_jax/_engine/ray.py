@@ -10,9 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._admm.penalty import natural_sigma
 from .._admm.state import State
-from .._geometry.setup import Setup
+from .._geometry.setup import Point, Setup
 from .._model.solution import Status
 from .._tools.arrays import positive_or
 from .._tools.reductions import peak
@@ -22,6 +21,7 @@ from .._verdict.certificates import RUNNING
 from .._verdict.residuals import Residuals
 from ..operators._base import Operator
 from ..smooth._base import Bounds, Wrapper
+from .start import resumed_at
 
 
 class _Tilted(Wrapper):
@@ -53,14 +53,11 @@ def _is_feasible(setup: Setup, w: Array) -> Array:
 
 def _restarted(setup: Setup, state: State) -> State:
     point, old = setup.cold_point(setup.model.first_point()), state.progress
-    unknown = Residuals.unknown(old.residuals.worst)
-    sigma = natural_sigma(setup) if setup.settings.options.adapt else state.penalty.sigma
-    return state._replace(
+    unknown = Residuals.unknown(point.w)
+    sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
+    return resumed_at(state, join(point.w, point.x))._replace(
         progress=old._replace(point=point, residuals=unknown, status=jnp.int32(RUNNING)),
-        ahead=join(point.w, point.x),
         penalty=state.penalty._replace(sigma=sigma),
-        pause=jnp.minimum(2 * old.steps, setup.settings.max_iter),
-        pauses=jnp.int32(0),
     )
 
 
@@ -69,25 +66,28 @@ class Ray(NamedTuple):
     direction: Array
 
     @staticmethod
-    def none(state: State) -> "Ray":
-        return Ray(jnp.array(False), jnp.zeros_like(state.progress.point.w))
+    def none(point: Point) -> "Ray":
+        return Ray(jnp.array(False), jnp.zeros_like(point.w))
 
-    def setup(self, setup: Setup) -> Setup:
-        """The problem to work on."""
+    def problem(self, setup: Setup) -> Setup:
+        """The one to work on."""
         tilt = jnp.where(self.found, -setup.units.linear, 0)
         model = setup.model._replace(phi=_Tilted(setup.model.phi, tilt))
-        return setup._replace(
-            model=model, units=setup.units._replace(linear=setup.units.linear + tilt)
-        )
+        units = setup.units._replace(linear=setup.units.linear + tilt)
+        return setup._replace(model=model, units=units)
+
+    def has_a_say(self, status: Array) -> Array:
+        """Whether a status is not the user's problem's until `update` has seen it."""
+        return (status == int(Status.UNBOUNDED)) | (self.found & (status == int(Status.SOLVED)))
 
     def update(self, setup: Setup, state: State) -> tuple[State, "Ray"]:
         progress, unbounded = state.progress, jnp.int32(Status.UNBOUNDED)
         solved = self.found & (progress.status == int(Status.SOLVED))
-        proven = progress._replace(
-            point=progress.point._replace(w=self.direction), status=unbounded
+        proven = solved & _is_feasible(setup, progress.point.w)
+        onward = progress._replace(
+            point=progress.point._replace(w=jnp.where(proven, self.direction, progress.point.w)),
+            status=jnp.where(proven, unbounded, jnp.where(solved, RUNNING, progress.status)),
         )
-        searching = progress._replace(status=jnp.where(solved, RUNNING, progress.status))
-        onward = select(solved & _is_feasible(setup, progress.point.w), proven, searching)
         return select(
             progress.status == unbounded,
             (_restarted(setup, state), Ray(jnp.array(True), progress.point.w)),

@@ -1,12 +1,18 @@
 """Choose each block's metric so that the conditions of Theorem 4.1 hold."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._linear import choose, sparse
+from .._linear.choose import solver_for
+from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
+from .._linear.iterative import ConjugateGradients
+from .._linear.sparse import has_pattern
+from .._linear.system import System
 from .._model.model import Block
 from .._tools import lapack
 from .._tools.arrays import by_precision, epsilon, positive_or, ratio
@@ -79,35 +85,46 @@ def _floor(dtype: Any) -> float:
 
 
 def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
+    """`Q + H + σAᵀA` itself; None if the block has a prox, or no system with it can be solved."""
     if not block.is_smooth:
         return None
     if all(operator.is_diagonal for operator in pieces):
         return _diagonal(block, pieces, unit)
-    own, penal, dtype, size = add(pieces.fixed, pieces.loose), pieces.penal, unit.dtype, len(unit)
-    total = add(own, penal)
-    method = choose.method_for(total)
-    grid = total.grid or (None if method == "dense" else penal.grid)
-    if grid and own.grid not in (grid, ()):
-        own = Diagonal.of(dominating_multiple(own, jnp.ones_like(unit))[0], size)
-    elif not grid and method == "iterative" and not sparse.has_pattern(total):
-        return None
+    curvature = add(pieces.fixed, pieces.loose)
+    total = add(curvature, pieces.penal)
+    solver = solver_for(System.without_rows(total, np.dtype(unit.dtype)))
+    is_dense = isinstance(solver, DenseSolver)
 
-    own_diagonal, penal_diagonal = own.diagonal(dtype), penal.diagonal(dtype)
-    own_floor = _floor(dtype) * jnp.abs(own_diagonal)
-    penal_floor = _floor(dtype) * (penal_diagonal + unit)
+    # An FFT serves if all is periodic, or if the constraint is and no dense factor is affordable.
+    grid = total.grid or (None if is_dense else pieces.penal.grid)
     if grid:
-        own_floor, penal_floor = mean(own_floor), mean(penal_floor)
-    if not isinstance(own, Zero):
-        own = add(own, Diagonal.of(own_floor, size))
-    metric = ExactMetric(
-        own,
-        add(penal, Diagonal.of(penal_floor, size)),
+        if curvature.grid not in (grid, ()):
+            bound = dominating_multiple(curvature, jnp.ones_like(unit))[0]
+            curvature = Diagonal.of(bound, len(unit))
+        return FourierMetric.of(_definite(curvature, pieces, unit, mean), grid)
+    if isinstance(solver, ConjugateGradients) and not has_pattern(total):
+        return None
+    metric = _definite(curvature, pieces, unit, lambda floor: floor)
+    return DenseMetric.of(metric) if is_dense else metric
+
+
+def _definite(
+    curvature: Operator, pieces: Pieces, unit: Array, shaped: Callable[[Array], Array]
+) -> ExactMetric:
+    """Add a little of their diagonals to the two operators, in the form that `shaped` gives."""
+    dtype, size = unit.dtype, len(unit)
+    own_diagonal = curvature.diagonal(dtype)
+    own_floor = shaped(_floor(dtype) * jnp.abs(own_diagonal))
+    if not isinstance(curvature, Zero):
+        curvature = add(curvature, Diagonal.of(own_floor, size))
+    penal_diagonal = pieces.penal.diagonal(dtype)
+    penal_floor = shaped(_floor(dtype) * (penal_diagonal + unit))
+    return ExactMetric(
+        curvature,
+        add(pieces.penal, Diagonal.of(penal_floor, size)),
         (own_diagonal + own_floor, penal_diagonal + penal_floor),
         has_spread=not isinstance(pieces.loose, Zero),
     )
-    if grid:
-        return FourierMetric.of(metric, grid)
-    return DenseMetric.of(metric) if method == "dense" else metric
 
 
 def given_metric(
@@ -121,7 +138,7 @@ def given_metric(
     if total.is_diagonal:
         diagonal, stray = total.diagonal(dtype), zero
     else:
-        choose.refuse_beyond_dense_limit(block.size, f"a given {name}", f"leave {name} out")
+        refuse_beyond_dense_limit(block.size, f"a given {name}", f"leave {name} out")
         matrix = total.dense(dtype)
         diagonal = jnp.diagonal(matrix)
         if block.is_smooth:

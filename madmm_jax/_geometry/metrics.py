@@ -9,9 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._linear import choose
+from .._linear.choose import solver_for
+from .._linear.system import System
 from .._model.model import Block
 from .._tools import lapack
 from .._tools.arrays import epsilon, ratio
@@ -25,6 +27,7 @@ from . import convexity
 
 BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
 """From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p there."""
+Inverse = Callable[[Array], Array]
 
 
 class Metric(Tree):
@@ -98,12 +101,12 @@ class ExactMetric(Metric):
         inverse = self._inverse(block, sigma, loosen)
         return lambda u, g: (u - inverse(g), jnp.zeros_like(u))
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
         matrix = self.operator(block, sigma, loosen)
-        fixed, diagonal = jax.lax.stop_gradient((matrix, self.diagonal(sigma, loosen)))
-        solve = choose.solver(fixed, diagonal, choose.method_for(matrix), 1e-3, 200)
+        system = System.without_rows(jax.lax.stop_gradient(matrix), np.dtype(sigma.dtype))
+        solve = solver_for(system).factor(system)
         return lambda g: jax.lax.custom_linear_solve(
-            matrix.mv, g, lambda _, b: solve(b), symmetric=True
+            matrix.mv, g, lambda _, b: solve(b, None).x, symmetric=True
         )
 
 
@@ -136,7 +139,7 @@ class DenseMetric(DiagonalizedMetric):
         )
         return DenseMetric(**vars(metric), spectra=spectra, basis=basis)
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
         gains = self._gains(sigma, loosen)
         return lambda g: (gains * (self.basis @ g)) @ self.basis
 
@@ -157,7 +160,7 @@ class CholeskyMetric(ExactMetric):
         matrix = self._matrix(sigma, loosen).dense(sigma.dtype)
         return self._replace(root=_inverse_root(matrix, self.diagonals[0]))
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
         root = self.root
         assert root is not None
         return lambda g: (root @ g) @ root
@@ -167,14 +170,14 @@ def _inverse_root(matrix: Array, own_diagonal: Array) -> Array:
     """R with `RᵀR = matrix⁻¹`, shifted if need be by the concavity that passes for rounding."""
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = state[0] * 2 * convexity.slack(matrix.dtype) * jnp.abs(own_diagonal)
-        return state[0] + 1, lapack.cholesky(matrix + jnp.diag(shift))
+        shift = state[0] * 2 * convexity.slack(np.float32) * jnp.abs(own_diagonal)
+        return state[0] + 1, lapack.inverse_root(matrix + jnp.diag(shift))
 
     def failed(state: tuple[Array, Array]) -> Array:
         return (state[0] < 2) & jnp.isnan(state[1][-1, -1])
 
     first = jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)
-    return lapack.invert_lower(jax.lax.while_loop(failed, attempt, first)[1])
+    return jax.lax.while_loop(failed, attempt, first)[1]
 
 
 class FourierMetric(DiagonalizedMetric):
@@ -189,7 +192,7 @@ class FourierMetric(DiagonalizedMetric):
         )
         return FourierMetric(**vars(metric), spectra=(own, penal), grid=grid)
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> choose.Solve:
+    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
         gains = self._gains(sigma, loosen)
 
         def inverse(g: Array) -> Array:

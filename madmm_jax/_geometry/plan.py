@@ -1,6 +1,6 @@
 """Gather all that is computed once for a problem."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +13,19 @@ from ..operators._base import Operator
 from ..operators._products import gram
 from .bounds import bounds_of
 from .choice import Pieces, choose_metric, given_metric
+from .curvature import is_curved, prox_curvature
 from .metrics import CholeskyMetric, Metric
 from .scaling import Scaling, equilibrate, penalty_weights
+
+
+class Proximal(NamedTuple):
+    """The paper's proximal terms, where the user gives them."""
+
+    S: Operator | None = None
+    T: Operator | None = None
+
+
+NO_PROXIMAL = Proximal()
 
 
 class Plan(Tree):
@@ -31,12 +42,14 @@ class Plan(Tree):
     convex: Array
     guarded: bool = static()
     """Whether H is a guess, which the loop must check."""
+    follows: bool = static(default=False)
+    """Whether the curvature varies so much that the loop must plan again as it goes."""
     reused: bool = static(default=False)
     """Whether a user holds it for many solves."""
 
     def for_one_solve(self) -> "Plan":
         """The plan for a solve that shares it with no other. A guard changes metrics too often."""
-        if self.reused or self.guarded:
+        if self.reused or self.guarded or self.follows:
             return self
         return self._replace(metrics=tuple(metric.for_one_solve() for metric in self.metrics))
 
@@ -54,12 +67,19 @@ class Plan(Tree):
 
 
 def make_plan(
-    model: Model, plain: bool, proximal: tuple[Any, Any] = (None, None), sigma: Any = None
+    model: Model,
+    plain: bool,
+    proximal: Proximal = NO_PROXIMAL,
+    sigma: Array | None = None,
+    local: bool = False,
 ) -> tuple[Plan, list[Check]]:
-    """`proximal` holds S and T where the user gives them. They fix σ and rule out row weights."""
-    (Q, H, eta), convex = bounds_of(model)
+    """A given S or T fixes σ and rules out row weights. A `local` plan fits the start alone."""
+    (Q, H, eta), convex = bounds_of(model, local)
     diagonals = Q.diagonal(model.dtype), H.diagonal(model.dtype)
-    scaling = equilibrate(model, jnp.abs(diagonals[0]) + diagonals[1])
+    curvature = jnp.abs(diagonals[0]) + diagonals[1]
+    if local:
+        curvature += prox_curvature(model.w, model.first_point())
+    scaling = equilibrate(model, curvature, local)
     given = any(term is not None for term in proximal)
     weights, unit = penalty_weights(model, scaling), scaling.columns**-2
     if plain or given:
@@ -72,12 +92,19 @@ def make_plan(
         if term is None:
             metrics.append(choose_metric(block, pieces, cut(unit, at)))
         else:
+            assert sigma is not None
             metric, more = given_metric(block, pieces, term.ready(), sigma, name)
             metrics.append(metric)
             checks += more
-    guarded = "sampled" in model.phi.origins and not given
-    eta = jnp.asarray(eta, model.dtype)
     plan = Plan(
-        scaling, weights, (metrics[0], metrics[1]), Q.window(v, u), eta, diagonals, convex, guarded
+        scaling=scaling,
+        weights=weights,
+        metrics=(metrics[0], metrics[1]),
+        Q21=Q.window(v, u),
+        eta=jnp.asarray(eta, model.dtype),
+        diagonals=diagonals,
+        convex=convex,
+        guarded=model.is_sampled and not given,
+        follows=(model.is_sampled or is_curved(model.w)) and not given and not plain,
     )
     return plan, checks

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.model import Model
-from .._tools.arrays import positive_or, ratio
+from .._tools.arrays import by_precision, positive_or, ratio
 from .._tools.batch import in_every_member
-from .._tools.reductions import mean
+from .._tools.reductions import mean, totals
+from .._tools.space import ravel
 from .._tools.tree import Tree
-from .._tools.vectors import join
+from .._tools.vectors import join, split
 from ..operators._base import Zero
+from .curvature import is_curved
 
 _PASSES = 4
 _EQUALITY_WEIGHT = 1e3
@@ -30,32 +32,52 @@ class Scaling(Tree):
     """The mean of the equilibrated Hessian's diagonal."""
 
 
-def equilibrate(model: Model, hessian_diagonal: Array) -> Scaling:
-    """Give the constraint's rows unit length, and the columns of the KKT matrix equal length."""
+def typical_size(values: Array) -> Array:
+    """The geometric mean of the positive entries, which no single one can dominate; or zero."""
+    logs, count = totals(jnp.log(positive_or(values, 1)), (values > 0).astype(values.dtype))
+    return jnp.where(count > 0, jnp.exp(ratio(logs, count)), 0)
+
+
+def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> Scaling:
+    """Give the constraint's rows unit length, and the columns of the KKT matrix equal length.
+
+    A few passes, as in D. Ruiz, A scaling algorithm to equilibrate both rows and columns norms in
+    matrices, 2001. A `local` diagonal may span more orders than they would cover, so they then
+    start from its inverse. All factors are squared until the end.
+    """
     kept, dtype = model.kept, model.dtype
-    squares, diagonal = kept.operator.squared(dtype), hessian_diagonal[: kept.size]
-    uniform = _rows_are_uniform(model)
+    squares, uniform = kept.operator.squared(dtype), _rows_are_uniform(model)
+    diagonal, of_slack = split(hessian_diagonal, kept.size)
+    slack_is_curved = local and model.slack is not None and is_curved(model.v)
+    if slack_is_curved:
+        of_slack = of_slack / model.slack**2
+        diagonal = diagonal + squares.rmv(of_slack)
 
     def row_factors(columns: Array) -> Array:
         lengths = squares.mv(columns)
         return ratio(1, mean(lengths) if uniform else _tie_rows(model, lengths), 1)
 
     def improve(_: Array, columns: Array) -> Array:
-        """Factors are squared here. Each pass removes half of a column's imbalance."""
+        """Each pass removes half of a column's imbalance."""
         constraint = columns * squares.rmv(jnp.broadcast_to(row_factors(columns), model.rows))
         objective = columns * diagonal
-        lengths = kept.tie(
-            ratio(constraint, mean(constraint)) + ratio(objective, mean(objective)), mean
-        )
-        logs = jnp.log(columns) - jnp.log(positive_or(lengths, 1)) / 2
-        return jnp.exp(logs - mean(logs))
+        sums = totals(constraint, objective)
+        lengths = kept.tie(ratio(constraint, sums[0]) + ratio(objective, sums[1]), mean)
+        return columns * jax.lax.rsqrt(positive_or(kept.size * lengths, 1))
 
-    columns = jax.lax.fori_loop(0, _PASSES, improve, jnp.ones(kept.size, dtype))
-    rows = jnp.sqrt(row_factors(columns))
-    curvature, columns = mean(columns * diagonal), jnp.sqrt(columns)
+    columns = jnp.ones(kept.size, dtype)
+    if local:
+        reach, typical = by_precision(dtype, 1e30, 1e12), positive_or(typical_size(diagonal), 1)
+        relative = jnp.clip(positive_or(diagonal, typical) / typical, 1 / reach, reach)
+        columns = 1 / kept.tie(relative, mean)
+    columns = jax.lax.fori_loop(0, _PASSES, improve, columns)
+    columns = columns / jnp.exp(mean(jnp.log(columns)))
+    curvature, rows = mean(columns * diagonal), row_factors(columns)
+    if slack_is_curved and not uniform:
+        rows = _tie_rows(model, jnp.where(of_slack > 0, ratio(of_slack, curvature, rows), rows))
+    rows, columns = jnp.sqrt(rows), jnp.sqrt(columns)
     if model.slack is not None:
-        slack = jnp.broadcast_to(1 / (rows * jnp.abs(model.slack)), model.rows)
-        columns = join(columns, slack)
+        columns = join(columns, jnp.broadcast_to(1 / (rows * jnp.abs(model.slack)), model.rows))
     return Scaling(rows, columns, curvature)
 
 
@@ -76,8 +98,8 @@ def _tie_rows(model: Model, values: Array) -> Array:
 def penalty_weights(model: Model, scaling: Scaling) -> Array:
     """What multiplies σ in each row. An equality, whose slack cannot move, weighs more."""
     weights = scaling.rows**2
-    pinned = model.v.parts[0].function.pinned() if model.slack is not None else False
-    if pinned is False or not jnp.ndim(pinned) or not jnp.ndim(scaling.rows):
+    if model.slack is None or not jnp.ndim(scaling.rows):
         return weights
-    shaped = jnp.broadcast_to(pinned, model.v.parts[0].space.shapes[0])
-    return jnp.where(in_every_member(shaped.ravel()), _EQUALITY_WEIGHT * weights, weights)
+    (slack,) = model.v.parts
+    pinned = ravel(slack.function.pinned_in(slack.space.unravel(weights)))
+    return jnp.where(in_every_member(pinned), _EQUALITY_WEIGHT * weights, weights)

@@ -9,10 +9,14 @@ from jax import Array
 from .._model.model import Model
 from .._model.settings import Settings
 from .._tools.arrays import epsilon, positive_or, ratio
-from .._tools.reductions import peak
+from .._tools.reductions import peak, peaks
 from .._tools.tree import Tree
+from ..operators._base import Operator
 from ..prox._custom import holds_functions
-from .plan import Plan
+from .bounds import local_diagonal
+from .curvature import prox_curvature
+from .plan import Plan, make_plan
+from .scaling import Scaling, equilibrate
 
 
 class Point(NamedTuple):
@@ -33,17 +37,24 @@ class Units(NamedTuple):
     linear: Array
     """The gradient of a quadratic phi at zero."""
 
+    squares: Operator
+    """The squared entries of C = [A B]."""
+    row_norms: Array
+
     @staticmethod
-    def of(model: Model, plan: Plan) -> "Units":
-        columns, curvature, w = plan.scaling.columns, plan.scaling.curvature, model.first_point()
+    def of(model: Model, scaling: Scaling, local: bool = False) -> "Units":
+        """At the model's start. If `local`, that is near a solution, where slopes are small."""
+        columns, curvature, w = scaling.columns, scaling.curvature, model.first_point()
         pull = jnp.maximum(jnp.abs(model.phi.gradient(w)), _prox_slopes(model, w + columns))
-        force = peak(columns * jnp.where(jnp.isfinite(pull), pull, 0))
-        size = jnp.maximum(peak(plan.scaling.rows * model.c), peak(w / columns))
+        force, size = peaks(columns * jnp.where(jnp.isfinite(pull), pull, 0), w / columns)
+        size = jnp.maximum(size, peak(scaling.rows * model.c))
         length = positive_or(jnp.maximum(size, ratio(force, curvature)), 1)
-        force = positive_or(jnp.maximum(force, curvature * jnp.minimum(length, 1)), 1)
+        reach = length if local else jnp.minimum(length, 1)
+        force = positive_or(jnp.maximum(force, curvature * reach), 1)
         zero = jnp.zeros_like(w)
         linear = model.phi.gradient(zero) if model.phi.is_quadratic else zero
-        return Units(size, length, force, linear)
+        squares = model.w.operator.squared(model.dtype)
+        return Units(size, length, force, linear, squares, jnp.sqrt(squares.mv(zero + 1)))
 
 
 def _prox_slopes(model: Model, z: Array) -> Array:
@@ -71,11 +82,41 @@ def has_derivatives(model: Model) -> bool:
     return True
 
 
+class Constants(NamedTuple):
+    """Dense matrices that every Newton step would otherwise form again."""
+
+    hessian: Operator
+    """Of the quadratic summands of phi."""
+    gram: Operator
+    """Of the equilibrated rows."""
+
+
 class Setup(Tree):
     model: Model
     plan: Plan
     settings: Settings
     units: Units
+    constants: Constants | None = None
+
+    @property
+    def natural_sigma(self) -> Array:
+        """The penalty that matches the objective's curvature, or its slope if it has little."""
+        return positive_or(self.units.force / self.units.length, 1)
+
+    def planned_at(self, w: Array) -> "Setup":
+        """The same problem, with the bounds, the scaling and the metrics that fit the point w."""
+        model, old = self.model.starting_at(w), self.plan
+        plan, _ = make_plan(model, plain=False, local=True)
+        plan = plan._replace(convex=old.convex, reused=old.reused)
+        return self._replace(plan=plan, units=Units.of(model, plan.scaling, local=True))
+
+    def scaled_at(self, w: Array) -> "Setup":
+        """The same, but only the scaling, and from phi's own curvature rather than a bound."""
+        model = self.model.starting_at(w)
+        curvature = local_diagonal(model, w) + prox_curvature(model.w, w)
+        scaling = equilibrate(model, curvature, local=True)
+        units = Units.of(model, scaling, local=True)
+        return self._replace(plan=self.plan._replace(scaling=scaling), units=units)
 
     def point(self, w: Array, x: Array, slope: Array) -> Point:
         """The point to report. A plain solve keeps the paper's own multiplier."""

@@ -1,1 +1,1 @@
-"""Solvers for the positive definite systems that metrics, Newton steps and derivatives share."""
+"""Solvers for the linear systems that metrics, Newton steps and derivatives share."""

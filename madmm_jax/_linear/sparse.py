@@ -1,80 +1,72 @@
 """Hand a sparse system to the host's factorization, where there is one.
 
 `W + Gᵀ diag(d) G` is never formed, since one dense row of G would fill it. It is solved as the
-quasi-definite system `[[W, Gᵀ√d], [√d G, -I]]`, whose pattern does not depend on d.
+quasi-definite system `[[W, Gᵀ√d], [√d G, -I]]`, whose pattern does not depend on d, and which has
+an LDLᵀ factorization in any order. R. J. Vanderbei, Symmetric quasidefinite matrices, 1995.
 """
 
 import importlib.util
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tools.batch import on_cpu, only_if
+from .._tools.batch import only_if
 from .._tools.reductions import every
-from .._tools.vectors import join
-from ..operators._algebra import Placed, summands
-from ..operators._base import Entries, Operator
-from ..operators._products import Sandwich
+from .._tools.tree import static
+from .._tools.vectors import cut, head, join, pad
+from ..operators._algebra import add
+from ..operators._base import Entries, Operator, Zero
+from ..operators._products import Sandwich, gram_terms
 from . import host
+from .dense import is_full
+from .iterative import ConjugateGradients
+from .system import Answer, LinearSolver, Solve, System
 
 
 def has_pattern(matrix: Operator) -> bool:
-    """Whether the system is a sum of matrices and weighted Gram matrices with known entries."""
+    """Whether it is a sum of matrices and weighted Gram matrices with known entries."""
 
     def fits(term: Operator) -> bool:
-        if isinstance(term, Placed):
-            return has_pattern(term.inner)
         if isinstance(term, Sandwich):
             return term.is_gram and term.left.has_entries
-        return term.has_entries
+        return term.has_entries or term.is_diagonal
 
-    return all(map(fits, summands(matrix)))
-
-
-def can_factor(matrix: Operator) -> bool:
-    return on_cpu() and has_pattern(matrix) and importlib.util.find_spec("qdldl") is not None
+    return all(map(fits, gram_terms(matrix)))
 
 
-def _augmented(matrix: Operator, dtype: Any) -> tuple[Entries, int]:
-    """The entries, of which those on or above the diagonal count, and the order."""
-    entries: list[Entries] = []
-    order = matrix.shape[0]
+class _Augmented(NamedTuple):
+    entries: Entries
+    """Those on or above the diagonal count."""
+    order: int
+    roots: Array
+    """√d of the system's own rows, which come last."""
 
-    def collect(total: Operator, offset: int) -> None:
-        nonlocal order
-        for term in summands(total):
-            if isinstance(term, Placed) and not term.has_entries:
-                collect(term.inner, offset + term.rows.start)
-            elif isinstance(term, Sandwich):
-                rows, columns, values = term.left.entries()
-                roots = jnp.sqrt(jnp.maximum(term.middle.diagonal(dtype), 0))
-                extra = jnp.arange(order, order + len(roots), dtype=jnp.int32)
-                entries.append((columns + offset, rows + order, values * roots[rows]))
-                entries.append((extra, extra, -jnp.ones_like(roots)))
-                order += len(roots)
-            else:
-                rows, columns, values = term.entries()
-                entries.append((rows + offset, columns + offset, values))
 
-    collect(matrix, 0)
+def _augmented(system: System) -> _Augmented:
+    """Diagonals are merged, so that a metric and a Newton step have one pattern to analyse."""
+    dtype, order = system.dtype, system.size
+    terms = gram_terms(system.matrix)
+    diagonal = add(Zero(system.matrix.shape), *(term for term in terms if term.is_diagonal))
+    index = jnp.arange(order, dtype=jnp.int32)
+    entries = [(index, index, diagonal.diagonal(dtype))]
+    grams = [term for term in terms if isinstance(term, Sandwich)]
+    entries += [t.entries() for t in terms if not t.is_diagonal and not isinstance(t, Sandwich)]
+    roots = jnp.zeros(0, dtype)
+    has_rows = system.rows.shape[0] > 0
+    for term in grams + [Sandwich(system.rows, system.stiffness)] * has_rows:
+        roots = jnp.sqrt(jnp.maximum(term.middle.diagonal(dtype), 0))
+        if not isinstance(term.left, Zero):
+            rows, columns, values = term.left.entries()
+            entries.append((columns, rows + order, values * roots[rows]))
+        index = jnp.arange(order, order + len(roots), dtype=jnp.int32)
+        entries.append((index, index, -jnp.ones_like(roots)))
+        order += len(roots)
     rows, columns, values = (jnp.concatenate(group) for group in zip(*entries, strict=True))
-    return (rows, columns, values), order
-
-
-def will_factor(matrix: Operator, dtype: Any) -> Array:
-    """Whether `solver` will use the factorization. Only the host can tell, from the pattern."""
-    (rows, columns, _), order = _augmented(matrix, dtype)
-
-    def ask() -> Array:
-        answer = jax.ShapeDtypeStruct((), bool)
-        arguments = rows, columns, np.int32(order)
-        return jax.pure_callback(host.is_affordable, answer, *arguments, vmap_method="sequential")
-
-    return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.array(False))
+    pattern = rows.astype(jnp.int32), columns.astype(jnp.int32)
+    return _Augmented((*pattern, values), order, roots if has_rows else head(roots, 0))
 
 
 def _words(values: Array) -> Array:
@@ -82,23 +74,49 @@ def _words(values: Array) -> Array:
     return jax.lax.bitcast_convert_type(values, jnp.uint32).ravel()
 
 
-def solver(
-    matrix: Operator, fallback: Callable[[Array], Array], dtype: Any
-) -> Callable[[Array], Array]:
-    """`fallback` serves on other devices, and where the factor would fill in or breaks down."""
-    (rows, columns, values), order = _augmented(matrix, dtype)
-    entries = [_words(rows.astype(jnp.int32)), _words(columns.astype(jnp.int32)), _words(values)]
-    call = host.Call(order, len(values), np.dtype(dtype))
+class SparseSolver(LinearSolver):
+    fallback: ConjugateGradients | None = static(default=ConjugateGradients())
+    """For other devices, and where the factor would fill in or breaks down."""
 
-    def on_host(rhs: Array) -> Array:
-        words = _words(rhs)
-        shape = jax.ShapeDtypeStruct(words.shape, words.dtype)
-        words = jax.pure_callback(call, shape, join(*entries, words), vmap_method="sequential")
-        pairs = words.reshape(-1, 2) if call.dtype.itemsize == 8 else words
-        return jax.lax.bitcast_convert_type(pairs, dtype)
+    def suits(self, system: System) -> bool:
+        available = jax.default_backend() == "cpu" and importlib.util.find_spec("qdldl")
+        known = system.stiffness.is_diagonal and has_pattern(system.reduced)
+        return bool(available) and known and not is_full(system)
 
-    def solve(rhs: Array) -> Array:
-        x = jax.lax.platform_dependent(rhs, cpu=on_host, default=lambda rhs: rhs + jnp.nan)
-        return only_if(~every(jnp.isfinite(x)), lambda _: fallback(rhs), x)
+    def is_direct(self, system: System) -> Array:
+        """Only the host can tell, from the pattern."""
+        (rows, columns, _), order, _ = _augmented(system)
 
-    return solve
+        def ask() -> Array:
+            answer = jax.ShapeDtypeStruct((), bool)
+            question = host.Question(order)
+            return jax.pure_callback(
+                question, answer, join(rows, columns), vmap_method="sequential"
+            )
+
+        return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.array(False))
+
+    def factor(self, system: System) -> Solve:
+        entries, order, roots = _augmented(system)
+        call = host.Call(order, len(entries[2]), np.dtype(system.dtype))
+        own_rows = range(order - len(roots), order)
+
+        def on_host(rhs: Array) -> Array:
+            message = join(*map(_words, (*entries, rhs)))
+            shape = jax.eval_shape(_words, rhs)
+            words = jax.pure_callback(call, shape, message, vmap_method="sequential")
+            pairs = words.reshape(-1, 2) if call.dtype.itemsize == 8 else words
+            return jax.lax.bitcast_convert_type(pairs, system.dtype)
+
+        def solve(a: Array, b: Array | None) -> Answer:
+            rhs = pad(a, range(len(a)), order)
+            if b is not None and own_rows:
+                rhs = rhs + pad(roots * b, own_rows, order)
+            both = jax.lax.platform_dependent(rhs, cpu=on_host, default=lambda rhs: rhs + jnp.nan)
+            answer = Answer(head(both, len(a)), roots * cut(both, own_rows), jnp.int32(0))
+            if self.fallback is None:
+                return answer
+            iterate = self.fallback.factor(system)
+            return only_if(~every(jnp.isfinite(both)), lambda _: iterate(a, b), answer)
+
+        return solve

@@ -22,6 +22,8 @@ from ..prox import _custom
 from ..prox._base import Prox, Reduce, Zero
 from ..smooth._base import Term
 
+_WAYS_OFF = (1e-3, 1.0, 1e3)  # distances at which to look for a start inside phi's domain
+
 
 class Part(Tree):
     """One variable with its function and its columns of the constraint."""
@@ -118,6 +120,19 @@ class Model(Tree):
     samples: Any
     layout: Layout
     dtype: np.dtype = static()
+    """The precision of the solver's arithmetic."""
+    widened: bool = static(default=False)
+    """Whether that is float64 although the user's is float32."""
+
+    @property
+    def user_dtype(self) -> np.dtype:
+        """The precision of the results, and to which the data must be taken as rounded."""
+        return np.dtype(np.float32) if self.widened else self.dtype
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether phi has no bound on its curvature, and so may have a domain, too."""
+        return "sampled" in self.phi.origins
 
     @property
     def w(self) -> Block:
@@ -176,18 +191,35 @@ class Model(Tree):
             v=block(model.v),
             c=jnp.broadcast_to(ravel(model.c), self.rows),
         )
-        if "sampled" in model.phi.origins:
+        if model.is_sampled:
             ready = ready._with_finite_start()
         return ready, model._checks()
 
-    def _with_finite_start(self) -> "Model":
-        """Step off a start at which autodiff fails, as it does for a norm at zero."""
-        w, fixed = self.first_point(), jax.lax.stop_gradient(self)
-        nearby = fixed.w.into_domain(
-            jax.lax.stop_gradient(w) + (2 + noise(len(w), self.dtype)) / 1e3
-        )
-        w = jnp.where(all_finite(fixed.phi.gradient(jax.lax.stop_gradient(w))), w, nearby)
+    def starting_at(self, w: Array) -> "Model":
         return self._replace(start=tuple(cut(w, at) for _, at in self.w.pieces))
+
+    def _with_finite_start(self) -> "Model":
+        """Step off a start outside phi's domain, or where autodiff fails: a norm at zero, say."""
+        given, fixed = self.first_point(), jax.lax.stop_gradient(self)
+        origin = jax.lax.stop_gradient(given)
+        positive = 2 + noise(len(given), self.dtype) / 2
+        identities = join(*(_identities(part.space, self.dtype) for part in self.w.parts))
+        directions = jnp.stack([positive, identities, -positive, -identities])
+        distances = jnp.array(_WAYS_OFF, self.dtype)
+        offsets = (distances[:, None, None] * directions[None]).reshape(-1, len(given))
+        count = 1 + len(offsets)
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            k, _, _ = state
+            w = fixed.w.into_domain(origin + jnp.where(k > 0, offsets[k - 1], 0))
+            return k + 1, w, all_finite(fixed.phi.gradient(w))
+
+        tries, w, found = jax.lax.while_loop(
+            lambda state: ~state[2] & (state[0] < count),
+            attempt,
+            (jnp.int32(0), origin, jnp.array(False)),
+        )
+        return self.starting_at(jnp.where(found & (tries > 1), w, given))
 
     def _checks(self) -> list[Check]:
         checks = [(f"phi: {message}", fine) for message, fine in self.phi.checks(self.dtype)]
@@ -198,3 +230,13 @@ class Model(Tree):
             if given is not None:
                 checks.append(finite(ravel(given), "u0" if index < len(self.u.parts) else "v0"))
         return [*checks, finite(ravel(self.c), "c")]
+
+
+def _identities(space: Space, dtype: np.dtype) -> Array:
+    """The identity for each square matrix of a variable; ones elsewhere."""
+
+    def one(shape: tuple[int, ...]) -> Array:
+        square = len(shape) == 2 and shape[0] == shape[1]
+        return jnp.eye(shape[0], dtype=dtype) if square else jnp.ones(shape, dtype)
+
+    return ravel([one(shape) for shape in space.shapes])

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._tools.arrays import as_scalar, by_precision, cast, epsilon
 from .._tools.faults import Check, nonnegative, positive
 from .._tools.tree import Tree, is_traced, static
+from .limits import checked_history
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 DEFAULT_MAX_ITER = 10_000
@@ -36,13 +38,24 @@ class Options:
     """The length of the history, if one is kept."""
     ergodic: bool = False
     verbose: bool = False
-    gap: bool = False
-    """Whether the problem is a QP, whose tolerance covers the duality gap."""
+    qp: bool = False
+    """Whether it comes from `solve_qp`, whose dual residual counts P x and q as two terms."""
+    lean: bool = False
+    """Whether ADMM only finds a start for the finish, and so needs no acceleration."""
     method: Method | None = None
     race: bool = False
     """Whether a batch stops as soon as one member is solved."""
     backward: str = "auto"
     backward_tol: float | None = None
+
+
+class Numbers(NamedTuple):
+    """As the user gave them; None asks for the default."""
+
+    tau: ArrayLike | None = None
+    sigma: ArrayLike | None = None
+    tol: ArrayLike | None = None
+    max_iter: ArrayLike | None = None
 
 
 class Settings(Tree):
@@ -54,9 +67,9 @@ class Settings(Tree):
     options: Options = static()
 
     @staticmethod
-    def of(
-        dtype: Any, options: Options, tau: Any, sigma: Any, tol: Any, max_iter: Any
-    ) -> "Settings":
+    def of(dtype: np.dtype, options: Options, numbers: Numbers) -> "Settings":
+        tau, sigma, tol, max_iter = numbers
+
         def number(value: Any, default: float, name: str) -> Array:
             return cast(default if value is None else as_scalar(value, name), dtype)
 
@@ -98,4 +111,4 @@ def iteration_limit(max_iter: Any) -> Any:
 def history_length(history: bool, max_iter: Any) -> int | None:
     if history and is_traced(max_iter):
         raise ValueError("history=True needs a max_iter that is not traced: it sizes the arrays")
-    return max(iteration_limit(max_iter), 1) if history else None
+    return checked_history(max(iteration_limit(max_iter), 1)) if history else None

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -19,6 +20,7 @@ class Status(enum.IntEnum):
     NOT_CONVEX = 4
     NON_FINITE = 5
     INVALID_INPUT = 6
+    INACCURATE = 7
 
     @property
     def message(self) -> str:
@@ -27,7 +29,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.SOLVED: "The KKT residuals meet the tolerance.",
+    Status.SOLVED: "Each constraint, the optimality conditions and the objective meet tol.",
     Status.MAX_ITER: (
         "The tolerance was not reached. Try a larger max_iter or tol, or continue with init=."
     ),
@@ -49,6 +51,10 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "An argument has a bad value. Try the same call outside jit and vmap, which names it."
+    ),
+    Status.INACCURATE: (
+        "Rounding allows no more progress, and this is the best point found. See whether its "
+        "residuals will do; else try a larger tol, float64, or variables of similar sizes."
     ),
 }
 
@@ -80,6 +86,7 @@ class Result(Tree):
         status: see `Status`.
         primal_residual, dual_residual: the relative KKT residuals, in the user's units.
         sigma: the penalty in force at the end.
+        objective_error: a bound on the objective's error; infinite far from a solution.
     """
 
     objective: Array
@@ -88,6 +95,7 @@ class Result(Tree):
     primal_residual: Array
     dual_residual: Array
     sigma: Array
+    objective_error: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> Array:
@@ -111,8 +119,6 @@ class Result(Tree):
                 f"primal {float(self.primal_residual):.1e}, dual {float(self.dual_residual):.1e})"
             )
         advice = [status.message for status in statuses if status != Status.SOLVED]
-        if Status.MAX_ITER in statuses and self.objective.dtype == np.float32:
-            advice.append("float32 limits the accuracy: use float64 data, with jax_enable_x64 set.")
         return "\n".join([summary, *advice])
 
 

@@ -6,24 +6,25 @@ and the KKT conditions are `∇f(y) + Gᵀλ = 0` with λ a subgradient of g at 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.scaling import Scaling
-from .._geometry.setup import Point
-from .._linear import choose, sparse
+from .._geometry.setup import Constants, Point, Setup
+from .._linear.system import System
 from .._model.model import Model
 from .._tools.arrays import by_precision, epsilon
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, join, pad, split
 from ..operators._algebra import add
 from ..operators._base import Operator, Zero
-from ..operators._matrices import Diagonal
-from ..operators._products import sandwich
-from ..prox._polyhedra import Box
+from ..operators._matrices import Dense, Diagonal
+from ..operators._products import gram
+from ..smooth._base import hessian_of
 from .method import Candidate
 
 
@@ -34,6 +35,14 @@ class Resolved(NamedTuple):
     """z less its prox: the step times a subgradient."""
     w: Array
     """The slack and the copy of y, exactly in their domains."""
+
+
+class Stiffness(NamedTuple):
+    """A generalized Hessian of g, or of what stands in for it."""
+
+    rows: Operator
+    """On the constraint's rows."""
+    copies: Operator
 
 
 class _Linear(Operator):
@@ -59,6 +68,11 @@ class _Linear(Operator):
 
 class Composite(Tree):
     model: Model
+    constants: Constants | None = None
+
+    @staticmethod
+    def of(setup: Setup) -> "Composite":
+        return Composite(setup.model, setup.constants)
 
     @property
     def size(self) -> int:
@@ -69,9 +83,11 @@ class Composite(Tree):
         return 0 if self.model.kept.is_smooth else self.size
 
     def G(self, y: Array) -> Array:
+        chex.assert_shape(y, (self.size,))
         return join(self.model.kept.operator.mv(y), head(y, self.copies))
 
     def G_adjoint(self, multiplier: Array) -> Array:
+        chex.assert_shape(multiplier, (self.model.rows + self.copies,))
         x, slope = split(multiplier, self.model.rows)
         pull = self.model.kept.operator.rmv(x)
         return pull + slope if self.copies else pull
@@ -82,31 +98,30 @@ class Composite(Tree):
     def gradient(self, y: Array) -> Array:
         return self.model.phi.gradient(self._joined(y))[: self.size]
 
+    def _hessian_of(self, y: Array, quadratic: bool) -> Operator:
+        terms = [term for term in self.model.phi.summands() if term.is_quadratic == quadratic]
+        return hessian_of(terms, self._joined(y)).window(range(self.size), range(self.size))
+
     def hessian(self, y: Array) -> Operator:
-        return self.model.phi.hessian(self._joined(y)).window(range(self.size), range(self.size))
+        constant = self.constants.hessian if self.constants else self._hessian_of(y, True)
+        return add(constant, self._hessian_of(y, False))
+
+    def dense_constants(self, scaling: Scaling) -> Constants:
+        dtype = self.model.dtype
+        hessian = self._hessian_of(jnp.zeros(self.size, dtype), True)
+        rows = gram(self.model.kept.operator, scaling.rows**2)
+        return Constants(*(x if x.is_diagonal else Dense(x.dense(dtype)) for x in (hessian, rows)))
 
     def units(self, scaling: Scaling) -> tuple[Array, Array]:
         """The factors that equilibrate the rows of G, and those of y."""
         rows, columns = jnp.broadcast_to(scaling.rows, self.model.rows), scaling.columns
         return join(rows, 1 / head(columns, self.copies)), head(columns, self.size)
 
-    @property
-    def is_qp(self) -> bool:
-        boxes = all(part.is_smooth or isinstance(part.function, Box) for part in self.model.w.parts)
-        return boxes and self.model.phi.is_quadratic and not self.model.w.is_smooth
-
     def _image(self, w: Array) -> Array:
         """The point of g's domain that stands for w. It is G y if w meets the constraint."""
         model, (y, v) = self.model, split(w, self.size)
         rows = model.c if model.slack is None else model.c - model.slack * v
         return join(rows, head(y, self.copies))
-
-    def bounds(self) -> tuple[Array, Array]:
-        """For a QP: the box that is g's domain."""
-        model = self.model
-        far = jnp.full(model.w.size, jnp.inf, model.dtype)
-        first, second = (self._image(model.w.prox(z, far)) for z in (-far, far))
-        return jnp.minimum(first, second), jnp.maximum(first, second)
 
     def moves(self, candidate: Candidate) -> tuple[Array, Array]:
         """A candidate's moves, as moves of w and x."""
@@ -153,8 +168,8 @@ class Composite(Tree):
         multiplier = join(x, head(point.slope, self.copies))
         return head(point.w, self.size), multiplier, self._image(point.w)
 
-    def stiffness(self, z: Array, penalty: Array) -> tuple[Operator, Operator]:
-        """The Hessian of g's Moreau envelope at z: on the constraint's rows, and on the copies."""
+    def stiffness(self, z: Array, penalty: Array) -> Stiffness:
+        """The Hessian of g's Moreau envelope at z."""
         model, m = self.model, self.model.rows
 
         def block(resolve: Callable[..., Resolved], separable: bool, at: range) -> Operator:
@@ -168,57 +183,35 @@ class Composite(Tree):
                 return Diagonal.of(jnp.maximum(product(jnp.ones_like(weights)), 0), len(weights))
             return _Linear(product, weights / 2)
 
-        return (
+        return Stiffness(
             block(self._resolve_rows, model.slack is None or model.v.separable, range(m)),
             block(self._resolve_copies, model.kept.separable, range(m, len(z))),
         )
 
-    def diagonal(self, stiffness: Array) -> tuple[Operator, Operator]:
-        """One number for each row of G, in the form that `stiffness` returns."""
-        rows, copies = split(stiffness, self.model.rows)
-        return Diagonal.of(rows, len(rows)), Diagonal.of(copies, len(copies))
+    def system(self, y: Array, stiffness: Stiffness, damping: Array, guard: float) -> "Guarded":
+        """The Newton system, with the matrix `∇²f(y) + Gᵀ stiffness G + diag(damping)`."""
+        matrix = add(self.hessian(y), stiffness.copies) if self.copies else self.hessian(y)
+        system = System(matrix, self.model.kept.operator, stiffness.rows, self.model.dtype)
+        return Guarded.of(system, damping, guard)
 
-    def _newton_matrix(self, y: Array, stiffness: tuple[Operator, Operator]) -> Operator:
-        terms = [self.hessian(y), sandwich(self.model.kept.operator, stiffness[0])]
-        return add(*terms, stiffness[1]) if self.copies else add(*terms)
-
-    def solver(
-        self,
-        y: Array,
-        stiffness: tuple[Operator, Operator],
-        damping: Array,
-        guard: float,
-        method: str | None = None,
-    ) -> choose.Solve:
-        """Solve with `∇²f(y) + Gᵀ stiffness G + diag(damping)`.
-
-        `guard` roundings of the diagonal are added, without which a factorization breaks down.
-        """
-        matrix = self._newton_matrix(y, stiffness)
-        diagonal = jnp.abs(matrix.diagonal(y.dtype))
-        guard = by_precision(y.dtype, guard, 1) * epsilon(y.dtype)
-        matrix = add(matrix, Diagonal.of(damping + guard * diagonal, self.size))
-        return choose.solver(matrix, diagonal + damping, method or self.newton_method(), 1e-3, 500)
-
-    def is_factored(self) -> Any:
-        """Whether Newton systems are solved by a factorization, and so whatever their condition."""
-        method, dtype = self.newton_method(), self.model.dtype
-        if method != "sparse":
-            return method == "dense"
-        y, z = jnp.ones(self.size, dtype), jnp.ones(self.model.rows + self.copies, dtype)
-        matrix = add(self._newton_matrix(y, self.diagonal(z)), Diagonal.of(y, self.size))
-        return sparse.will_factor(matrix, dtype)
-
-    def newton_method(self) -> str:
-        """How the Newton matrix is best solved; that depends on shapes alone."""
-        (method,) = jax.eval_shape(_newton_method, self)
-        return method
+    def typical_system(self) -> System:
+        """One with the structure of every system that `stiffness` leads to."""
+        y = jnp.ones(self.size, self.model.dtype)
+        z = jnp.ones(self.model.rows + self.copies, self.model.dtype)
+        return self.system(y, self.stiffness(z, z), y, guard=0).system
 
 
-def _newton_method(composite: Composite) -> dict[str, None]:
-    """The answer is a key, so that it survives tracing, which JAX then does once for each model."""
-    model = composite.model
-    y = jnp.zeros(composite.size, model.dtype)
-    z = jnp.zeros(model.rows + composite.copies, model.dtype)
-    stiffness = composite.diagonal(z) if model.w.separable else composite.stiffness(z, z)
-    return {choose.method_for(composite._newton_matrix(y, stiffness)): None}
+class Guarded(NamedTuple):
+    """A system with some roundings of its diagonal added, lest a factorization break down."""
+
+    system: System
+    guard: Array
+    """What was added for that."""
+
+    @staticmethod
+    def of(system: System, damping: Array, roundings: float) -> "Guarded":
+        dtype = system.dtype
+        share = by_precision(dtype, roundings, 1) * epsilon(dtype)
+        guard = share * jnp.abs(system.reduced.diagonal(dtype))
+        matrix = add(system.matrix, Diagonal.of(damping + guard, system.size))
+        return Guarded(system._replace(matrix=matrix), guard)

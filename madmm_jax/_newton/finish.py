@@ -1,77 +1,140 @@
-"""The Newton finish, which takes over where ADMM is slow: when to try it, and which steps."""
+"""The Newton finish, which takes over where ADMM is slow: which methods, and for how long."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
-from .._admm.state import Progress, status_of
-from .._geometry.setup import Setup
+from .._geometry.setup import Setup, has_derivatives
+from .._linear.choose import solver_for
+from .._linear.dense import DenseSolver
+from .._linear.iterative import ConjugateGradients
+from .._linear.sparse import SparseSolver
+from .._linear.system import LinearSolver
+from .._model.model import Model
+from .._model.solution import Status
 from .._tools.batch import only_if
-from .._tools.tree import select
+from .._tools.tree import Tree, select, static
 from .._verdict.certificates import RUNNING, judge
+from .._verdict.progress import Progress, status_of
 from .._verdict.records import announce
 from .._verdict.residuals import measure
 from .composite import Composite
 from .method import Candidate, NewtonMethod, Start
 from .methods import METHODS
 
-_STEPS_BEFORE_CG = 1_000
+_PATIENCE_WITH_CG = 30  # steps; each is dear, and inexact
+_PATIENCE_AT_ROUNDING = 5
+_STALL_BEFORE_JUDGING = 2  # steps without progress, from which a move may be a certificate
+
+
+class Finish(Tree):
+    """A method that suits a problem, and how its systems will be solved."""
+
+    method: NewtonMethod = static()
+    solver: LinearSolver | None = static()
+    """None if the method has its own."""
+    multiplications: float | None = static()
+    """Of one factorization, if shapes tell."""
+
+    @property
+    def is_surely_direct(self) -> bool:
+        return not isinstance(self.solver, SparseSolver | ConjugateGradients)
+
+    def is_direct(self, model: Model) -> Array:
+        if not isinstance(self.solver, SparseSolver):
+            return jnp.array(self.is_surely_direct)
+        assert self.method.system is not None
+        return self.solver.is_direct(self.method.system(model))
+
+
+def finishes(setup: Setup) -> list[Finish]:
+    """In the order in which to try them. They follow from shapes, so no arithmetic is done."""
+    if setup.settings.options.plain or not has_derivatives(setup.model):
+        return []
+    return jax.eval_shape(_finishes, setup.model)
+
+
+def _finishes(model: Model) -> list[Finish]:
+    found = []
+    for method in filter(lambda method: method.suits(model), METHODS):
+        finish = Finish(method, None, None)
+        if method.system is not None:
+            system = method.system(model)
+            solver = solver_for(system)
+            finish = Finish(method, solver, solver.multiplications(system))
+        if method.needs_direct and isinstance(finish.solver, ConjugateGradients):
+            continue
+        found.append(finish)
+        if finish.is_surely_direct and method.suffices(model):
+            break
+    return found
 
 
 class _Attempt(NamedTuple):
-    state: Any
+    state: ArrayTree
     progress: Progress
     milestone: Array
-    deadline: Array
+    """The distance that counts as progress."""
+    stalled: Array
+    """The steps since it last made any."""
 
 
-def admm_steps_first(setup: Setup) -> int:
-    composite = Composite(setup.model)
-    dense = min(20 + (1 if composite.is_qp else 2) * composite.size, 1_000)
-    return {"dense": dense, "sparse": 40, "iterative": _STEPS_BEFORE_CG}[composite.newton_method()]
+def attempt(
+    finish: Finish, setup: Setup, progress: Progress, sigma: Array, direct: Array
+) -> Progress:
+    """Take Newton steps until there is a verdict or they stall, and keep the best point."""
+    method = finish.method
+    if isinstance(finish.solver, DenseSolver):
+        setup = setup._replace(constants=Composite(setup.model).dense_constants(setup.plan.scaling))
 
-
-def attempt(setup: Setup, progress: Progress, sigma: Array, number: Array) -> Progress:
-    methods = [method for method in METHODS if method.suits(setup.model)]
-    factored = Composite(setup.model).is_factored()
-    due = (setup.settings.tol > 0) & (factored | (progress.steps >= _STEPS_BEFORE_CG))
-    for index, method in enumerate(methods):
-        turn = index == jnp.minimum(number, len(methods) - 1)
-        progress = only_if(due & turn, functools.partial(_run, method, setup, sigma), progress)
-    return progress
-
-
-def _run(method: NewtonMethod, setup: Setup, sigma: Array, progress: Progress) -> Progress:
     def advance(old: _Attempt) -> _Attempt:
         state, candidate = method.step(setup, old.state)
-        progress, residual = _judged(setup, old.progress, candidate, sigma)
-        marks = residual / 2, progress.steps + method.patience
-        return _Attempt(state, progress, *select(residual < old.milestone, marks, old[2:]))
+        progress, distance = _measured(setup, old.progress, candidate, sigma)
+        advanced = distance < old.milestone
+        stalled = jnp.where(advanced, 0, old.stalled + 1)
+        suspect = (stalled >= _STALL_BEFORE_JUDGING) & (progress.status == RUNNING)
+        progress = only_if(suspect, functools.partial(_judged, setup, candidate), progress)
+        return _Attempt(state, progress, jnp.where(advanced, distance / 2, old.milestone), stalled)
 
     def going(attempt: _Attempt) -> Array:
-        return attempt.progress.running(setup) & (attempt.progress.steps < attempt.deadline)
+        patience = jnp.where(direct, method.patience, _PATIENCE_WITH_CG)
+        at_rounding = attempt.progress.residuals.at_rounding
+        patience = jnp.where(at_rounding, _PATIENCE_AT_ROUNDING, patience)
+        return attempt.progress.running(setup) & (attempt.stalled < patience)
 
-    state = method.init(setup, Start(progress.point, progress.residuals.worst, sigma))
-    first = _Attempt(
-        state, progress, jnp.full_like(sigma, jnp.inf), progress.steps + method.patience
-    )
+    residuals = progress.residuals
+    normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
+    state = method.init(setup, Start(progress.point, normwise, sigma))
+    first = _Attempt(state, progress, jnp.full_like(sigma, jnp.inf), jnp.int32(0))
     return jax.lax.while_loop(going, advance, first).progress
 
 
-def _judged(
+def _measured(
     setup: Setup, old: Progress, candidate: Candidate, sigma: Array
 ) -> tuple[Progress, Array]:
-    """The progress after one more step, and that step's own residual."""
-    point, residuals = candidate.point, measure(setup, candidate.point, candidate.slackness)
+    """The progress after one more step, and that step's own distance."""
+    point = candidate.point
+    residuals = measure(setup, point, candidate.slackness)
     announce(setup, "Newton", old.steps + 1, residuals, sigma)
-    verdict, certificate = judge(setup, point, *Composite(setup.model).moves(candidate))
-    measured = point, residuals, status_of(setup, residuals)
-    best = select(residuals.worst < old.residuals.worst, measured, old[:3])
-    best = select(
-        (verdict != RUNNING) & (best[2] == RUNNING), (certificate, residuals, verdict), best
+    solved = status_of(setup, residuals) == int(Status.SOLVED)
+    better = solved | (residuals.distance < old.residuals.distance)
+    progress = Progress(
+        point=select(better, point, old.point),
+        residuals=select(better, residuals, old.residuals),
+        status=jnp.where(solved, jnp.int32(Status.SOLVED), old.status),
+        steps=old.steps + 1,
+        inner_steps=old.inner_steps + candidate.inner_steps,
+        records=old.records.add(setup, old.steps, point, point.x, sigma),
     )
-    records = old.records.add(setup, old.steps, point, point.x, sigma)
-    return Progress(*best, old.steps + 1, records), residuals.worst
+    return progress, residuals.distance
+
+
+def _judged(setup: Setup, candidate: Candidate, progress: Progress) -> Progress:
+    """The progress, with a certificate if the candidate's move is one."""
+    status, certificate = judge(setup, candidate.point, *Composite(setup.model).moves(candidate))
+    point = select(status != RUNNING, certificate, progress.point)
+    return progress._replace(status=status, point=point)

@@ -45,7 +45,7 @@ def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Ar
         flat = jnp.abs(slope) <= -_FLAT * first_slope
         stuck = (trials >= _MOST_TRIALS) | (width <= 1e-6 * low.step)
         following = jnp.where(jnp.isinf(high.step), 4 * step, inside)
-        last = jnp.where(jnp.isfinite(high.slope), high.step, low.step)
+        last = jnp.where(high.slope <= -first_slope, high.step, low.step)
         step = jnp.where(flat, step, jnp.where(stuck, last, following))
         return _Search(step, low, high, trials + 1, flat | stuck)
 

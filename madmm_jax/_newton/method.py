@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 from jax import Array
 
 from .._geometry.setup import Point, Setup
+from .._linear.system import System
 from .._model.model import Model
 
 State = TypeVar("State")
@@ -42,3 +43,9 @@ class NewtonMethod(NamedTuple, Generic[State]):
     step: Callable[[Setup, State], tuple[State, Candidate]]
     patience: int
     """The steps in which its residual must halve, or it gives up."""
+    system: Callable[[Model], System] | None = None
+    """One with the structure of those that its steps solve; None if it has a solver of its own."""
+    needs_direct: bool = False
+    """Whether it is useless unless that system is factored."""
+    suffices: Callable[[Model], bool] = lambda model: False
+    """Whether no later method could do better on a problem, so that none need be compiled."""

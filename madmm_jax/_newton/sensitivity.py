@@ -13,17 +13,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._admm.penalty import natural_sigma
 from .._geometry.setup import Setup
-from .._linear import choose
+from .._linear.choose import solver_for
+from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
+from .._linear.iterative import ConjugateGradients
+from .._linear.system import LinearSolver, System
 from .._tools.arrays import by_precision
 from .._tools.reductions import every, peak
 from .._tools.tree import select
 from ..operators._algebra import block_diagonal
 from .composite import Composite
 
-Pair = tuple[Array, Array]
 _MOST_STEPS = 300
+_GUARD = 4  # roundings of the Newton matrix's diagonal that are added to it
+
+
+class Pair(NamedTuple):
+    """One vector for y and one for the rows of G: dy and dλ, or a and b."""
+
+    columns: Array
+    rows: Array
 
 
 class _State(NamedTuple):
@@ -43,62 +52,67 @@ class Sensitivity(NamedTuple):
     usable: Array
     """Whether the point is a solution."""
 
-    @property
-    def composite(self) -> Composite:
-        return Composite(self.setup.model)
+    def _solver(self, typical: System) -> LinearSolver:
+        wanted, solver = self.setup.settings.options.backward, solver_for(typical)
+        if wanted == "iterative":
+            return ConjugateGradients()
+        if wanted == "direct" and isinstance(solver, ConjugateGradients):
+            refuse_beyond_dense_limit(typical.size, 'backward="direct"', 'use "iterative"')
+            return DenseSolver()
+        return solver
 
-    def _method(self) -> str:
-        choice, method = self.setup.settings.options.backward, self.composite.newton_method()
-        if choice == "direct" and method == "iterative":
-            size = self.composite.size
-            choose.refuse_beyond_dense_limit(size, 'backward="direct"', 'use "iterative"')
-            return "dense"
-        return choice if choice == "iterative" else method
+    def _size(self, residuals: Pair) -> Array:
+        """In the equilibrated problem."""
+        rows, columns = Composite(self.setup.model).units(self.setup.plan.scaling)
+        primal = self.setup.natural_sigma * peak(rows * residuals.rows)
+        return jnp.maximum(peak(columns * residuals.columns), primal)
 
     def solve(self, a: Array, b: Array) -> Pair:
         """dy and dλ. NaN if the solve or this iteration failed, unless a and b are zero."""
-        composite, setup, dtype, method = self.composite, self.setup, a.dtype, self._method()
-        sigma, (rows, columns) = natural_sigma(setup), composite.units(setup.plan.scaling)
+        setup, dtype, sigma = self.setup, a.dtype, self.setup.natural_sigma
+        composite = Composite(setup.model)
+        rows, columns = composite.units(setup.plan.scaling)
+        typical = composite.typical_system()
+        solver = self._solver(typical)
+
         # A stiff penalty takes few steps, but is hard on conjugate gradients.
-        factored = composite.is_factored() if method == "sparse" else method == "dense"
-        soft, hard = (jnp.array(by_precision(dtype, x, 1e2), dtype) for x in (1e3, 1e6))
-        stiff = jnp.where(factored, hard, soft)
-        penalty = stiff * sigma * rows**2
+        mild, stiff = (jnp.array(by_precision(dtype, x, 1e2), dtype) for x in (1e3, 1e6))
+        penalty = jnp.where(solver.is_direct(typical), stiff, mild) * sigma * rows**2
         damping = by_precision(dtype, 1e-8, 1e-4) * sigma / columns**2
+        # The side of a kink that counts is the one on which the solution's own multiplier lies.
         blocks = composite.stiffness(self.image + self.multiplier / penalty, penalty)
-        inverse = composite.solver(self.y, blocks, damping, guard=4, method=method)
+        inverse = solver.factor(composite.system(self.y, blocks, damping, _GUARD).system)
         hessian, stiffness = composite.hessian(self.y), block_diagonal(blocks)
 
-        def size(dual: Array, primal: Array) -> Array:
-            return jnp.maximum(peak(columns * dual), sigma * peak(rows * primal))
+        tolerance = setup.settings.options.backward_tol or by_precision(dtype, 1e-8, 1e-4)
+        wanted = tolerance * self._size(Pair(a, b))
+        steady_share = by_precision(dtype, 1e-4, 1e-2)
+        zeros = Pair(jnp.zeros_like(a), jnp.zeros_like(b))
 
-        wanted = (setup.settings.options.backward_tol or by_precision(dtype, 1e-8, 1e-4)) * size(
-            a, b
-        )
-        zeros = jnp.zeros_like(a), jnp.zeros_like(b)
+        def step(old: _State) -> _State:
+            def force_at(dy: Array) -> Array:
+                return stiffness.mv(composite.G(dy) - old.rhs.rows + old.solution.rows / penalty)
 
-        def step(state: _State) -> _State:
-            (dy, old_force), (a, b) = state.solution, state.rhs
+            def error_at(dy: Array) -> Array:
+                return hessian.mv(dy) + composite.G_adjoint(force_at(dy)) - old.rhs.columns
 
-            def balance(dy: Array) -> Pair:
-                force = stiffness.mv(composite.G(dy) - b + old_force / penalty)
-                return force, hessian.mv(dy) + composite.G_adjoint(force) - a
+            move = inverse(-error_at(old.solution.columns), None).x
+            dy = old.solution.columns + move
+            force = force_at(dy)
+            drift = Pair(damping * move, (force - old.solution.rows) / penalty)
+            done = self._size(Pair(error_at(dy), drift.rows)) <= wanted
 
-            move = -inverse(balance(dy)[1])
-            force, error = balance(dy + move)
-            drift = damping * move, (force - old_force) / penalty
-            done = size(error, drift[1]) <= wanted
-            change = size(drift[0] - state.drift[0], drift[1] - state.drift[1])
-            steady = ~done & (change < by_precision(dtype, 1e-4, 1e-2) * size(*drift))
-            onward, afresh = (
-                ((dy + move, force), (a, b), drift),
-                (zeros, (a - drift[0], b + drift[1]), zeros),
+            change = self._size(jax.tree.map(jnp.subtract, drift, old.drift))
+            steady = ~done & (change < steady_share * self._size(drift))
+            reachable = Pair(old.rhs.columns - drift.columns, old.rhs.rows + drift.rows)
+            onward = _State(Pair(dy, force), old.rhs, drift, old.steps + 1, done)
+            return select(
+                steady, onward._replace(solution=zeros, rhs=reachable, drift=zeros), onward
             )
-            return _State(*select(steady, afresh, onward), state.steps + 1, done)
 
         def going(state: _State) -> Array:
             return ~state.done & (state.steps < _MOST_STEPS) & self.usable
 
-        first = _State(zeros, (a, b), zeros, jnp.int32(0), every(a == 0) & every(b == 0))
+        first = _State(zeros, Pair(a, b), zeros, jnp.int32(0), every(a == 0) & every(b == 0))
         last = jax.lax.while_loop(going, step, first)
-        return select(last.done, last.solution, (zeros[0] + jnp.nan, zeros[1] + jnp.nan))
+        return jax.tree.map(lambda x: jnp.where(last.done, x, jnp.nan), last.solution)

@@ -1,68 +1,79 @@
 """Control over what `vmap` does to a function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+T = TypeVar("T")
 
 
-def take(tree: Any, batched: Any, index: Any) -> Any:
+def take(tree: T, batched: T, index: Array) -> T:
     """The members `index` of a pytree of which only the leaves marked in `batched` are a batch."""
     return jax.tree.map(lambda leaf, has: leaf[index] if has else leaf, tree, batched)
 
 
-def axes(batched: Any) -> Any:
+def axes(batched: T) -> T:
     """Marks of batched leaves, as `in_axes`."""
     return jax.tree.map(lambda has: 0 if has else None, batched)
 
 
-def map_members(function: Callable[..., Any], size: int, batched: Any, args: Any) -> Any:
-    """Apply `function` to each member: one after another on a CPU, elsewhere all at once."""
-    if not on_cpu():
-        return jax.vmap(function, in_axes=axes(tuple(batched)))(*args)
-    return jax.lax.map(lambda i: function(*take(args, tuple(batched), i)), jnp.arange(size))
-
-
-def unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under `vmap`, loop over a batch of first arguments; a shared first argument is left alone.
-
-    jaxlib 0.10 deadlocks when two batched LAPACK calls run at once on few cores.
-    """
+def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap` on a CPU, loop over a batch of first arguments. A shared one is left alone."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Any) -> Any:
-        if any(jax.tree.leaves(batched[0])) and on_cpu():
-            out = map_members(wrapped, size, batched, args)
+    def rule(size: int, batched: list[Any], *args: ArrayTree) -> tuple[T, Any]:
+        marks = tuple(batched)
+        together = jax.vmap(function, in_axes=axes(marks))
+
+        def in_turn(*args: ArrayTree) -> T:
+            return jax.lax.map(lambda i: wrapped(*take(args, marks, i)), jnp.arange(size))
+
+        if any(jax.tree.leaves(marks[0])):
+            out = jax.lax.platform_dependent(*args, cpu=in_turn, default=together)
         else:
-            out = jax.vmap(function, in_axes=axes(tuple(batched)))(*args)
+            out = together(*args)
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped
 
 
+def _over_members(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    """The identity, but under `vmap` a reduction over the batch, so that the result is shared."""
+    shared = custom_vmap(lambda value: value)
+    shared.def_vmap(lambda size, batched, values: (shared(reduce(values, axis=0)), False))
+    return shared
+
+
+in_every_member = _over_members(jnp.all)
+least_of_members = _over_members(jnp.min)
+
+
 @custom_vmap
-def in_every_member(mask: Array) -> Array:
-    """`mask`, but under `vmap` what holds in all members, so that the result is shared."""
-    return mask
+def unless_needed(mask: Array, needed: Array) -> Array:
+    """`mask & ~needed`. Under `vmap` a shared mask stays shared: it yields to any member's need."""
+    return mask & ~needed
 
 
-@in_every_member.def_vmap
-def _reduce_over_members(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
-    return in_every_member(jnp.all(mask, axis=0)), False
+@unless_needed.def_vmap
+def _unless_needed_by_members(size: int, batched: list[bool], mask: Array, needed: Array) -> Any:
+    if not batched[0]:
+        return unless_needed(mask, jnp.any(needed, axis=0)), False
+    return jax.vmap(lambda mask, needed: mask & ~needed, axes(tuple(batched)))(mask, needed), True
 
 
-def only_if(condition: Array, function: Callable[[Any], Any], value: Any) -> Any:
+def only_if(condition: Array, function: Callable[[T], T], value: T) -> T:
     """`function(value)` if `condition`, else `value`.
 
     Under `vmap` a `cond` always runs both branches; this loop runs only if some member needs it.
     """
-    once = lambda state: (jnp.array(False), function(state[1]))  # noqa: E731
+
+    def once(state: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), function(state[1])
+
     return jax.lax.while_loop(lambda state: state[0], once, (condition, value))[1]

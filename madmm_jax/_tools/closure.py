@@ -4,7 +4,7 @@ Two closures with the same code and different data then have the same structure.
 compilation, and derivatives reach what they captured.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ from jax.extend import core
 
 from .arrays import cast, full_precision
 from .tree import Tree, is_float, static
+
+_RULE_DEPTH = 2  # derivative rules within rules: those that reach a gradient or a Hessian
 
 
 class Program:
@@ -30,13 +32,26 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    def equations(self) -> Iterator[core.JaxprEqn]:
+        """All of them, those inside calls and loops included."""
+        pending = [self.jaxpr]
+        while pending:
+            for eqn in pending.pop().eqns:
+                yield eqn
+                inner = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(list(eqn.params.values())))
+                pending += [x for x in inner if isinstance(x, core.Jaxpr)]
+
 
 class Closure(Tree):
     captured: tuple[Any, ...]
     program: Program = static()
 
     def __call__(self, *args: Any) -> Any:
-        inputs = [*self.captured, *jax.tree.leaves(args)]
+        # On its way through a `jit` without x64, a float64 input may have been narrowed.
+        pairs = zip(
+            [*self.captured, *jax.tree.leaves(args)], self.program.jaxpr.invars, strict=True
+        )
+        inputs = [cast(x, v.aval.dtype) if is_float(v.aval) else x for x, v in pairs]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
         return self.program.out_structure.unflatten(outputs)
 
@@ -104,13 +119,13 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and self.value is other.value
 
 
-def _fingerprint(value: Any) -> Any:
+def _fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Hashable:
     """A hashable that is equal only for jaxprs, or parameters of them, that compute the same."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         constants = tuple(map(_ByIdentity, getattr(value, "consts", None) or ()))
-        return constants, _operations(getattr(value, "jaxpr", value))
+        return constants, _operations(getattr(value, "jaxpr", value), depth)
     if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
+        return tuple(_fingerprint(item, depth) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -118,20 +133,33 @@ def _fingerprint(value: Any) -> Any:
     return value
 
 
-def _operations(jaxpr: Any) -> tuple[Any, ...]:
-    numbers: dict[Any, int] = {}
+def _rule_fingerprint(eqn: core.JaxprEqn, depth: int) -> Hashable:
+    """A `custom_jvp` rule is a new object at each trace, so compare what it computes."""
+    if depth == 0:
+        return None
+    rule = eqn.params["jvp_jaxpr_fun"]
+    try:
+        jaxpr, constants, zeros = rule.call_wrapped(*[False] * len(eqn.invars))
+        values = tuple(np.asarray(constant).tobytes() for constant in constants)
+    except Exception:  # a rule that fails, or holds a tracer, may never be needed
+        return _ByIdentity(rule)
+    return _operations(getattr(jaxpr, "jaxpr", jaxpr), depth - 1), values, tuple(zeros)
 
-    def name(atom: Any) -> Any:
+
+def _operations(jaxpr: core.Jaxpr, depth: int) -> Hashable:
+    numbers: dict[core.Var, int] = {}
+
+    def name(atom: Any) -> Hashable:
         kind = getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
         if isinstance(atom, core.Literal):
             return kind, np.asarray(atom.val).tobytes()
         return kind, numbers.setdefault(atom, len(numbers))
 
-    def parameters(eqn: Any) -> Any:
-        params = dict(eqn.params)
+    def parameters(eqn: core.JaxprEqn) -> Hashable:
+        params = {key: _fingerprint(param, depth) for key, param in eqn.params.items()}
         if eqn.primitive.name == "custom_jvp_call" and not params["num_consts"]:
-            del params["jvp_jaxpr_fun"]  # new at each trace; the function decides its derivative
-        return tuple((key, _fingerprint(param)) for key, param in sorted(params.items()))
+            params["jvp_jaxpr_fun"] = _rule_fingerprint(eqn, depth)
+        return tuple(sorted(params.items()))
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     body = tuple(

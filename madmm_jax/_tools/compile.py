@@ -7,9 +7,14 @@ from typing import Any
 import jax
 from jax.extend.core import find_top_trace
 
-from .batch import on_cpu
+from .memory import naming_failed_allocations
 
 _OLD_XLA = jax.__version_info__[:2] == (0, 10)
+
+
+def is_eager() -> bool:
+    """Whether no transformation, `jit` included, is tracing the caller."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def compiled(
@@ -20,14 +25,14 @@ def compiled(
     The newer one still serves arguments that are `is_large`: its passes over long vectors are
     faster. JAX takes compiler options only at the outermost `jit`.
     """
-    nested = jax.jit(function)
-    if not _OLD_XLA:
-        return nested
-    outermost = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
+    nested = outermost = jax.jit(function)
+    if _OLD_XLA:
+        outermost = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        eager = type(find_top_trace(())).__name__ == "EvalTrace"
-        return (outermost if eager and on_cpu() and not is_large(*args) else nested)(*args)
+        suits = _OLD_XLA and is_eager() and jax.default_backend() == "cpu" and not is_large(*args)
+        with naming_failed_allocations():
+            return (outermost if suits else nested)(*args)
 
     return call

@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .memory import naming_failed_allocations
 from .reductions import every
 from .tree import Tree, is_traced, static
 
@@ -37,11 +39,17 @@ class Fault(Tree):
         return Fault(code, self.messages, message)
 
     def raise_if_visible(self) -> None:
-        position = 0 if is_traced(self.code) else max(np.asarray(self.code).flat)
+        position = 0 if is_traced(self.code) else max(on_host(self.code).flat)
         if position > 0:
             raise ValueError(self.messages[position - 1])
         if position < 0:
             warnings.warn(self.warning, stacklevel=3)
+
+
+def on_host(result: Array) -> np.ndarray:
+    """A result of a compiled call. Read without waiting for it, one that failed hangs for ever."""
+    with naming_failed_allocations():
+        return np.asarray(jax.block_until_ready(result))
 
 
 def raise_visible(checks: Iterable[Check]) -> None:

@@ -3,38 +3,82 @@
 Symmetric matrices go to LAPACK transposed: that is its own order, and spares a copy.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from .batch import unbatched_on_cpu
 
+T = TypeVar("T")
 
-@unbatched_on_cpu
+SMALL_ORDER = 24  # up to here, a batch is faster in vector arithmetic than in calls to LAPACK
+
+
+def _safe_in_batches(function: Callable[..., T]) -> Callable[..., T]:
+    """jaxlib 0.10 deadlocks when two batched LAPACK calls run at once on few cores."""
+    return unbatched_on_cpu(function) if jax.__version_info__[:2] == (0, 10) else function
+
+
+@_safe_in_batches
 def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN if the matrix is not positive definite."""
     return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-@unbatched_on_cpu
+@_safe_in_batches
 def cholesky_solve(factor: Array, rhs: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-@unbatched_on_cpu
-def invert_lower(factor: Array) -> Array:
+@_safe_in_batches
+def _inverse_root(matrix: Array) -> Array:
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
-@unbatched_on_cpu
+@custom_vmap
+def inverse_root(matrix: Array) -> Array:
+    """R with `RᵀR = matrix⁻¹`. Its last entry is NaN if the matrix is not positive definite."""
+    return _inverse_root(matrix)
+
+
+@inverse_root.def_vmap
+def _inverse_roots(size: int, batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    """Gaussian elimination that leaves the inverse of L, in `L D Lᵀ`, below the diagonal."""
+    order = matrices.shape[-1]
+    if order > SMALL_ORDER:
+        return jax.vmap(_inverse_root)(matrices), True
+    index = jnp.arange(order, dtype=jnp.int32)
+    i, j = index[:, None, None], index[None, :, None]  # the members lie along the last axis
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(table, k, 0)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 1)
+        column = jax.lax.dynamic_index_in_dim(table, k, 1)
+        factors = column * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        return jnp.where(i > k, jnp.where(j == k, -factors, table - factors * row), table)
+
+    table = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(order - 1), eliminate, jnp.moveaxis(matrices, 0, -1)
+    )
+    pivots = jnp.sum(jnp.where(i == j, table, 0), axis=1, keepdims=True)
+    unit = jnp.where(i > j, table, (i == j).astype(table.dtype))
+    return jnp.moveaxis(unit * jnp.where(pivots > 0, jax.lax.rsqrt(pivots), jnp.nan), -1, 0), True
+
+
+@_safe_in_batches
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, ascending, and eigenvectors."""
     vectors, values = jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
     return values, vectors
 
 
-@unbatched_on_cpu
+@_safe_in_batches
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, values, right

@@ -12,24 +12,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+Combine = Callable[[Array, Array], Array]
+
 _FUSED_LIMIT = 4_096  # entries; on longer vectors the plain reduction is faster and rounds less
 
 
-def _reduce(combine: Callable[[Array, Array], Array], vectors: list[Array]) -> tuple[Array, ...]:
-    operands = tuple(jax.lax.stop_gradient(vector).ravel() for vector in vectors)
+def _reduce(combines: list[Combine], vectors: list[Array]) -> list[Array]:
+    """Reduce each of some vectors of one length by its own operation, starting from zero."""
+    operands = [jax.lax.stop_gradient(vector).ravel() for vector in vectors]
     zero = np.zeros((), operands[0].dtype)
     if operands[0].size > _FUSED_LIMIT:
-        return tuple(jax.lax.reduce(operand, zero, combine, (0,)) for operand in operands)
-    operands = operands * 2 if len(operands) == 1 else operands
-    results = jax.lax.reduce(
-        operands, (zero,) * len(operands), lambda a, b: tuple(map(combine, a, b)), (0,)
-    )
-    return results[: len(vectors)]
+        pairs = zip(operands, combines, strict=True)
+        return [jax.lax.reduce(operand, zero, combine, (0,)) for operand, combine in pairs]
+    if len(operands) == 1:
+        operands, combines = 2 * operands, 2 * combines
+
+    def combine_all(first: list[Array], second: list[Array]) -> list[Array]:
+        return [combine(a, b) for combine, a, b in zip(combines, first, second, strict=True)]
+
+    return jax.lax.reduce(operands, [zero] * len(operands), combine_all, (0,))[: len(vectors)]
 
 
-def peaks(*vectors: Array) -> tuple[Array, ...]:
+def summarize(peaks: dict[str, Array], totals: dict[str, Array]) -> dict[str, Array]:
+    """In one pass: the largest entries of some nonnegative vectors, and the sums of others."""
+    combines = [jax.lax.max] * len(peaks) + [jax.lax.add] * len(totals)
+    results = _reduce(combines, [*peaks.values(), *totals.values()])
+    return dict(zip([*peaks, *totals], results, strict=True))
+
+
+def peaks(*vectors: Array) -> list[Array]:
     """The largest absolute entry of each of some vectors of one length."""
-    return _reduce(jax.lax.max, [jnp.abs(vector) for vector in vectors])
+    return _reduce([jax.lax.max] * len(vectors), [jnp.abs(vector) for vector in vectors])
 
 
 def peak(*vectors: Array) -> Array:
@@ -37,8 +50,8 @@ def peak(*vectors: Array) -> Array:
     return functools.reduce(jnp.maximum, peaks(*vectors))
 
 
-def totals(*vectors: Array) -> tuple[Array, ...]:
-    return _reduce(jax.lax.add, list(vectors))
+def totals(*vectors: Array) -> list[Array]:
+    return _reduce([jax.lax.add] * len(vectors), list(vectors))
 
 
 def total(vector: Array) -> Array:
@@ -54,4 +67,4 @@ def mean(vector: Array) -> Array:
 
 
 def every(flags: Array) -> Array:
-    return ~_reduce(jax.lax.bitwise_or, [~jnp.asarray(flags)])[0]
+    return ~_reduce([jax.lax.bitwise_or], [~jnp.asarray(flags)])[0]

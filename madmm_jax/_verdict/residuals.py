@@ -1,10 +1,13 @@
-"""The KKT residuals, which alone decide success.
+"""The test for `SOLVED`: every row, every column, and the objective.
 
-    primal   |A u + B v - c|     over  1 + the largest of |A u|, |B v|, |c|
-    dual     |∇φ + Cᵀx + ξ|      over  1 + the largest of |∇φ|, |Cᵀx|, |ξ|
+With C = [A B] and ξ a subgradient of p + q at w, the residuals are
 
-Here C = [A B], ξ is a subgradient of p + q at the point, and norms are maximum norms. Both must
-meet the tolerance twice: as written, and in the equilibrated problem with `Units` in place of 1.
+    r = A u + B v - c        d = ∇φ + Cᵀx + ξ
+
+Each entry is held to the tolerance times its own terms, as in the componentwise backward error of
+W. Oettli and W. Prager (1964), so that no large row or column hides another. Small residuals can
+still add up. By convexity the objective is within `<|x|, |r|> + <|d|, |w - w*|>` of the optimum,
+and that is held to the tolerance too, with the size of w for the unknown distance.
 """
 
 from typing import NamedTuple
@@ -12,60 +15,234 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._geometry.setup import Point, Setup
-from .._tools.arrays import epsilon, ratio
-from .._tools.reductions import peaks, totals
+from .._geometry.setup import Point, Setup, has_derivatives
+from .._model.model import Model
+from .._tools.arrays import by_precision, epsilon, noise, ratio
+from .._tools.reductions import peak, summarize
+from .._tools.tree import Tree
 from .._tools.vectors import split
+from ..prox._custom import lacks_value
+from ..smooth._base import hessian_of
 
-_ROUNDING = 30  # roundings that a sum may lose; the tolerance cannot ask for less
+_ROUNDINGS = 10  # that a sum may lose; the tolerance cannot ask an entry for less
+_FLOOR = 0.1  # an entry whose terms vanish is judged against this share of the largest
+_DATA_MARGIN = 10  # but against no more than this multiple of its own constant, if it has one
+_SMALL = 1e-4  # of a size: where something that is meant to be zero counts as zero
+_TINY = 1e-6  # the same for the objective, which is a product of two sizes
+_TRUSTED = 1e-2  # beyond this residual, the size of w says nothing of the distance to w*
 
 
-class Residuals(NamedTuple):
-    primal: Array
-    dual: Array
-    worst: Array
+def _entry(index: int) -> property:
+    return property(lambda self: self.values[..., index])
+
+
+class Residuals(Tree):
+    values: Array
+    """All in one array, which XLA computes and selects in one kernel rather than eight."""
+
+    primal = _entry(0)
+    """The largest residual over 1 plus the largest term, in the user's units; as is `dual`."""
+    dual = _entry(1)
+    scaled_primal = _entry(2)
+    """The same in the equilibrated problem. These two steer σ."""
+    scaled_dual = _entry(3)
+    worst = _entry(4)
     """The largest measure that the tolerance covers."""
-    scaled_primal: Array
-    scaled_dual: Array
+    distance = _entry(5)
+    """How far the point is from a solution. Unlike `worst`, it falls from the first step on."""
+    backward = _entry(6)
+    """The normwise backward error, which stops falling at a few roundings."""
+    objective_error = _entry(7)
 
     @staticmethod
     def unknown(like: Array) -> "Residuals":
-        return Residuals(*[jnp.full_like(like, jnp.inf)] * 5)
+        return Residuals(jnp.full(8, jnp.inf, like.dtype))
+
+    @property
+    def at_rounding(self) -> Array:
+        """Whether rounding may be all that is left in them."""
+        dtype = self.values.dtype
+        return self.backward <= by_precision(dtype, 1e3, 1e2) * epsilon(dtype)
 
 
-def _relative(error: Array, terms: Array, factors: Array, unit: Array) -> tuple[Array, Array]:
-    """The relative error in the user's units, and in the equilibrated ones."""
-    error = jnp.where(jnp.isnan(error), jnp.inf, jnp.abs(error))  # a maximum may drop a NaN
-    sizes = peaks(error, terms, factors * error, factors * terms)
-    return sizes[0] / (1 + sizes[1]), sizes[2] / (unit + sizes[3])
+class _Equations(NamedTuple):
+    """The rows, or the columns. All but `factors` are magnitudes, in the user's units."""
+
+    error: Array
+    terms: Array
+    """The largest of the terms whose sum the error is."""
+    products: Array
+    """The size of the products inside those terms, before they cancel."""
+    constant: Array
+    factors: Array
+    """Those that equilibrate the equations."""
 
 
-def _largest(*terms: Array) -> Array:
+def _magnitude(*terms: Array) -> Array:
     largest = jnp.abs(terms[0])
     for term in terms[1:]:
         largest = jnp.maximum(largest, jnp.abs(term))
     return largest
 
 
-def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Residuals:
-    model, scaling, units, (w, x, slope) = setup.model, setup.plan.scaling, setup.units, point
-    length = jnp.minimum(units.length, 1)
+def _error(residual: Array) -> Array:
+    return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual))  # a maximum may drop a NaN
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _rows(setup: Setup, w: Array) -> _Equations:
+    model = setup.model
     u, v = split(w, model.u.size)
     Au, Bv = model.u.operator.mv(u), model.v.operator.mv(v)
-    primal = _relative(Au + Bv - model.c, _largest(Au, Bv, model.c), scaling.rows, length)
+    # A slack that lies on a bound is a right-hand side too.
+    bounds = model.slack is not None and model.v.separable and model.v.parts[0].function.is_set
+    return _Equations(
+        error=_error(Au + Bv - model.c),
+        terms=_magnitude(Au, Bv, model.c),
+        products=_finite(jnp.sqrt(setup.units.squares.mv(w**2))),
+        constant=jnp.abs(model.c - Bv if bounds else model.c),
+        factors=jnp.broadcast_to(setup.plan.scaling.rows, model.rows),
+    )
 
-    gradient, pull = model.phi.gradient(w), model.w.operator.rmv(x)
-    gap: tuple[Array, ...] = ()
-    if setup.settings.options.gap:
-        linear = units.linear
-        terms = _largest(gradient - linear, linear, pull)
-        parts = totals((gradient - linear) * w, linear * w, slope * w)
-        gap = (jnp.abs(sum(parts)) / (jnp.minimum(length * units.force, 1) + _largest(*parts)),)
-    else:
-        # The products inside the gradient cancel at a minimum, but their rounding does not.
-        reachable = jnp.minimum(ratio(_ROUNDING * epsilon(w.dtype), setup.settings.tol), 1)
-        terms = _largest(gradient, pull, slope, reachable * setup.plan.diagonals[0] * w)
-    terms = jnp.where(jnp.arange(len(w)) < model.kept.size, terms, 0)
-    dual = _relative(gradient + pull + slope, terms, scaling.columns, units.force)
-    worst = _largest(*primal, *dual, *gap, slackness / (1 + jnp.abs(model.phi.value(w))))
-    return Residuals(primal[0], dual[0], worst, primal[1], dual[1])
+
+def _columns(setup: Setup, point: Point, bend: Array) -> _Equations:
+    model, linear = setup.model, setup.units.linear
+    gradient, pull = model.phi.gradient(point.w), model.w.operator.rmv(point.x)
+    parts = (gradient - linear, linear) if setup.settings.options.qp else (gradient, point.slope)
+    return _Equations(
+        error=_error(gradient + pull + point.slope),
+        terms=_magnitude(*parts, pull),
+        products=_finite(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + bend),
+        constant=jnp.abs(linear),
+        factors=setup.plan.scaling.columns,
+    )
+
+
+def _bend(setup: Setup, w: Array, size: Array) -> Array:
+    """About how much each entry of the gradient would change if w changed by its own size."""
+    model, (of_Q, of_H) = setup.model, setup.plan.diagonals
+    varying = [term for term in model.phi.summands() if not term.is_quadratic]
+    if not varying or not has_derivatives(model):
+        return (jnp.abs(of_Q) + of_H) * size
+    signs = jnp.sign(noise(len(w), w.dtype))
+    if model.is_sampled:  # Q is zero, and H holds only near where it was measured
+        return _finite(jnp.abs(model.phi.hessian(w).mv(signs * size)))
+    return jnp.abs(of_Q) * size + jnp.abs(hessian_of(varying, w).mv(signs * size))
+
+
+def _sizes(model: Model, w: Array) -> Array:
+    """|w|. Rounding inside a plain function may keep a w that is meant to be zero from it."""
+    if not model.phi.origins & {"sampled", "constant"} and model.phi.is_quadratic:
+        return jnp.abs(w)
+    eps = epsilon(w.dtype)
+    return jnp.where(peak(w) < 100 * eps, 10 * eps**0.5, jnp.abs(w))
+
+
+def _objective_size(model: Model, point: Point) -> Array:
+    if not lacks_value(model.w):
+        return jnp.abs(model.objective(point.w, point.slope))
+    # The value of a user's prox takes a quadrature. It is 0 for a set, and <ξ, w> for a norm.
+    smooth = model.phi.value(point.w)
+    return jnp.minimum(jnp.abs(smooth), jnp.abs(smooth + jnp.vdot(point.slope, point.w)))
+
+
+def _summary(side: _Equations, counted: Array, partner: Array, **more: Array) -> dict[str, Array]:
+    """`partner` is what the equations meet in the Lagrangian: |x| for rows, and |w| for columns."""
+    terms = jnp.where(counted, side.terms, 0)
+    largest = {
+        "error": side.error,
+        "terms": terms,
+        "scaled error": side.factors * side.error,
+        "scaled terms": side.factors * terms,
+        "scaled size": side.factors * (side.terms + side.products),
+        "scaled partner": partner / side.factors,
+    }
+    sums = {
+        "error's work": side.error * partner,
+        "terms' work": side.terms * partner,
+        "products' work": side.products * partner,
+    }
+    return summarize(largest, sums | more)
+
+
+def _entrywise(
+    side: _Equations, size: Array, cap: Array | float, most: Array, least: Array
+) -> Array:
+    """The largest error over what its own equation allows, which is at most `most`.
+
+    `size` is the largest in the equilibrated problem. `cap` limits what counts beside the terms,
+    and the share `least` of the products always counts.
+    """
+    floor = _FLOOR * size / side.factors
+    own_floor = jnp.clip(_DATA_MARGIN * side.constant, _SMALL * floor, floor)
+    floor = jnp.minimum(jnp.where(side.constant > 0, own_floor, floor), 1)
+    scale = jnp.minimum(side.terms + jnp.minimum(side.products + floor, cap), most)
+    return peak(_error(side.error / jnp.maximum(scale, least * side.products)))
+
+
+def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Residuals:
+    """`slackness` is ε, if the point's slope is only an ε-subgradient."""
+    model, units, w = setup.model, setup.units, point.w
+    eps, size = epsilon(w.dtype), _sizes(model, w)
+    bend = _bend(setup, w, size)
+    rows, columns = _rows(setup, w), _columns(setup, point, bend)
+    is_kept = jnp.arange(len(w)) < model.kept.size
+    row = _summary(rows, jnp.array(True), jnp.abs(point.x))
+    column = _summary(
+        columns,
+        is_kept,
+        size,
+        bend=bend * size,
+        length=size / columns.factors,
+        errors=columns.error * columns.factors,
+    )
+
+    # Each row and each column.
+    unit_length, unit_force = jnp.minimum(units.length, 1), jnp.minimum(units.force, 1)
+    length = column["scaled partner"] + _SMALL * unit_length
+    force = column["scaled size"] + _SMALL * unit_force
+    roundings = jnp.minimum(ratio(eps, setup.settings.tol), 1 / _ROUNDINGS)
+    least = _ROUNDINGS * roundings
+    cap = jnp.maximum(units.row_norms, 1)
+    worst_row = _entrywise(rows, length, cap, 1 + row["terms"], least)
+    worst_column = _entrywise(columns, force, jnp.inf, 1 + column["terms"], least)
+
+    # The objective. It counts for no more than its variable part, so a constant does not help.
+    first_order = row["terms' work"] + column["terms' work"]
+    variation = first_order + column["bend"]
+    objective = jnp.fmin(_objective_size(model, point), variation)
+    tiny = _TINY * jnp.minimum(units.force * units.length, 1)
+
+    def relative(effect: Array, natural: Array, rounding: Array) -> Array:
+        near_zero = jnp.minimum(_SMALL * natural + tiny, 1)
+        return effect / _magnitude(objective, near_zero, roundings * rounding)
+
+    primal_effect = row["error's work"] + slackness
+    dual_effect = column["error's work"] + column["errors"] * column["length"] / len(w)
+    gap = relative(primal_effect, first_order, row["products' work"])
+    gap += relative(dual_effect, variation, column["products' work"])
+
+    worst = _error(_magnitude(worst_row, worst_column, gap))
+    scaled_primal = row["scaled error"] / (unit_length + row["scaled terms"])
+    scaled_dual = column["scaled error"] / (units.force + column["scaled terms"])
+    effect = primal_effect + dual_effect
+    normwise = _magnitude(scaled_primal, scaled_dual, effect / (variation + tiny))
+    backward = _magnitude(
+        row["scaled error"] / (row["scaled size"] + _SMALL * unit_length),
+        column["scaled error"] / force,
+        slackness / (variation + tiny),
+    )
+    values = [
+        row["error"] / (1 + row["terms"]),
+        column["error"] / (1 + jnp.maximum(column["terms"], least * peak(bend))),
+        scaled_primal,
+        scaled_dual,
+        worst,
+        _error(jnp.sqrt(worst * jnp.maximum(normwise, eps))),
+        _error(backward),
+        jnp.where(jnp.maximum(worst_row, worst_column) <= _TRUSTED, effect, jnp.inf),
+    ]
+    return Residuals(jnp.stack(values))

@@ -16,10 +16,12 @@ from .._tools.tree import all_finite, as_pytree, is_traced
 from . import _complex
 from ._algebra import Stack
 from ._base import Operator, Zero
+from ._functions import SparseFunction
 from ._matrices import Dense, Diagonal, Function
 from ._sparse import Sparse
 
 _WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster, and scales better, as a matrix
+_FEW_ROWS = 4  # so is one with so few results, however long its argument
 
 
 def is_sparse_matrix(value: Any) -> bool:
@@ -73,25 +75,43 @@ def bind(described: Any, space: Space, dtype: Any, name: str) -> Operator:
         function, image = close(described, space.abstract(dtype))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} fails on a variable of shape {space}: {error}") from error
-    return Function(function, space, Space.of(image))
+    operator = Function(function, space, Space.of(image))
+    return operator if _is_small(operator) else SparseFunction.of(operator, dtype)
 
 
-def written_out(operator: Operator, dtype: Any) -> Operator:
-    """The operator made ready for many products: as a matrix, if it is a small function."""
+def _is_small(operator: Operator) -> bool:
     rows, columns = operator.shape
-    if isinstance(operator, Function) and rows * columns <= _WRITE_OUT_LIMIT:
-        return Dense(operator.dense(dtype))
-    return operator.ready()
+    return rows * columns <= _WRITE_OUT_LIMIT or rows <= _FEW_ROWS
 
 
-def checks(operator: Operator, dtype: Any, name: str) -> list[Check]:
-    finite = f"{name} must be finite"
-    if not isinstance(operator, Function):
-        return [(finite, all_finite(operator))]
-    first, second = noise(2 * operator.shape[1], dtype).reshape(2, -1)
-    a, b, mixed = jax.lax.map(operator.mv, jnp.stack([first, second, 100 * first - 3 * second]))
-    linear = peak(mixed - 100 * a + 3 * b) <= 1e4 * epsilon(dtype) * peak(mixed, a, b)
-    return [(f"{name} must be linear and finite; a constant term belongs in c", linear)]
+def _is_function(node: object) -> bool:
+    return isinstance(node, Function)
+
+
+def written_out(operator: Operator, dtype: np.dtype) -> Operator:
+    """The operator made ready for many products, with its small or sparse functions as matrices."""
+
+    def write(node: object) -> object:
+        if isinstance(node, SparseFunction):
+            return node.with_entries(dtype)
+        return Dense(node.dense(dtype)) if isinstance(node, Function) and _is_small(node) else node
+
+    return jax.tree.map(write, operator, is_leaf=_is_function).ready()
+
+
+def checks(operator: Operator, dtype: np.dtype, name: str) -> list[Check]:
+    nodes = jax.tree.leaves(operator, is_leaf=_is_function)
+    data = [node for node in nodes if not _is_function(node)]
+    linear = f"{name} must be linear and finite; a constant term belongs in c"
+    return [(f"{name} must be finite", all_finite(data))] + [
+        (linear, _is_linear(function, dtype)) for function in filter(_is_function, nodes)
+    ]
+
+
+def _is_linear(function: Function, dtype: np.dtype) -> jax.Array:
+    first, second = noise(2 * function.shape[1], dtype).reshape(2, -1)
+    a, b, mixed = jax.lax.map(function.mv, jnp.stack([first, second, 100 * first - 3 * second]))
+    return peak(mixed - 100 * a + 3 * b) <= 1e4 * epsilon(dtype) * peak(mixed, a, b)
 
 
 def _from_sparse(matrix: Any, name: str) -> Sparse:

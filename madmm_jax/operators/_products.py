@@ -9,7 +9,7 @@ from jax import Array
 from .._tools.space import Space
 from .._tools.tree import static
 from .._tools.vectors import spans
-from ._algebra import Placed, Stack, Sum, add, place, total_stored
+from ._algebra import Placed, Stack, Sum, add, place, summands, total_stored
 from ._base import Entries, Operator, Wrapper, Zero
 from ._matrices import Dense, Diagonal
 from ._signal import Convolution
@@ -87,6 +87,25 @@ def sandwich(left: Operator, middle: Operator, right: Operator | None = None) ->
         if isinstance(left, Stack):
             return add(*(sandwich(term, middle) for term in left.terms))
     return Sandwich(left, middle, right)
+
+
+def gram_terms(square: Operator) -> list[Operator]:
+    """The summands, with each Gram matrix among them as a `Sandwich` of the whole size."""
+    terms: list[Operator] = []
+    for term in summands(square):
+        if isinstance(term, Placed) and term.rows == term.columns:
+            terms += [_placed_like(term, inner) for inner in gram_terms(term.inner)]
+        elif not isinstance(term, Zero):
+            terms.append(term)
+    return terms
+
+
+def _placed_like(placed: Placed, block: Operator) -> Operator:
+    if not isinstance(block, Sandwich) or not block.is_gram:
+        return placed._replace(inner=block)
+    height = block.left.shape[0]
+    left = place(block.left, range(height), placed.columns, (height, placed.size[1]))
+    return Sandwich(left, block.middle)
 
 
 def gram(factor: Operator, weights: Any) -> Operator:

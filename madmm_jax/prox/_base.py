@@ -125,6 +125,11 @@ class Prox(Tree):
         """Which entries the domain fixes to one value, where that is cheap to tell."""
         return False
 
+    def pinned_in(self, z: Any) -> Any:
+        """`pinned`, in the shape of the variable z."""
+        flat = as_one_array(z)
+        return Space.of(z).unravel(jnp.broadcast_to(self.pinned(), flat.shape).ravel())
+
     def checks(self) -> list[Check]:
         return []
 

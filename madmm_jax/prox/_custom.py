@@ -110,6 +110,12 @@ def holds_functions(tree: Any) -> bool:
     return any(map(_is_custom, jax.tree.leaves(tree, is_leaf=_is_custom)))
 
 
+def lacks_value(tree: Any) -> bool:
+    """Whether it holds a user's prox whose function's value is not given."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_custom)
+    return any(_is_custom(node) and node.valuation is None for node in nodes)
+
+
 def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
     """The entry for a variable of this space, with users' functions traced to expose their data."""
     nodes, structure = jax.tree.flatten(entry, is_leaf=_is_custom)

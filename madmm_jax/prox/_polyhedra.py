@@ -132,7 +132,10 @@ class Affine(Set):
     def checks(self) -> list[Check]:
         offset = jnp.broadcast_to(self.offset, len(self.matrix))
         miss = jnp.linalg.norm(self.matrix @ (self.inverse @ offset) - offset)
-        solvable = miss <= epsilon(miss.dtype) ** 0.5 * jnp.linalg.norm(offset)
+        # The pseudoinverse may come from a lower precision than the one in force now.
+        defect = jnp.linalg.norm(self.matrix @ (self.inverse @ self.matrix) - self.matrix)
+        rounding = 10 * defect * jnp.linalg.norm(self.inverse @ offset)
+        solvable = miss <= epsilon(miss.dtype) ** 0.5 * jnp.linalg.norm(offset) + rounding
         return [("A and b must be finite, and A x = b must have a solution", solvable)]
 
     @property
@@ -144,7 +147,32 @@ class BoxSection(Set):
     box: Box
     plane: Hyperplane
 
-    domain = None
+    def _recession(self, direction: Array) -> Array:
+        lower, upper = (jnp.where(jnp.isinf(x), x, 0) for x in (self.box.lower, self.box.upper))
+        return BoxSection(Box(lower, upper), self.plane._replace(offset=0.0))._project(direction)
+
+    def _support(self, y: Array) -> Array:
+        """By duality, the least over t of `t b` plus the box's support at `y - t a`: at a kink."""
+        y = y - self._recession(y)
+        normal = fit(self.plane.normal, y)
+        kinks = jnp.sort(jnp.where(normal != 0, y / jnp.where(normal != 0, normal, 1), 0).ravel())
+
+        def rest(shift: Array) -> Array:
+            rounding = 10 * epsilon(y.dtype) * jnp.abs(y)
+            return jnp.where(jnp.abs(y - shift * normal) <= rounding, 0, y - shift * normal)
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = jnp.minimum((low + high) // 2, y.size - 2)
+            between = y - (kinks[middle] + kinks[middle + 1]) / 2 * normal
+            reached = jnp.sum(jnp.where(normal != 0, normal * self.box._facing(between), 0))
+            falls = (reached > self.plane.offset) & (low < high)
+            return jnp.where(falls, middle + 1, low), jnp.where(falls | (low == high), high, middle)
+
+        ends = jnp.int32(0), jnp.int32(y.size - 1)
+        shift = kinks[jax.lax.fori_loop(0, y.size.bit_length(), halve, ends)[0]]
+        value = shift * self.plane.offset + self.box._support(rest(shift))
+        return jnp.where(jnp.any(self.box._recession(rest(shift)) != 0), jnp.inf, value)
 
     def _project(self, z: Array) -> Array:
         # Bisection finds the face; one Newton step on it is exact and carries the derivative.
@@ -174,7 +202,8 @@ class BoxSection(Set):
     def checks_on(self, z: Any) -> list[Check]:
         z = as_one_array(z)
         normal = fit(self.plane.normal, z)
-        slack = 100 * epsilon(z.dtype) * jnp.abs(self.plane.offset)
+        # Data that came as float32 keep its rounding.
+        slack = max(100 * epsilon(z.dtype), 2 * epsilon(np.float32)) * jnp.abs(self.plane.offset)
         meets = [
             jnp.any(self.box._recession(sign * normal) != 0)
             | (self.box._support(sign * normal) >= sign * self.plane.offset - slack)

@@ -244,6 +244,9 @@ class SeparableSum(Prox):
     def support(self, y: Any) -> Array:
         return optax.tree.sum(self._map(lambda entry, x: entry.support(x), y))
 
+    def pinned_in(self, z: Any) -> Any:
+        return self._map(lambda entry, x: entry.pinned_in(x), z)
+
     def checks(self) -> list[Check]:
         return [check for entry in self._flat for check in entry.checks()]
 

@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._tools import lapack
 from .._tools.arrays import as_scalar, epsilon
 from .._tools.faults import Check
 from .._tools.reductions import peak
-from ._base import Cone, Prox, Set, checked
+from ._base import Cone, Prox, Reduce, Set, checked
 from ._entrywise import L1, LogBarrier
 from ._polyhedra import Box, L1Ball, linf_ball
 
@@ -105,9 +106,13 @@ def _on_singular_values_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return (left * mapped[None]) @ right, tangent
 
 
-def _map_eigenvalues(entry: Prox, z: Array, step: Any = 1) -> Array:
+def _require_square(z: Array) -> None:
     if z.ndim != 2 or z.shape[0] != z.shape[1]:
         raise ValueError(f"needs a square matrix, not shape {z.shape}; u0 or v0 gives the shape")
+
+
+def _map_eigenvalues(entry: Prox, z: Array, step: Any = 1) -> Array:
+    _require_square(z)
     return _symmetric(_on_eigenvalues(entry, _symmetric(z), jnp.asarray(step, z.dtype)))
 
 
@@ -119,7 +124,29 @@ def _map_singular_values(entry: Prox, z: Array, step: Any = 1) -> Array:
     return _on_singular_values(entry, z, jnp.asarray(step, z.dtype))
 
 
-class Semidefinite(Cone):
+class _Congruent(Prox):
+    """A function that changes only by a constant when X becomes D X D, for a positive diagonal D.
+
+    Its prox takes any steps of the form `(dᵢ dⱼ)²`, which serves matrices whose entries span many
+    orders, as those of a raw covariance do.
+    """
+
+    def tie(self, values: Array, reduce: Reduce) -> Array:
+        if np.ndim(values) != 2:
+            return super().tie(values, reduce)
+        means = jnp.mean(values + values.T, axis=1)
+        means = jnp.where(jnp.all(means > 0), means / jnp.sqrt(jnp.max(means) * jnp.min(means)), 1)
+        pattern = jnp.outer(means, means)
+        return reduce((values / pattern).ravel()) * pattern
+
+    def scaled_prox(self, z: Array, steps: Array) -> Array:
+        _require_square(z)
+        step = steps[0, 0]
+        d = (jnp.diagonal(steps) / step) ** 0.25
+        return jnp.outer(d, d) * self.prox(z / jnp.outer(d, d), step)
+
+
+class Semidefinite(_Congruent, Cone):
     def _project(self, z: Array) -> Array:
         return _map_eigenvalues(Box(jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype)), z)
 
@@ -133,7 +160,7 @@ class OfValues(Prox):
         return self.inner.checks()
 
 
-class NegativeLogDet(OfValues):
+class NegativeLogDet(_Congruent, OfValues):
     domain = Semidefinite()
 
     def _prox(self, z: Array, step: Array) -> Array:

@@ -18,6 +18,7 @@ from .._tools.vectors import cut, spans
 from ..operators._algebra import add
 from ..operators._base import Operator, Zero
 from ..operators._matrices import Dense
+from ..operators._probing import Probes, probes_for
 
 _DENSE_HESSIAN_LIMIT = 300
 
@@ -89,6 +90,9 @@ class Term(Tree):
         """Bounds with a `spread` that does not couple `w[:split]` with `w[split:]`."""
         raise NotImplementedError
 
+    def summands(self) -> list["Term"]:
+        return [self]
+
     def checks(self, dtype: Any) -> list[Check]:
         return []
 
@@ -131,11 +135,23 @@ class Hessian(Operator):
         return jax.vmap(self.mv)(jnp.eye(len(self.point), dtype=dtype))
 
 
-def measured_hessian(term: Term, w: Array) -> Operator:
-    """The Hessian from `jax.hessian`, or by its products where that would be too large."""
-    if len(w) <= _DENSE_HESSIAN_LIMIT:
-        return Dense(jax.hessian(term.value)(w))
-    return Hessian(term, w)
+def measured_hessian(term: Term, w: Array, dense_limit: int = _DENSE_HESSIAN_LIMIT) -> Operator:
+    """The term's Hessian, with each part that is known only by products written out if small."""
+
+    def is_hessian(node: object) -> bool:
+        return isinstance(node, Hessian)
+
+    def write_out(node: object) -> object:
+        if not isinstance(node, Hessian) or len(node.point) > dense_limit:
+            return node
+        return Dense(jax.hessian(node.term.value)(node.point))
+
+    return jax.tree.map(write_out, term.hessian(w), is_leaf=is_hessian)
+
+
+def hessian_of(terms: list[Term], w: Array) -> Operator:
+    """Of their sum."""
+    return add(zero_square(len(w)), *(term.hessian(w) for term in terms))
 
 
 def zero_square(size: int) -> Operator:
@@ -200,6 +216,9 @@ class Multiple(Wrapper):
     def hessian(self, w: Array) -> Operator:
         return self.inner.hessian(w) * self.factor
 
+    def summands(self) -> list[Term]:
+        return [self._replace(inner=term) for term in self.inner.summands()]
+
     def bounds(self, w: Array, split: int) -> Bounds:
         lower, spread, eta = self.inner.bounds(w, split)
         return Bounds(lower * self.factor, spread * self.factor, eta)
@@ -236,6 +255,9 @@ class Total(Term):
 
     def hessian(self, w: Array) -> Operator:
         return add(*(term.hessian(w) for term in self.terms))
+
+    def summands(self) -> list[Term]:
+        return [summand for term in self.terms for summand in term.summands()]
 
     def bounds(self, w: Array, split: int) -> Bounds:
         lower, spread, eta = zip(*(term.bounds(w, split) for term in self.terms), strict=True)
@@ -274,7 +296,15 @@ class Bare(Term):
             raise TypeError(f"{call} fails on shape {shapes}: {error}") from error
         if Space.of(result) != Space.array() or not jnp.issubdtype(result.dtype, jnp.floating):
             raise TypeError(f"phi must return a real scalar, but {call} gives {result}")
-        return Traced(closure, blocks, degree(closure) <= 2)
+        term = Traced(closure, blocks, degree(closure) <= 2)
+        size = sum(block.size for block in blocks)
+        if size <= _DENSE_HESSIAN_LIMIT:
+            return term
+
+        def gradient(function: Closure, w: Array) -> Array:
+            return jax.grad(term._replace(function=function).value)(w)
+
+        return term._replace(probes=probes_for(closure, gradient, size, dtype))
 
 
 class Traced(Term):
@@ -283,6 +313,8 @@ class Traced(Term):
     function: Closure
     blocks: Blocks = static()
     quadratic: bool = static()
+    probes: Probes | None = None
+    """How to find the Hessian's entries, if its operations show that it is sparse."""
 
     def value(self, w: Array) -> Array:
         pieces = zip(self.blocks, spans(block.size for block in self.blocks), strict=True)
@@ -293,8 +325,16 @@ class Traced(Term):
         value, gradient = jax.value_and_grad(self.value)(w)
         return gradient if self.quadratic else jnp.where(jnp.isfinite(value), gradient, jnp.nan)
 
+    def hessian(self, w: Array) -> Operator:
+        products = Hessian(self, jnp.zeros_like(w) if self.quadratic else w)
+        if self.probes is not None:
+            return self.probes.matrix(products, w.dtype)
+        if self.quadratic and len(w) <= _DENSE_HESSIAN_LIMIT:
+            return Dense(jax.hessian(self.value)(products.point))
+        return products
+
     def bounds(self, w: Array, split: int) -> Bounds:
-        return Bounds(measured_hessian(self, jnp.zeros_like(w)), zero_square(len(w)))
+        return Bounds(self.hessian(w), zero_square(len(w)))
 
     def unproven(self, w: Array) -> list[Operator]:
         return [self.hessian(w)] if self.quadratic else []

@@ -15,7 +15,7 @@ from ..operators._algebra import block_diagonal, place
 from ..operators._base import Operator
 from ..operators._products import sandwich
 from ..operators._signal import Convolution
-from ._base import Blocks, Bounds, Hessian, Term, Wrapper, as_term, joined, zero_square
+from ._base import Blocks, Bounds, Term, Wrapper, as_term, joined, zero_square
 
 
 class OnBlock(Wrapper):
@@ -44,6 +44,9 @@ class OnBlock(Wrapper):
     def hessian(self, w: Array) -> Operator:
         return self._placed(self.inner.hessian(cut(w, self.span)), len(w))
 
+    def summands(self) -> list[Term]:
+        return [self._replace(inner=term) for term in self.inner.summands()]
+
     def bounds(self, w: Array, split: int) -> Bounds:
         lower, spread, _ = self.inner.bounds(cut(w, self.span), len(self.span))
         return Bounds(self._placed(lower, len(w)), self._placed(spread, len(w)))
@@ -69,7 +72,7 @@ class Composed(Wrapper):
         return Composed(self.inner.bind((X.target,), dtype), X)
 
     def ready(self, dtype: Any) -> Term:
-        term = Composed(self.inner.ready(dtype), self.X.ready())
+        term = Composed(self.inner.ready(dtype), _convert.written_out(self.X, dtype))
         if term.is_quadratic and isinstance(term.X, Convolution):
             zero = jnp.zeros(term.X.shape[1], dtype)
             if isinstance(normal := term.hessian(zero), Convolution):
@@ -147,7 +150,7 @@ class WithBounds(Wrapper):
         return self.inner.gradient(w)
 
     def hessian(self, w: Array) -> Operator:
-        return Hessian(self.inner, w)
+        return self.inner.hessian(w)
 
     def bounds(self, w: Array, split: int) -> Bounds:
         spread = block_diagonal([D.ready() for D in self.D])

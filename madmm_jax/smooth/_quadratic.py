@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tools.arrays import as_data, as_scalar
+from .._tools.arrays import as_data, as_scalar, norm, ratio
 from .._tools.faults import Check, finite, nonnegative, raise_visible
 from .._tools.planes import complex_on_real, flat_planes
 from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import static
 from ..operators import _convert
+from ..operators._algebra import add
 from ..operators._base import Operator
-from ..operators._matrices import Diagonal
-from ..operators._products import symmetric_part
+from ..operators._matrices import Dense, Diagonal
+from ..operators._products import gram, symmetric_part
 from ..prox import _complex, _custom
 from ..prox._base import Prox
+from ..prox._norms import L2Ball
 from ._base import Blocks, Bounds, Hessian, Term, joined, zero_square
 
 
@@ -95,6 +97,12 @@ class SquaredDistance(Term):
         return self.rho * self._excess(w)
 
     def hessian(self, w: Array) -> Operator:
+        if isinstance(self.K, L2Ball):  # a multiple of the identity, and one of w wᵀ
+            length = norm(w)
+            outside = jnp.where(length > self.K.radius, self.rho, 0)
+            kept = ratio(self.K.radius, length)
+            radial = gram(Dense(ratio(w, length)[None]), outside * kept)
+            return add(Diagonal.of(outside * (1 - kept), len(w)), radial)
         if not self.K.separable:
             return Hessian(self, w)
         return Diagonal.of(jax.jvp(self.gradient, (w,), (jnp.ones_like(w),))[1], len(w))

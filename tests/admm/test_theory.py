@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import madmm_jax as mj
-from madmm_jax import _engine
-from madmm_jax._api.solve import make_job
+from madmm_jax._api.solve import make_job, run
+from madmm_jax._engine.job import begin
 from madmm_jax._model.describe import describe
-from madmm_jax._model.settings import Options
+from madmm_jax._model.settings import Numbers, Options
 from madmm_jax.operators._matrices import Dense
 
 from ..support import Coupled
@@ -40,14 +40,12 @@ class Run(NamedTuple):
         (S, T), _ = case.dominating_terms(sigma, extra=ETA * case.rho * (tau > 1))
         model, options = describe(case.problem()), Options(plain=True, ergodic=True)
         jobs = [
-            make_job(model, options, (tau, sigma, 0, k), proximal=(S, T))
+            make_job(model, options, Numbers(tau, sigma, 0, k), proximal=(S, T))
             for k in range(1, STEPS + 1)
         ]
         if spoil:
             jobs = [job._replace(plan=spoil(_plan(jobs[0]))) for job in jobs]
-        return Run(
-            case, tau, sigma, S, T, [jax.device_get(_engine.compiled_solve(job)[0]) for job in jobs]
-        )
+        return Run(case, tau, sigma, S, T, [jax.device_get(run(job)) for job in jobs])
 
     def at(self, k):
         solution = self.solutions[k - 1]
@@ -127,7 +125,7 @@ class Run(NamedTuple):
         return means.u, means.v, means.multiplier
 
 
-_plan = jax.jit(lambda job: _engine.begin(job)[1].plan)
+_plan = jax.jit(lambda job: begin(job).setup.plan)
 
 
 def square(z, matrix=None):

@@ -152,7 +152,7 @@ def test_jax_sparse_matrices_under_jit():
 def test_a_large_sparse_qp_is_never_made_dense(factorization, dtype, tol, monkeypatch, random):
     size = 3000 + factorization
     if not factorization:
-        monkeypatch.setattr(sparse, "can_factor", lambda matrix: False)
+        monkeypatch.setattr(sparse.SparseSolver, "suits", lambda self, system: False)
     steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
     A, P = scipy.sparse.vstack([steps, np.ones((1, size))]), scipy.sparse.eye_array(size)
     q, u = random.normal(size=size), np.append(np.full(size - 1, 0.5), 0)

@@ -1,0 +1,157 @@
+"""All the arguments of one solve, the set-up that follows from them, and the report."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._geometry.plan import NO_PROXIMAL, Plan, Proximal, make_plan
+from .._geometry.setup import Point, Setup, Units
+from .._model.model import Model
+from .._model.settings import Settings
+from .._model.solution import Ergodic, Solution, Status
+from .._tools.arrays import full_precision
+from .._tools.closure import in_precision
+from .._tools.faults import Check, Fault
+from .._tools.tree import Tree, static
+from .._verdict.certificates import RUNNING
+from . import loop
+from .loop import Course, Outcome
+from .start import Warm
+
+
+class Task(Tree):
+    """What a compiled call is given: a job, or less, from which it makes one."""
+
+    def job(self) -> "Job":
+        raise NotImplementedError
+
+    def result(self, solution: Solution, fault: Fault) -> tuple[Tree, Fault]:
+        """What the call returns."""
+        return solution, fault
+
+    @property
+    def is_large(self) -> bool:
+        return False
+
+    @property
+    def in_phases(self) -> bool:
+        """Whether some phases are rare enough to be compiled only when they are reached."""
+        raise NotImplementedError
+
+
+class Job(Task):
+    model: Model
+    settings: Settings
+    warm: Warm | None = None
+    proximal: Proximal = NO_PROXIMAL
+    plan: Plan | None = None
+
+    def job(self) -> "Job":
+        return self
+
+    @property
+    def is_large(self) -> bool:
+        return self.model.is_large
+
+    @property
+    def in_phases(self) -> bool:
+        return not self.settings.options.plain
+
+
+class Signature(NamedTuple):
+    """What two problems must share for one's plan to run on the other."""
+
+    parts: tuple[object, ...]
+    first_block: int
+    rows: int
+    has_slack: bool
+    is_sampled: bool
+    dtype: np.dtype
+    plain: bool
+
+    @staticmethod
+    def of(model: Model, plain: bool) -> "Signature":
+        parts = tuple((p.space, p.is_smooth, p.function.separable) for p in model.w.parts)
+        kind = model.slack is not None, model.is_sampled
+        return Signature(parts, len(model.u.parts), model.rows, *kind, model.dtype, plain)
+
+
+class Prepared(Tree):
+    """The scaling and factorizations of a problem, for reuse by `solve` or `solve_qp`."""
+
+    _plan: Plan
+    _signature: Signature = static()
+
+    @staticmethod
+    @full_precision
+    def of(model: Model, plain: bool) -> tuple["Prepared", Fault]:
+        ready, checks = model.ready()
+        plan = make_plan(jax.lax.stop_gradient(ready), plain)[0]._replace(reused=True)
+        return Prepared(plan, Signature.of(model, plain)), Fault.first(checks)
+
+
+def plan_of(prepared: Prepared | None, model: Model, plain: bool) -> Plan | None:
+    if prepared is None:
+        return None
+    if not isinstance(prepared, Prepared):
+        raise TypeError(
+            f"prepared must come from prepare or prepare_qp, not {type(prepared).__name__}"
+        )
+    if prepared._signature != Signature.of(model, plain):
+        raise ValueError("prepared was made for a problem of other shapes, precision or kind")
+    return prepared._plan
+
+
+class Begun(NamedTuple):
+    model: Model
+    """Derivatives flow through this, and not through the rest."""
+    setup: Setup
+    course: Course
+    fault: Fault
+
+
+def begin(job: Job, more_checks: Sequence[Check] = ()) -> Begun:
+    model, checks = job.model.ready()
+    fixed, warm = jax.lax.stop_gradient((model, job.warm))
+    given = jax.lax.stop_gradient((job.settings, job.proximal, job.plan))
+    settings, proximal, plan = jax.tree.map(jnp.asarray, in_precision(given, model.dtype))
+    if plan is None:
+        plan, more = make_plan(fixed, settings.options.plain, proximal, settings.sigma)
+        checks += more
+    fault = Fault.first([*settings.checks(), *more_checks, *checks])
+    setup = Setup(fixed, plan, settings, Units.of(fixed, plan.scaling))
+    return Begun(model, setup, loop.start(setup, warm, fault.code == 0), fault)
+
+
+def report(setup: Setup, outcome: Outcome, point: Point, objective: Array) -> Solution:
+    """In the user's shapes and precision."""
+    layout, dtype, progress = setup.model.layout, setup.model.user_dtype, outcome.progress
+    status = jnp.where(progress.status == RUNNING, int(Status.MAX_ITER), progress.status)
+    objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
+    objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
+    point, objective, records = in_precision((point, objective, progress.records), dtype)
+    residuals, sigma = in_precision((progress.residuals, outcome.sigma), dtype)
+    ergodic, sums = None, records.sums
+    if sums is not None:
+        count = jnp.maximum(sums.steps, 1)
+        ergodic = Ergodic(*layout.variables(sums.w / count), layout.x.unravel(sums.x / count))
+    u, v = layout.variables(point.w)
+    return Solution(
+        u=u,
+        v=v,
+        multiplier=layout.x.unravel(point.x),
+        objective=objective,
+        objective_error=residuals.objective_error,
+        iterations=progress.steps,
+        status=status,
+        primal_residual=residuals.primal,
+        dual_residual=residuals.dual,
+        sigma=sigma,
+        history=records.history,
+        ergodic=ergodic,
+        _slope=point.slope,
+    )

@@ -1,0 +1,111 @@
+"""Where ADMM starts: from the user's point, or from an earlier solution."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._admm.anderson import Memory
+from .._admm.guard import Guard
+from .._admm.pace import Pace
+from .._admm.penalty import Penalty
+from .._admm.rhythm import Rhythm
+from .._admm.state import State
+from .._geometry.setup import Point, Setup
+from .._model.solution import Status
+from .._tools.space import ravel
+from .._tools.tree import all_finite, select
+from .._tools.vectors import join
+from .._verdict.certificates import RUNNING
+from .._verdict.progress import Progress
+from .._verdict.records import Records
+from .._verdict.residuals import Residuals
+
+
+class Warm(NamedTuple):
+    """A warm start, in the user's shapes and precision."""
+
+    w: ArrayTree
+    x: ArrayTree | None = None
+    slope: Array | None = None
+    """A subgradient of p + q at w. By default, the one that would make the point stationary."""
+    sigma: ArrayLike = 0.0
+    """Zero if it is not known."""
+    status: ArrayLike = int(Status.SOLVED)
+
+
+def has_point(status: Array) -> Array:
+    """Whether a solve that ended so returns a point, and not a certificate or rubbish."""
+    return (status <= int(Status.MAX_ITER)) | (status == int(Status.INACCURATE))
+
+
+def _warm_point(setup: Setup, warm: Warm) -> tuple[Point, Array]:
+    """The point, and whether it can be used."""
+    model = setup.model
+    w = ravel(warm.w).astype(model.dtype)
+    x = jnp.zeros(model.rows, model.dtype) if warm.x is None else ravel(warm.x).astype(model.dtype)
+    gradient = model.phi.gradient(w)
+    slope = -gradient - model.w.operator.rmv(x) if warm.slope is None else warm.slope
+    point = Point(w, x, slope.astype(model.dtype))
+    finite = all_finite(
+        point, jnp.asarray(warm.sigma, w.dtype), gradient if model.is_sampled else None
+    )
+    return point, has_point(jnp.asarray(warm.status)) & finite
+
+
+def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
+    """Make the slope a subgradient at w. That changes nothing unless p or q has changed."""
+    model, weight = setup.model, sigma / setup.plan.scaling.columns**2
+    z = point.w + point.slope / weight
+    w = model.w.prox(z, 1 / weight)
+    return setup.point(w, point.x, weight * (z - w))
+
+
+def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> State:
+    model, settings, options = setup.model, setup.settings, setup.settings.options
+    w = model.first_point()
+    if not options.plain and any(given is not None for given in model.start):
+        w = model.w.into_domain(w)
+    point = setup.cold_point(w)
+    sigma = jnp.where(settings.sigma_given | options.plain, settings.sigma, setup.natural_sigma)
+
+    status = jnp.where(setup.plan.convex, RUNNING, int(Status.NOT_CONVEX))
+    if setup.plan.guarded:
+        status = jnp.where(all_finite(model.phi.gradient(w)), status, int(Status.NON_FINITE))
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+
+    ahead = join(point.w, point.x)
+    if warm is not None:
+        given, usable = _warm_point(setup, warm)
+        old_sigma = jnp.asarray(warm.sigma, model.dtype)
+        sigma = jnp.where(usable & ~settings.sigma_given & (old_sigma > 0), old_sigma, sigma)
+        point = select(usable, given, point)
+    if warm is not None or setup.plan.guarded:  # the point may be measured before any step
+        point = _made_consistent(setup, point, sigma)
+    if warm is not None:
+        if setup.plan.guarded:
+            usable &= all_finite(model.phi.gradient(point.w))
+        ahead = jnp.where(usable, join(point.w, point.x), ahead)
+
+    zero = jnp.int32(0)
+    records = Records.empty(setup, point)
+    accelerated = not options.plain and not options.lean
+    return State(
+        progress=Progress(point, Residuals.unknown(sigma), status, zero, zero, records),
+        ahead=ahead,
+        move=jnp.zeros_like(ahead),
+        penalty=Penalty.first(sigma),
+        guard=Guard.first(sigma) if setup.plan.guarded else None,
+        memory=Memory.empty(Rhythm.of(setup).groups, ahead) if accelerated else None,
+        pace=pace,
+        extra=options.method.extra(point.w) if options.method else None,
+        check_first=None if warm is None else jnp.array(True),
+    )
+
+
+def resumed_at(state: State, ahead: Array) -> State:
+    """ADMM goes on from another point, and forgets the steps that led elsewhere."""
+    memory = state.memory and state.memory.cleared(jnp.array(True))._replace(output=ahead)
+    return state._replace(ahead=ahead, memory=memory)

@@ -1,0 +1,81 @@
+"""Woodbury's identity, for a diagonal plus a few dense rows.
+
+Write the reduced matrix as `D + Uᵀ W U`, with D and W diagonal, where U stacks the factors of the
+Gram matrices in `matrix` on `rows`. With V = √W U,
+
+    (I + V D⁻¹ Vᵀ) z = V D⁻¹ a - √W b        x = D⁻¹ (a - Vᵀ z)
+
+and √W z is the force. For k rows of length n that costs n k², and stores no n-by-n array.
+W. W. Hager, Updating the inverse of a matrix, 1989.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import by_precision, epsilon
+from .._tools.vectors import cut, join, spans
+from ..operators._algebra import add
+from ..operators._base import Operator, Zero
+from ..operators._products import Sandwich, gram_terms
+from .dense import DENSE_LIMIT, inverse_of
+from .system import Answer, LinearSolver, Solve, System
+
+_MOST_ENTRIES = 10**8  # of U
+_FEW_ROWS = 20  # so few are worth writing out even if they are sparse
+
+
+def _factors(system: System) -> tuple[Operator, list[Sandwich]] | None:
+    """D, and each block of U with its block of W; the system's own rows come last."""
+    terms = gram_terms(system.matrix)
+    grams = [term for term in terms if isinstance(term, Sandwich) and term.is_gram]
+    diagonals = [term for term in terms if term.is_diagonal]
+    if len(grams) + len(diagonals) < len(terms) or not system.stiffness.is_diagonal:
+        return None
+    own = [Sandwich(system.rows, system.stiffness)] if system.rows.shape[0] else []
+    return add(Zero(system.matrix.shape), *diagonals), grams + own
+
+
+class LowRankSolver(LinearSolver):
+    def suits(self, system: System) -> bool:
+        found = _factors(system)
+        if found is None:
+            return False
+        rank = sum(term.left.shape[0] for term in found[1])
+        stored = sum(term.left.stored or 0 for term in found[1])
+        worthwhile = rank <= _FEW_ROWS or stored >= rank * system.size / 4
+        fits = rank <= min(system.size / 2, DENSE_LIMIT) and rank * system.size <= _MOST_ENTRIES
+        return worthwhile and (fits or rank <= _FEW_ROWS)
+
+    def multiplications(self, system: System) -> float:
+        found = _factors(system)
+        assert found is not None
+        rank = sum(term.left.shape[0] for term in found[1])
+        return system.size * rank**2 + rank**3 / 3
+
+    def factor(self, system: System) -> Solve:
+        found, dtype = _factors(system), system.dtype
+        assert found is not None
+        own, terms = found
+        diagonal = own.diagonal(dtype)
+        if not terms:
+            return lambda a, b: Answer(a / diagonal, jnp.zeros(0, dtype))
+        # Where D is far below the rest of the diagonal, x is a difference that loses all digits.
+        least = by_precision(dtype, 1e4, 30) * epsilon(dtype) * system.matrix.diagonal(dtype)
+        inverse_diagonal = 1 / jnp.maximum(diagonal, least)
+        roots = join(*(jnp.sqrt(jnp.maximum(term.middle.diagonal(dtype), 0)) for term in terms))
+        places = spans(term.left.shape[0] for term in terms)
+        columns = jnp.concatenate([term.left.dense(dtype) for term in terms])
+        columns = columns * jnp.sqrt(inverse_diagonal)[None]
+        core = jnp.outer(roots, roots) * jnp.inner(columns, columns)
+        inverse = inverse_of(core + jnp.eye(len(roots), dtype=dtype), jnp.zeros_like(roots))
+        own_rows = range(len(roots) - system.rows.shape[0], len(roots))
+
+        def solve(a: Array, b: Array | None) -> Answer:
+            image = join(*(term.left.mv(inverse_diagonal * a) for term in terms))
+            if b is not None:
+                image = image - join(jnp.zeros(own_rows.start, dtype), b)
+            force = roots * inverse(roots * image)
+            pulls = [term.left.rmv(cut(force, at)) for term, at in zip(terms, places, strict=True)]
+            return Answer(inverse_diagonal * (a - sum(pulls)), cut(force, own_rows))
+
+        return solve

@@ -1,0 +1,81 @@
+"""The linear system, and what every solver of it offers.
+
+    matrix x + rowsᵀ force = a
+    force = stiffness (rows x - b)
+
+`matrix` and `stiffness` are semidefinite. Eliminating `force` leaves the reduced matrix,
+`matrix + rowsᵀ stiffness rows`, which must be definite. A solver that does not form it keeps the
+digits of `force` however stiff the rows are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._tools.tree import Tree, static
+from ..operators._algebra import add
+from ..operators._base import Operator, Zero
+from ..operators._products import sandwich
+
+
+class System(Tree):
+    matrix: Operator
+    rows: Operator
+    stiffness: Operator
+    dtype: np.dtype = static()
+    gram: Operator | None = None
+    """`rowsᵀ stiffness rows`, if it is already at hand."""
+
+    @staticmethod
+    def without_rows(matrix: Operator, dtype: np.dtype) -> "System":
+        return System(matrix, Zero((0, matrix.shape[0])), Zero((0, 0)), dtype)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def reduced(self) -> Operator:
+        return add(self.matrix, self.gram or sandwich(self.rows, self.stiffness))
+
+    def reduced_side(self, a: Array, b: Array | None) -> Array:
+        """The right-hand side that goes with the reduced matrix."""
+        return a if b is None else a + self.rows.rmv(self.stiffness.mv(b))
+
+    def force(self, x: Array, b: Array | None) -> Array:
+        image = self.rows.mv(x)
+        return self.stiffness.mv(image if b is None else image - b)
+
+
+class Answer(NamedTuple):
+    x: Array
+    force: Array
+    steps: Array | int = 0
+    """The iterations that it took; none for a factorization."""
+
+
+Solve = Callable[[Array, Array | None], Answer]
+"""From a and b to the answer, which is NaN if the solver broke down. None stands for b = 0."""
+
+
+class LinearSolver(Tree):
+    """To add one, subclass this in a file of its own and list it in `choose`."""
+
+    def suits(self, system: System) -> bool:
+        """Whether it should take a system of these shapes and kinds of operator."""
+        raise NotImplementedError
+
+    def factor(self, system: System) -> Solve:
+        """Do the work that does not depend on the right-hand side."""
+        raise NotImplementedError
+
+    def is_direct(self, system: System) -> Array:
+        """Whether it factors this system, and so solves it whatever its condition."""
+        return jnp.array(True)
+
+    def multiplications(self, system: System) -> float | None:
+        """Roughly what `factor` costs; None if shapes do not tell."""
+        return None

@@ -1,0 +1,153 @@
+"""The inequalities and equalities on which interior steps work, and the way back to a point.
+
+Their rows are those of G, followed by one for each plane. Arrays with two rows have the lower
+sides in the first and the upper sides in the second.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._geometry.scaling import Scaling
+from .._geometry.setup import Point, Setup
+from .._linear.system import System
+from .._tools.arrays import ratio
+from .._tools.reductions import every, peak, total
+from .._tools.vectors import cut, head, join, spans, split
+from ..operators._algebra import add, place
+from ..operators._base import Operator
+from ..operators._matrices import Dense, Diagonal
+from .composite import Composite
+from .facets import Facets, facets_of
+
+
+class Sides(NamedTuple):
+    composite: Composite
+    facets: Facets
+    planes: Array | None
+    """Their rows, as functions of y."""
+    bounds: Array
+    """Zero where there is none."""
+    present: Array
+    """Which sides are inequalities."""
+    equal: Array
+    """Which rows are equalities."""
+    prices: Array | None
+    """Of violating a side: zero where it is hard or absent, and None if all are."""
+
+    @staticmethod
+    def of(composite: Composite) -> "Sides":
+        facets = facets_of(composite.model)
+        bounds, prices, planes = facets.bounds, facets.prices, None
+        if facets.planes:
+            bounds = jnp.column_stack([bounds, *(plane.bounds for plane in facets.planes)])
+            planes = jnp.stack([composite.G_adjoint(plane.normal) for plane in facets.planes])
+        equal, finite = bounds[0] == bounds[1], jnp.isfinite(bounds)
+        if prices is not None:
+            prices = jnp.pad(prices, [(0, 0), (0, len(facets.planes))], constant_values=jnp.inf)
+            equal, finite = equal & jnp.isinf(prices[0] + prices[1]), finite & (prices > 0)
+            prices = jnp.where(finite & jnp.isfinite(prices), prices, 0)
+        present = finite & ~equal[None]
+        bounds = jnp.where(finite, bounds, 0)
+        return Sides(composite, facets, planes, bounds, present, equal, prices)
+
+    @property
+    def sign(self) -> Array:
+        """The direction in which each side is violated."""
+        return jnp.array([[-1], [1]], self.bounds.dtype)
+
+    @property
+    def copies(self) -> range:
+        """The rows that are entries of y itself."""
+        return range(self.composite.model.rows, self.facets.size)
+
+    def image(self, y: Array) -> Array:
+        image = self.composite.G(y)
+        return image if self.planes is None else join(image, self.planes @ y)
+
+    def adjoint(self, multiplier: Array) -> Array:
+        own, of_planes = split(multiplier, self.facets.size)
+        pull = self.composite.G_adjoint(own)
+        return pull if self.planes is None else pull + of_planes @ self.planes
+
+    def distance(self, image: Array) -> Array:
+        """To each side; negative beyond it."""
+        return self.sign * (self.bounds - image[None])
+
+    def factors(self, scaling: Scaling) -> Array:
+        """Those that equilibrate the rows."""
+        rows, columns = self.composite.units(scaling)
+        if self.planes is None:
+            return rows
+        return join(rows, ratio(1, jnp.sqrt(self.planes**2 @ columns**2), 1))
+
+    def without_copies(self, values: Array) -> Array:
+        return join(head(values, self.copies.start), split(values, self.copies.stop)[1])
+
+    def with_copies(self, others: Array, copies: Array) -> Array:
+        rows, planes = split(others, self.copies.start)
+        return join(rows, copies, planes)
+
+    def system(self, y: Array, stiffness: Array) -> System:
+        """With one stiffness for each row. That of the copies goes on the diagonal."""
+        composite = self.composite
+        matrix = composite.hessian(y)
+        if self.copies:
+            matrix = add(matrix, Diagonal.of(cut(stiffness, self.copies), len(y)))
+        rows: Operator = composite.model.kept.operator
+        if self.planes is not None:
+            above, below = spans([rows.shape[0], len(self.planes)])
+            shape, across = (below.stop, len(y)), range(len(y))
+            rows = add(
+                place(rows, above, across, shape), place(Dense(self.planes), below, across, shape)
+            )
+        weights = Diagonal.of(self.without_copies(stiffness), rows.shape[0])
+        return System(matrix, rows, weights, composite.model.dtype)
+
+    def on_the_boundary(self, setup: Setup, y: Array, multiplier: Array) -> tuple[Point, Array]:
+        """A point with a true subgradient, and its slackness.
+
+        Each row moves onto its bound, or drops its multiplier: whichever is the smaller change.
+        """
+        composite, units, count = self.composite, setup.units, self.facets.size
+        rows, columns = composite.units(setup.plan.scaling)
+        image, (own, of_planes) = composite.G(y), split(multiplier, count)
+        length = jnp.minimum(units.length, 1) + peak(rows * image)
+        force = units.force + peak(columns * self.adjoint(multiplier))
+        step = length / force / rows**2
+
+        moved, own = _complementary(self.facets, image, own, step)
+        for plane, weight in zip(self.facets.planes, of_planes, strict=True):
+            own += weight * plane.normal
+        resolved = composite.resolve(moved + step * own, step)
+        exact = resolved.excess / step if self.facets.planes else own
+        point = composite.to_point(y, exact, resolved.w)
+        if not composite.model.is_sampled or not self.copies:
+            return point, jnp.zeros((), y.dtype)
+
+        # The bound may lie outside phi's domain, as 0 does for x log x. Then y stays where it is.
+        usable = every(jnp.isfinite(composite.model.phi.gradient(point.w)))
+        on_bounds, slack = split(point.w, len(y))
+        inside = composite.model.kept.into_domain(y) if self.facets.planes else y
+        inside = jnp.where(
+            cut(self.equal, self.copies), on_bounds, jnp.where(inside == 0, y, inside)
+        )
+        slackness = jnp.abs(total(head(point.slope, len(y)) * (on_bounds - inside)))
+        w = jnp.where(usable, point.w, join(inside, slack))
+        return point._replace(w=w), jnp.where(usable, 0, slackness)
+
+
+def _complementary(facets: Facets, z: Array, multiplier: Array, step: Array) -> tuple[Array, Array]:
+    """z and the multiplier, changed so that the second is a subgradient at the first."""
+    lower, upper = facets.bounds
+    below, above = (jnp.inf, jnp.inf) if facets.prices is None else facets.prices
+    pushed = z + step * multiplier
+    moved = jnp.clip(z, lower, upper)
+    moved = jnp.where(pushed >= upper, upper, jnp.where(pushed <= lower, lower, moved))
+    if facets.prices is not None:
+        paying = (pushed > upper + step * above) | (pushed < lower - step * below)
+        moved = jnp.where(paying, z, moved)
+    least = jnp.where(moved <= lower, -below, jnp.where(moved > upper, above, 0))
+    most = jnp.where(moved >= upper, above, jnp.where(moved < lower, -below, 0))
+    return moved, jnp.clip(multiplier, least, most)

@@ -1,0 +1,178 @@
+"""Calls that are traced for this machine, and again only if they are lowered for another kind.
+
+`jax.lax.platform_dependent` traces every branch, which for a solver takes seconds. Here the other
+function is traced when a program is lowered for one of its platforms, as `jax.export` may do.
+
+The call can also keep float64 enabled inside. A context manager does not suffice: JAX transposes
+and lowers after the context has ended, and then narrows some constants to float32. So this is a
+primitive, and each of its rules enters the context again.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from .tree import is_float
+
+T = TypeVar("T")
+Flat = Callable[..., Sequence[Array]]
+"""A function from some arrays to a list of arrays."""
+
+PLATFORMS = frozenset(["cpu", "cuda", "rocm", "tpu"])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Variant:
+    function: Flat
+    platforms: frozenset[str]
+    x64: bool
+
+    def __repr__(self) -> str:
+        return "|".join(sorted(self.platforms))
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(self.x64)
+
+    def with_function(self, function: Flat) -> "_Variant":
+        return dataclasses.replace(self, function=function)
+
+
+def with_variant(
+    function: Callable[..., T],
+    variant: Callable[..., T],
+    platforms: frozenset[str],
+    *args: Any,
+    x64: bool = False,
+) -> T:
+    """`function(*args)`, but `variant(*args)` on `platforms`. Neither may capture a tracer."""
+    leaves, structure = jax.tree.flatten(args)
+    results = []
+
+    def flat(chosen: Callable[..., T], *leaves: Array) -> list[Array]:
+        outputs, result = jax.tree.flatten(chosen(*structure.unflatten(leaves)))
+        results.append(result)
+        return outputs
+
+    other = _Variant(functools.partial(flat, variant), platforms, x64 or jax.config.jax_enable_x64)
+    outputs = _bind(functools.partial(flat, function), other, leaves)
+    return results[0].unflatten(outputs)
+
+
+_call = core.Primitive("with_variant")
+_call.multiple_results = True
+
+
+def _bind(function: Flat, variant: _Variant, args: Sequence[Any]) -> list[Array]:
+    with variant.context():
+        return _call.bind(*args, jaxpr=jax.make_jaxpr(function)(*args), variant=variant)
+
+
+def _as_function(jaxpr: Any) -> Flat:
+    return functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr, jaxpr.consts)
+
+
+def _of_some(function: Flat, args: Sequence[Any], given: list[int], wanted: list[int]) -> Flat:
+    """The outputs `wanted` as a function of the arguments `given`, with the others fixed."""
+
+    def restricted(*values: Array) -> list[Array]:
+        changed = dict(zip(given, values, strict=True))
+        outputs = function(*(changed.get(i, arg) for i, arg in enumerate(args)))
+        return [outputs[i] for i in wanted]
+
+    return restricted
+
+
+def _evaluate(*args: Array, jaxpr: Any, variant: _Variant) -> Sequence[Array]:
+    with variant.context():
+        return _as_function(jaxpr)(*args)
+
+
+def _lower(platform: str | None, context: Any, *args: Any, jaxpr: Any, variant: _Variant) -> Any:
+    function = variant.function if platform in variant.platforms else _as_function(jaxpr)
+    with variant.context():
+        return mlir.lower_fun(function, multiple_results=True)(context, *args)
+
+
+def _batch(args: Any, axes: Any, *, jaxpr: Any, variant: _Variant) -> Any:
+    main, other = (jax.vmap(f, tuple(axes)) for f in (_as_function(jaxpr), variant.function))
+    outputs = _bind(main, variant.with_function(other), args)
+    return outputs, [0] * len(outputs)
+
+
+def _differentiate(primals: Any, tangents: Any, *, jaxpr: Any, variant: _Variant) -> Any:
+    """One call for the outputs and what the derivative needs, and a linear one for the tangents.
+
+    The variant would need other things, so it passes on nothing and computes them again.
+    """
+    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    count = len(jaxpr.out_avals)
+    floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_float(aval)]
+    traced = {}
+
+    def forward(*args: Array) -> list[Array]:
+        function = _of_some(_as_function(jaxpr), args, moving, list(range(count)))
+
+        def with_all(*values: Array) -> Any:
+            outputs = function(*values)
+            return [outputs[i] for i in floats], outputs
+
+        _, linear, outputs = jax.linearize(with_all, *(args[i] for i in moving), has_aux=True)
+        saved, traced["structure"] = jax.tree.flatten(linear)
+        traced["saved"] = [jax.typeof(x) for x in saved]
+        return [*outputs, *saved]
+
+    def other_forward(*args: Array) -> list[Any]:
+        return [*variant.function(*args), *(np.zeros(x.shape, x.dtype) for x in traced["saved"])]
+
+    def linear(*args: Array) -> list[Array]:
+        saved, changes = args[len(primals) : -len(moving)], args[-len(moving) :]
+        return traced["structure"].unflatten(saved)(*changes)
+
+    def other_linear(*args: Array) -> list[Array]:
+        function = _of_some(variant.function, args[: len(primals)], moving, floats)
+        return jax.linearize(function, *(args[i] for i in moving))[1](*args[-len(moving) :])
+
+    results = _bind(forward, variant.with_function(other_forward), primals)
+    outputs, saved = results[:count], results[count:]
+    arguments = [*primals, *saved, *(tangents[i] for i in moving)]
+    changes = _bind(linear, variant.with_function(other_linear), arguments)
+    by_output = dict(zip(floats, changes, strict=True))
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in jaxpr.out_avals]
+    return outputs, [by_output.get(i, zero) for i, zero in enumerate(zeros)]
+
+
+def _transpose(cotangents: Any, *args: Any, jaxpr: Any, variant: _Variant) -> list[Any]:
+    linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    known = [i for i in range(len(args)) if i not in linear]
+    live = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
+    shapes, count = [args[i].aval for i in linear], len(args)
+
+    def transposed(function: Flat, *values: Array) -> list[Array]:
+        fixed = dict(zip(known, values, strict=False))
+        restricted = _of_some(function, [fixed.get(i) for i in range(count)], linear, live)
+        return list(jax.linear_transpose(restricted, *shapes)(list(values[len(known) :])))
+
+    results = _bind(
+        functools.partial(transposed, _as_function(jaxpr)),
+        variant.with_function(functools.partial(transposed, variant.function)),
+        [*(args[i] for i in known), *(cotangents[i] for i in live)],
+    )
+    by_argument = dict(zip(linear, results, strict=True))
+    return [by_argument.get(i) for i in range(count)]
+
+
+_call.def_impl(_evaluate)
+_call.def_effectful_abstract_eval(lambda *_, jaxpr, variant: (jaxpr.out_avals, jaxpr.effects))
+batching.primitive_batchers[_call] = _batch
+ad.primitive_jvps[_call] = _differentiate
+ad.primitive_transposes[_call] = _transpose
+for _platform in (None, *PLATFORMS):
+    mlir.register_lowering(_call, functools.partial(_lower, _platform), platform=_platform)
