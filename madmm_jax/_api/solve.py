@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from chex import ArrayTree
 from jax.typing import ArrayLike
 
 from .._engine import driver
@@ -13,11 +14,12 @@ from .._engine.job import Job, Prepared, plan_of
 from .._engine.precision import call_in_double, may_widen, widened
 from .._engine.start import Warm
 from .._geometry.plan import Proximal
+from .._model import warm
 from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings, history_length
-from .._model.solution import Solution
+from .._model.solution import Result, Solution
 from .._tools.space import Space
 from ..operators import _convert
 from ..operators._base import Operator
@@ -30,7 +32,7 @@ def solve(
     sigma: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Solution | None = None,
+    init: Solution | ArrayTree | None = None,
     plain: bool = False,
     S: Any = None,
     T: Any = None,
@@ -56,9 +58,11 @@ def solve(
             steps are taken.
         max_iter: the most steps to take; 10,000 by default. Ten conjugate gradient steps inside a
             Newton step count as one.
-        init: an earlier solution to start from, with its σ.
+        init: a warm start: an earlier solution, with its σ; or arrays, as `u`,
+            `(u, multiplier)` with one block, or `(u, v, multiplier)` with two.
         plain: run the paper's iteration alone, with no scaling, adaptation, acceleration or finish.
-        S, T: the proximal terms, as matrices or scalars, in place of ours. They hold σ fixed.
+        S: the proximal term on u, as a matrix or a scalar, in place of ours. It holds σ fixed.
+        T: likewise, on v.
         history: record each step's residuals, objective and σ in `solution.history`.
         ergodic: return the means of the iterates in `solution.ergodic`.
         verbose: print the residuals at each check.
@@ -115,7 +119,7 @@ def make_job(
     model: Model,
     options: Options,
     numbers: Numbers,
-    init: Solution | None = None,
+    init: Solution | ArrayTree | None = None,
     proximal: tuple[Any, Any] = (None, None),
     prepared: Prepared | None = None,
 ) -> Job:
@@ -140,15 +144,18 @@ def run(job: Job) -> Solution:
     return solution  # type: ignore[return-value]
 
 
-def warm_start(init: Solution | None, model: Model) -> Warm | None:
+def warm_start(init: Solution | ArrayTree | None, model: Model) -> Warm | None:
     if init is None:
         return None
+    if not isinstance(init, Result):
+        guess = warm.from_arrays(init, model)
+        return Warm(guess.w, guess.x)
     if not isinstance(init, Solution):
-        raise TypeError(f"init must be an earlier solution, not {type(init).__name__}")
+        raise TypeError(f"init must be a solution of solve, not a {type(init).__name__}")
     found, layout = Space.of((init.u, init.v, init.multiplier)), model.layout
     spaces = layout.u, layout.v, layout.x
     wanted = Space.of(tuple(space and space.abstract(np.float32) for space in spaces))
-    if found != wanted:
+    if found.shapes != wanted.shapes:  # a file keeps the shapes, but not the user's containers
         raise ValueError(f"init has shapes {found}, but the problem has {wanted}")
     return Warm((init.u, init.v), init.multiplier, init._slope, init.sigma, init.status)
 

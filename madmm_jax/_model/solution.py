@@ -43,7 +43,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVEX: (
         "The smooth term curves downward somewhere. Check its signs, and that its matrix is "
-        "positive semidefinite."
+        "positive semidefinite. A function of a symmetric matrix needs a symmetric start, or "
+        "prox.symmetric()."
     ),
     Status.NON_FINITE: (
         "A NaN or an infinity appeared. Check the data that phi and the proxes capture, and try a "

@@ -96,8 +96,10 @@ def attempt(
         progress, distance = _measured(setup, old.progress, candidate, sigma)
         advanced = distance < old.milestone
         stalled = jnp.where(advanced, 0, old.stalled + 1)
-        suspect = (stalled >= _STALL_BEFORE_JUDGING) & (progress.status == RUNNING)
+        suspect = (stalled >= _STALL_BEFORE_JUDGING) | candidate.exhausted
+        suspect &= progress.status == RUNNING
         progress = only_if(suspect, functools.partial(_judged, setup, candidate), progress)
+        stalled = jnp.where(candidate.exhausted, jnp.iinfo(jnp.int32).max, stalled)
         return _Attempt(state, progress, jnp.where(advanced, distance / 2, old.milestone), stalled)
 
     def going(attempt: _Attempt) -> Array:

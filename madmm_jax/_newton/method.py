@@ -34,6 +34,8 @@ class Candidate(NamedTuple):
     """ε, if the point's slope is only an ε-subgradient, as inside a cone. It adds to the gap."""
     inner_steps: Array | int = 0
     """The iterations that its linear solves took."""
+    exhausted: Array | bool = False
+    """Whether the method knows that it can do no more."""
 
 
 class NewtonMethod(NamedTuple, Generic[State]):

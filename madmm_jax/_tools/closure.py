@@ -51,7 +51,7 @@ class Closure(Tree):
         pairs = zip(
             [*self.captured, *jax.tree.leaves(args)], self.program.jaxpr.invars, strict=True
         )
-        inputs = [cast(x, v.aval.dtype) if is_float(v.aval) else x for x, v in pairs]
+        inputs = [cast(x, v.aval.dtype) if _is_inexact(v.aval) else x for x, v in pairs]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
         return self.program.out_structure.unflatten(outputs)
 
@@ -100,6 +100,10 @@ def in_precision(tree: Any, dtype: Any) -> Any:
         tree,
         is_leaf=lambda node: isinstance(node, Closure),
     )
+
+
+def _is_inexact(aval: Any) -> bool:
+    return jax.dtypes.issubdtype(aval.dtype, np.inexact)
 
 
 def _plain(value: Any) -> Any:

@@ -97,13 +97,16 @@ def _rows(setup: Setup, w: Array) -> _Equations:
     model = setup.model
     u, v = split(w, model.u.size)
     Au, Bv = model.u.operator.mv(u), model.v.operator.mv(v)
-    # A slack that lies on a bound is a right-hand side too.
-    bounds = model.slack is not None and model.v.separable and model.v.parts[0].function.is_set
+    constant = model.c
+    if model.slack is not None and not model.v.separable:  # its entries have no life of their own
+        constant = jnp.zeros_like(model.c)
+    elif model.slack is not None and model.v.parts[0].function.is_set:  # a bound is a constant too
+        constant = model.c - Bv
     return _Equations(
         error=_error(Au + Bv - model.c),
         terms=_magnitude(Au, Bv, model.c),
         products=_finite(jnp.sqrt(setup.units.squares.mv(w**2))),
-        constant=jnp.abs(model.c - Bv if bounds else model.c),
+        constant=jnp.abs(constant),
         factors=jnp.broadcast_to(setup.plan.scaling.rows, model.rows),
     )
 

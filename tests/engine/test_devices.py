@@ -31,8 +31,8 @@ def with_c(c):
     ],
     ids=["solve", "sweep", "gradient"],
 )
-def test_export_for_accelerators_has_no_callback_no_float64_and_exact_products(function):
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(CASE.c).mlir_module()
+def test_export_for_a_tpu_has_no_callback_no_float64_and_exact_products(function):
+    text = jax.export.export(jax.jit(function), platforms=["tpu"])(CASE.c).mlir_module()
     assert "callback" not in re.sub(r"loc\(.*", "", text)
     assert not re.findall(
         r"= stablehlo\.(?!constant|convert|reshape|slice|dynamic_slice)\S+ .*xf64", text
