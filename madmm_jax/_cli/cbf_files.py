@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .cone_program import Assembly, ConeProgram, sparse_matrix, triangle_entry, triangle_size
+from .cone_program import Assembly, ConeProgram, triangle_entry, triangle_size
 from .lines import LineError, check_declared, discrete, finite_number, integer, located, quoted
+from .program import sparse_matrix
 from .text import read_text
 
 _NEWEST_VERSION = 4

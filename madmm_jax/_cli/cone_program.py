@@ -145,11 +145,3 @@ class Assembly:
 
 def _each(rows: Iterable[int], weight: float = 1.0) -> list[Combination]:
     return [{row: weight} for row in rows]
-
-
-def sparse_matrix(
-    entries: dict[tuple[int, int], float], shape: tuple[int, int]
-) -> scipy.sparse.csr_array:
-    places = np.array(list(entries), int).reshape(-1, 2)
-    values = np.array(list(entries.values()), float)
-    return scipy.sparse.csr_array((values, (places[:, 0], places[:, 1])), shape=shape)

@@ -1,6 +1,6 @@
 """A quadratic program as read from a file."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,9 +11,9 @@ from .._api.qp import INFINITE
 class Program(NamedTuple):
     """minimize `xᵀPx / 2 + qᵀx + constant`; the file's own objective is `sense` times that."""
 
-    P: Any
+    P: scipy.sparse.csr_array
     q: np.ndarray
-    A: Any
+    A: scipy.sparse.csr_array
     l: np.ndarray
     u: np.ndarray
     constant: float = 0.0
@@ -31,3 +31,11 @@ def with_variable_bounds(program: Program, lower: np.ndarray, upper: np.ndarray)
         l=np.where(l < -INFINITE, -np.inf, l),
         u=np.where(u > INFINITE, np.inf, u),
     )
+
+
+def sparse_matrix(
+    entries: dict[tuple[int, int], float], shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    places = np.array(list(entries), int).reshape(-1, 2)
+    values = np.array(list(entries.values()), float)
+    return scipy.sparse.csr_array((values, (places[:, 0], places[:, 1])), shape=shape)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .cone_program import Assembly, ConeProgram, sparse_matrix, triangle_entry, triangle_size
+from .cone_program import Assembly, ConeProgram, triangle_entry, triangle_size
 from .lines import (
     MOST_DECLARED,
     LineError,
@@ -22,6 +22,7 @@ from .lines import (
     located,
     quoted,
 )
+from .program import sparse_matrix
 from .text import read_text
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")

@@ -1,12 +1,26 @@
 """Read users' files, whatever their compression, byte-order mark or line endings."""
 
+import bz2
 import codecs
 import gzip
 import importlib
+import io
+import lzma
+import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+MOST_BYTES = 1_000_000_000
+"""Of a file, unpacked. Reading takes about ten times that in memory."""
+
+_PIECE_BYTES = 1 << 24
+_COMPRESSIONS: tuple[tuple[bytes, Callable[..., Any]], ...] = (
+    (rb"\x1f\x8b", gzip.open),
+    (rb"BZh[1-9]", bz2.open),
+    (rb"\xfd7zXZ", lzma.open),
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,13 +40,28 @@ def format_suffix(path: Path) -> str:
 
 
 def read_bytes(path: Path) -> bytes:
+    """The first bytes tell the compression, whatever the name says."""
     try:
-        content = path.read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
+        with path.open("rb") as file:
+            start = file.peek()
+            unpack = next((how for mark, how in _COMPRESSIONS if re.match(mark, start)), None)
+            content = _read_to_limit(unpack(file) if unpack else file)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(
             f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
         ) from None
+    if content is None:
+        raise InputError(f"{path} holds more than the limit of {MOST_BYTES / 1e9:g} GB")
+    return content
+
+
+def _read_to_limit(stream: BinaryIO) -> bytes | None:
+    content = io.BytesIO()
+    while piece := stream.read(_PIECE_BYTES):
+        content.write(piece)
+        if content.tell() > MOST_BYTES:
+            return None
+    return content.getvalue()
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
