@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._api.sweep_solution import SweepSolution
 from ._model.solution import Solution
@@ -11,6 +12,7 @@ from ._model.solution import Solution
 try:
     from matplotlib import pyplot
     from matplotlib.colors import LogNorm
+    from matplotlib.mathtext import MathTextParser
     from matplotlib.ticker import LogFormatter
 except ImportError as error:
     raise ImportError("madmm_jax.plot needs matplotlib: install the `plot` extra") from error
@@ -22,13 +24,29 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(figsize=(7, 4.4), layout="constrained")[1] if ax is None else ax
 
 
+def _literal(label: object) -> str:
+    """Matplotlib reads text between dollars as mathematics, and fails if it is not."""
+    text = str(label)
+    try:
+        if "$" in text:
+            MathTextParser("path").parse(text)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text
+
+
 def convergence(
-    solutions: Solution | Mapping[str, Solution], *, slope: bool = False, ax: Any = None
+    solutions: Solution | Mapping[str, Solution],
+    *,
+    slope: bool = False,
+    ax: Any = None,
+    work: Mapping[str, ArrayLike] | None = None,
 ) -> Any:
     """Draw the KKT residual of each step, for solutions made with `history=True`; return the axes.
 
     One solution is drawn with its primal and dual residuals; a dict of them, one curve each.
-    `slope` makes the steps logarithmic and adds the line 1/k.
+    `slope` makes the steps logarithmic and adds the line 1/k. `work` gives, for each name in the
+    dict, the work done by the end of each step; the curves are then drawn against that.
     """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
     curves: dict[str, np.ndarray] = {}
@@ -46,14 +64,19 @@ def convergence(
         }
     ax = _axes(ax)
     for label, values in curves.items():
-        ax.semilogy(
-            np.arange(1, len(values) + 1), np.where(values > 0, values, np.nan), label=label
-        )
+        done = np.arange(1, len(values) + 1) if work is None else np.asarray(work.get(label, ()))
+        if done.shape != values.shape:
+            raise ValueError(
+                f"work must have {len(values)} entries for {label!r}, one for each step"
+            )
+        # A legend leaves out any label that starts with an underscore.
+        text = _literal(f" {label}" if str(label).startswith("_") else label)
+        ax.semilogy(done, np.where(values > 0, values, np.nan), label=text)
     if slope:
         steps = np.array([1, max(map(len, curves.values()))])
-        top = max(values[0] for values in curves.values() if len(values))
+        top = max((values[0] for values in curves.values() if len(values)), default=1.0)
         ax.loglog(steps, top / steps, "k--", linewidth=1, label="1/k")
-    ax.set(xlabel="step k", ylabel="relative KKT residual")
+    ax.set(xlabel="step k" if work is None else "work", ylabel="relative KKT residual")
     ax.grid(alpha=0.3)
     ax.legend()
     return ax

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from .. import baselines
 from .._api.solve import solve
 from .._model.problem import Problem
-from .._model.solution import Status
+from .._model.solution import Solution, Status
 from ..smooth._base import Blocks, Bounds, Term, Wrapper
 from .config import Solver, unknown
 from .output import print_table, save_plot, write_csv
@@ -36,6 +37,11 @@ class Comparison:
     methods: list[str] = dataclasses.field(default_factory=lambda: list(_METHODS))
     scripts: dict[str, str] = dataclasses.field(default_factory=dict)
     """Further methods: a label, and a Python file that defines `solve` like a baseline."""
+    against: str = "steps"
+    """The plot's horizontal axis."""
+
+
+_AXES = ["steps", "gradient calls"]
 
 
 _calls: list[None] = []
@@ -67,6 +73,19 @@ def _count(_: Any) -> bool:
     return True
 
 
+def _gradient_calls(run: Callable[[], Solution]) -> int:
+    _calls.clear()
+    jax.block_until_ready(run())
+    return len(_calls)
+
+
+def _calls_by_step(run: Callable[..., Solution], steps: int, total: int) -> np.ndarray:
+    """Counted in runs cut short after 1, 2, 4, ... steps, and interpolated between those."""
+    limits = [2**power for power in range(steps.bit_length()) if 2**power < steps]
+    counts = [_gradient_calls(functools.partial(run, max_iter=limit)) for limit in limits]
+    return np.interp(np.arange(1, steps + 1), [*limits, steps], [*counts, total])
+
+
 def _methods(comparison: Comparison, folder: Path) -> dict[str, Callable[..., Any]]:
     for name in comparison.methods:
         if name not in _METHODS:
@@ -90,19 +109,22 @@ def compare(
         raise InputError(
             "[solver] tau and plain do not apply to [compare]: each method has its own"
         )
+    if comparison.against not in _AXES:
+        raise unknown("[compare] against", comparison.against, _AXES)
     plot = require("madmm_jax.plot", "plot")
     problem = jax.device_put(problem)
     counted = dataclasses.replace(problem, phi=_Counted(problem.phi))
-    rows, histories = [], {}
+    rows, histories, work = [], {}, {}
     for label, method in _methods(comparison, folder).items():
         run = functools.partial(
             method, sigma=solver.sigma, tol=solver.tol, max_iter=solver.max_iter
         )
         # Three runs, since recording residuals costs gradients and counting them costs time.
         histories[label] = run(problem, history=True)
-        _calls.clear()
-        jax.block_until_ready(run(counted))
-        calls, seconds = len(_calls), []
+        calls, seconds = _gradient_calls(functools.partial(run, counted)), []
+        if comparison.against == "gradient calls":
+            steps = int(histories[label].iterations)
+            work[label] = _calls_by_step(functools.partial(run, counted), steps, calls)
         for _ in range(4):
             started = time.perf_counter()
             solution = jax.block_until_ready(run(problem))
@@ -119,5 +141,10 @@ def compare(
         )
     print_table(rows)
     write_csv(rows, stem)
-    save_plot(plot.convergence(histories, slope=True), stem)
+    if work:
+        ax = plot.convergence(histories, work=work)
+        ax.set(xlabel="calls of the gradient of φ", xscale="log")
+    else:
+        ax = plot.convergence(histories, slope=True)
+    save_plot(ax, stem)
     return any(row["status"] == Status.SOLVED.name for row in rows)

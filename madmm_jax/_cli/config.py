@@ -37,7 +37,9 @@ class Config:
 def read_config(path: Path) -> Config:
     try:
         table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if table.get("format", FORMAT) != FORMAT:
         raise InputError(f"{path} has format {table['format']!r}, but must have format {FORMAT}")
@@ -78,7 +80,9 @@ def _fits(value: Any, hint: Any) -> bool:
             _fits(x, typing.get_args(hint)[-1]) for x in items
         )
     if hint is float:
-        return type(value) in (int, float) and not math.isnan(value)
+        return _fits(value, int) or (type(value) is float and not math.isnan(value))
+    if hint is int:
+        return type(value) is int and abs(value) < 2**63  # TOML's own range
     return hint is Any or type(value) is hint
 
 
@@ -86,6 +90,9 @@ def _describe(hint: Any) -> str:
     hint = _without_none(hint)
     if typing.get_origin(hint) is list:
         return f"a list, each item {_describe(typing.get_args(hint)[0])}"
-    return {float: "a number", int: "an integer", bool: "true or false", str: "a string"}.get(
-        hint, "a table"
-    )
+    return {
+        float: "a number",
+        int: "an integer of 64 bits",
+        bool: "true or false",
+        str: "a string",
+    }.get(hint, "a table")

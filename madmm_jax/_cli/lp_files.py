@@ -132,13 +132,16 @@ class _Reader:
         """The section that starts here. A keyword is a name where what follows makes it one."""
         token, after = self._peek(), self._peek(1)
         section = _SECTIONS.get(" ".join(token.text.lower().split()).removesuffix(":"))
-        if section is None or after.starts_line or len(token.text.split()) > 1:
+        if section is None or len(token.text.split()) > 1:
+            return section
+        is_variable = token.text in self.draft.columns
+        if after.starts_line and not is_variable:
             return section
         if after.kind in (":", "compare", "*", "^") or after.text.lower() == "free":
             return None
-        takes_signs = section == "bounds" or (section == "constraints" and self._row is None)
-        if after.kind == "sign" and (token.text in self.draft.columns or not takes_signs):
-            return None
+        if after.kind == "sign":
+            takes_signs = section == "bounds" or (section == "constraints" and self._row is None)
+            return section if takes_signs and (after.starts_line or not is_variable) else None
         return section
 
     def _at_label(self) -> bool:
@@ -218,8 +221,10 @@ class _Reader:
             return False
         if token.starts_line:
             return not one_line and self._keyword() is None
-        ends_file = token.text.lower() == "end" and self._peek(1).kind == "end"
-        return not ends_file and len(token.text.split()) == 1
+        # In a file of one line, as in `x <= 4 bounds x <= 3 end`, no variable could stand here.
+        after = self._peek(1)
+        abuts = after.kind == "end" or (after.kind in ("name", "number") and not after.starts_line)
+        return not (abuts and self._keyword())
 
     def _bracket(self, sign: float) -> None:
         if self._row is not None:

@@ -7,9 +7,8 @@ from .._tools.tables import write_rows
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:
-    lines = (
-        [list(rows[0])] + [[str(value) for value in row.values()] for row in rows] if rows else []
-    )
+    columns = list(max(rows, key=len, default={}))
+    lines = [columns] + [[str(row.get(column, "")) for column in columns] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())

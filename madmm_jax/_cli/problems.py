@@ -9,11 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import prox, smooth
+from .._model.limits import check_memory
 from .._model.problem import Problem
 from .config import parse, unknown
-from .text import InputError, require
+from .prices import daily_returns, load_prices
+from .text import InputError
 
 _TRADING_DAYS = 252
+_MOST_ENTRIES = 1_000_000_000
+"""Of a random problem's dense matrices."""
+_BYTES_PER_ENTRY = 32
+"""An entry exists in NumPy, on the device, scaled, and in a factor."""
 
 
 class Instance(NamedTuple):
@@ -36,31 +42,34 @@ class Portfolio:
         for name in ("stock_limit", "fund_limit"):
             if getattr(self, name) < 0:
                 raise InputError(f"[problem] {name} must not be negative")
-        datasets = require("skfolio.datasets", "portfolio")
-        stocks, funds = datasets.load_sp500_dataset(), datasets.load_factors_dataset()
-        prices = stocks.join(funds, how="inner")
-        covariance = _TRADING_DAYS * np.cov(prices.pct_change().dropna().to_numpy().T)
+        stocks, funds = load_prices("sp500"), load_prices("factors")
+        covariance = _TRADING_DAYS * np.cov(daily_returns(stocks, funds).T)
         soft = smooth.squared_distance(prox.box(upper=self.soft_limit), self.rho)
         problem = Problem(
             phi=smooth.quadratic(covariance) + soft,
             p=prox.box(0, self.stock_limit),
             q=prox.box(0, self.fund_limit),
-            A=np.ones((1, stocks.shape[1])),
-            B=np.ones((1, funds.shape[1])),
+            A=np.ones((1, len(stocks.assets))),
+            B=np.ones((1, len(funds.assets))),
             c=self.budget,
         )
-        return Instance(problem, tuple(prices.columns))
+        return Instance(problem, (*stocks.assets, *funds.assets))
 
 
 @dataclasses.dataclass
 class Random:
-    """Gaussian data: Q of rank n/2, K1 a ball, K2 the box [-1, 1] and K3 the orthant."""
+    """Gaussian data: Q of rank n/2, K1 a ball, K2 the box [-1, 1] and K3 the orthant.
+
+    With `spread`, the curvatures along Q's n/2 directions grow evenly in the logarithm, to that
+    many times the first.
+    """
 
     n: int = 1000
     m: int = 250
     rho: float = 1.0
     radius: float = 1.0
     seed: int = 0
+    spread: float = 1.0
 
     def data(self) -> tuple[np.ndarray, ...]:
         """Q, A, B and c."""
@@ -68,8 +77,15 @@ class Random:
             raise InputError(
                 "[problem] needs n of at least 2, m of at least 1, and no negative seed"
             )
+        if not 1 <= self.spread < np.inf:
+            raise InputError("[problem] spread must be finite and at least 1")
+        entries, what = self.n * (self.n + self.m), f"[problem] with n = {self.n} and m = {self.m}"
+        if entries > _MOST_ENTRIES:
+            raise InputError(f"{what} is too large: the limit on n (n + m) is {_MOST_ENTRIES}")
+        check_memory(_BYTES_PER_ENTRY * entries, what, "lower n or m")
         random, half = np.random.default_rng(self.seed), self.n // 2
         factor = random.normal(size=(half, self.n)) / self.n**0.5
+        factor *= np.geomspace(1, self.spread**0.5, half)[:, None]
         A, B = (random.normal(size=(self.m, size)) / self.n**0.5 for size in (half, self.n - half))
         c = A @ random.uniform(-1, 1, half) + B @ random.uniform(0, 1, self.n - half)
         return factor.T @ factor, A, B, c

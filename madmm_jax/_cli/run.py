@@ -8,11 +8,16 @@ import numpy as np
 
 from .._api.solve import solve
 from .._api.sweep import sweep
+from .._model.settings import history_length
+from .._model.solution import Status
+from .._tools.store import keeping_programs
 from .compare import Comparison, compare
 from .config import Solver, parse, read_config
 from .output import print_table, save_plot, write_csv
 from .problems import Instance, read_problem
 from .text import InputError, require
+
+_INACCURATE = 7
 
 
 @dataclasses.dataclass
@@ -32,7 +37,9 @@ def run(path: Path, output: Path | None) -> bool:
         raise InputError("a config has either [sweep] or [compare], not both")
     if config.compare is not None:
         comparison = parse(Comparison, config.compare, "compare")
-        return compare(description.build().problem, solver, comparison, path.parent, stem)
+        history_length(True, solver.max_iter)  # refuses too long a history before any work
+        with keeping_programs(None):  # looking a program up would be timed with each method
+            return compare(description.build().problem, solver, comparison, path.parent, stem)
     if config.sweep is not None:
         return _sweep(parse(Grid, config.sweep, "sweep"), description.build(), solver, stem)
     return _solve(description.build(), solver)
@@ -41,7 +48,7 @@ def run(path: Path, output: Path | None) -> bool:
 def _solve(instance: Instance, solver: Solver) -> bool:
     solution = solve(instance.problem, **vars(solver))
     print(solution)
-    if instance.names and solution.success:
+    if instance.names and int(solution.status) in (Status.SOLVED, _INACCURATE):
         holdings = np.concatenate([solution.u, solution.v])
         kinds = ["stock"] * len(solution.u) + ["fund"] * len(solution.v)
         held = [i for i in np.argsort(-holdings) if holdings[i] > 0]
@@ -56,6 +63,7 @@ def _solve(instance: Instance, solver: Solver) -> bool:
 
 
 def _sweep(grid: Grid, instance: Instance, solver: Solver, stem: Path) -> bool:
+    plot = require("madmm_jax.plot", "plot")
     given: dict[str, Any] = {key: value for key, value in vars(grid).items() if value is not None}
     solution = sweep(instance.problem, **(vars(solver) | given))
     print(solution)
@@ -67,5 +75,5 @@ def _sweep(grid: Grid, instance: Instance, solver: Solver, stem: Path) -> bool:
             f"({count} iterations)",
         )
     write_csv(solution.table(), stem)
-    save_plot(require("madmm_jax.plot", "plot").sweep(solution), stem)
+    save_plot(plot.sweep(solution), stem)
     return best is not None

@@ -1,4 +1,4 @@
-"""`madmm solve`: solve a QP or an LP from a file."""
+"""`madmm solve`: solve a QP, an LP or a cone program from a file."""
 
 import contextlib
 import json
@@ -6,17 +6,36 @@ import math
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._api.qp import solve_qp
-from .._model.solution import Status
+from .._api.cones import solve_cone
+from .._api.padding import QP, SHAPES, pad_qp
+from .._api.qp import QPSolution, solve_qp
+from .._model.settings import iteration_limit
+from .._model.solution import Result, Status
+from . import cone_files
+from .cone_program import ConeProgram, symmetric_matrix, triangle_size
+from .lines import listed
 from .program import Program
 from .qp_files import read_program
-from .text import InputError
+from .text import InputError, format_suffix
 
 FORMAT = 1
+
+_SHAPES = (*SHAPES, (384, 960))
+"""The command solves once, so even a slow dense solve ends sooner than a compilation."""
+_PADDED_STEPS = 2000
+"""A padded solve that succeeds seldom takes half as many."""
+_CONCLUSIVE = (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVEX)
+
+
+class _Answer(NamedTuple):
+    summary: dict[str, object]
+    vectors: dict[str, object]
+    """What only `--output` writes."""
 
 
 def solve_file(
@@ -31,14 +50,17 @@ def solve_file(
     """Return whether it was solved."""
     if output is not None and not output.parent.is_dir():
         raise InputError(f"cannot write {output}: the folder {output.parent} does not exist")
-    if output is not None and output.resolve() == path.resolve():
+    if output is not None and output.exists() and path.exists() and output.samefile(path):
         raise InputError(f"--output would overwrite the problem, {path}")
-    program = read_program(path)
+    settings = {"tol": tol, "max_iter": max_iter, "verbose": verbose}
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", UserWarning)
-        summary, vectors = _solve(program, tol=tol, max_iter=max_iter, verbose=verbose)
-    for warning in caught:
-        print(f"madmm: warning: {warning.message}", file=sys.stderr)
+        if format_suffix(path) in cone_files.READERS:
+            summary, vectors = _solve_cone(cone_files.read_cone_program(path), settings)
+        else:
+            summary, vectors = _solve_qp(read_program(path, _warn), settings)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _warn(message)
     if output is not None:
         output.write_text(
             json.dumps({"format": FORMAT} | summary | vectors, indent=1) + "\n", encoding="utf-8"
@@ -49,27 +71,69 @@ def solve_file(
         for key, value in summary.items():
             if value is not None:
                 print(f"{key.replace('_', ' '):16} {value}")
-    return bool(summary["status"] == Status.SOLVED.name)
+    return summary["status"] == Status.SOLVED.name
 
 
-def _solve(program: Program, **settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _warn(message: object) -> None:
+    print(f"madmm: warning: {message}", file=sys.stderr)
+
+
+def _solve_qp(program: Program, settings: dict[str, Any]) -> _Answer:
     if np.any(crossed := program.l > program.u):
-        message = f"The bounds of row {np.argmax(crossed)} cross (bounds on variables come last)."
-        return {"status": Status.INFEASIBLE.name, "objective": None, "message": message}, {}
-    solution = solve_qp(*program[:5], **settings)
+        row = int(np.argmax(crossed))
+        message = f"The bounds of row {row} cross (bounds on variables come last)."
+        if program.names and len(columns := program.A[[row]].indices) == 1:
+            message += f" It bounds {listed([program.names[columns[0]]])}."
+        summary = {"status": Status.INFEASIBLE.name, "objective": None, "message": message}
+        return _Answer(dict(summary), {})
+    rows, size = program.A.shape
+    solution = _padded_first(QP(*program[:5]), settings)
+    x, y = np.asarray(solution.x)[:size], np.asarray(solution.y)[:rows]
+    vectors: dict[str, object] = {"names": list(program.names), "x": _numbers(x), "y": _numbers(y)}
+    return _Answer(_summary(solution, program), vectors)
+
+
+def _padded_first(qp: QP, settings: dict[str, Any]) -> QPSolution:
+    """The sparse factorization copes with worse conditioning, so it gets what is left unsolved."""
+    if (padded := pad_qp(qp, _SHAPES)) is not qp:
+        limit = iteration_limit(settings["max_iter"])
+        solution = solve_qp(*padded, **settings | {"max_iter": min(limit, _PADDED_STEPS)})
+        if int(solution.status) in _CONCLUSIVE or int(solution.iterations) >= limit:
+            return solution
+    return solve_qp(*qp, **settings)
+
+
+def _solve_cone(program: ConeProgram, settings: dict[str, Any]) -> _Answer:
+    solution = solve_cone(None, program.q, program.A, program.b, program.cones, **settings)
+    ends = np.cumsum([program.scalars, *map(triangle_size, program.matrices)])
+    scalars, *triangles, _ = np.split(solution.x, ends)
+    matrices = map(symmetric_matrix, triangles, program.matrices)
+    vectors: dict[str, object] = {
+        "names": [],
+        "x": _numbers(scalars),
+        "y": _numbers(solution.y),
+        "matrices": [[_numbers(row) for row in matrix] for matrix in matrices],
+        "cones": program.cones,
+    }
+    return _Answer(_summary(solution, program), vectors)
+
+
+def _summary(solution: Result, program: Program | ConeProgram) -> dict[str, object]:
     status = Status(int(solution.status))
-    summary = {
+    return {
         "status": status.name,
         "objective": _number(program.sense * (float(solution.objective) + program.constant)),
         "iterations": int(solution.iterations),
-        "primal_residual": _number(solution.primal_residual),
-        "dual_residual": _number(solution.dual_residual),
+        "primal_residual": _number(float(solution.primal_residual)),
+        "dual_residual": _number(float(solution.dual_residual)),
         "message": status.message,
     }
-    x, y = ([_number(value) for value in np.asarray(vector)] for vector in (solution.x, solution.y))
-    return summary, {"names": list(program.names), "x": x, "y": y}
 
 
-def _number(value: Any) -> float | None:
+def _number(value: float) -> float | None:
     """JSON has no infinity or NaN."""
-    return float(value) if math.isfinite(value) else None
+    return value if math.isfinite(value) else None
+
+
+def _numbers(vector: ArrayLike) -> list[float | None]:
+    return [_number(value) for value in np.asarray(vector, float).tolist()]

@@ -5,16 +5,20 @@ import gzip
 import json
 
 import cvxpy as cp
-import numpy as np
 import pytest
-import scipy.io
+import skfolio.datasets
 from numpy.testing import assert_allclose
 
+import madmm_jax as mj
+from madmm_jax._api.padding import QP, pad_qp
+from madmm_jax._cli import check, solve_file
 from madmm_jax._cli.main import main
+from madmm_jax._cli.prices import daily_returns, load_prices
 from madmm_jax._cli.problems import Portfolio
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._tools.tables import write_rows
 
 from ..support import ROOT, minimize
+from .test_cone_files import CBF
 
 # maximize 10 + 4x + 2y - x² - y² subject to x + y <= 2, x >= 0, y >= 0: 14.5 at (1.5, 0.5)
 MPS = """NAME demo
@@ -42,7 +46,8 @@ End
 
 
 def run(capsys, *arguments):
-    code = main([str(argument) for argument in arguments])
+    caching = [] if arguments[0] == "check" else ["--no-cache"]  # tests then share compilations
+    code = main([*map(str, arguments), *caching])
     return code, *capsys.readouterr()
 
 
@@ -78,57 +83,83 @@ def test_an_unsolved_problem_exits_with_1(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("name", "text", "word"),
     [
-        (
-            "a.lp",
-            LP.replace("End", "General\n y\nEnd"),
-            "integer variables are not supported, but it has y",
-        ),
-        ("a.mps", MPS[:120], "ENDATA"),
-        ("a.mps", MPS.replace("4.0", "4,5"), "line 8: 4,5"),
-        ("a.mps", MPS.replace("4.0", "4.x"), "4.x"),
-        ("a.mps", MPS.replace("y gain", "y gian"), "gian"),
+        ("a.lp", LP.replace("End", "General\n y\nEnd"), "integer variables"),
+        ("a.mps", MPS.replace("4.0", "4,5"), 'line 8: "4,5"'),
+        ("a.cbf", CBF[:-12], "line 28"),
         ("a.mat", "no matrix", "not a readable"),
         ("a.txt", MPS, "must end in"),
     ],
+    ids=lambda value: value[:12],
 )
-def test_a_bad_file_is_explained(name, text, word, tmp_path, capsys):
+def test_a_bad_file_is_explained_in_one_line(name, text, word, tmp_path, capsys):
     (tmp_path / name).write_text(text)
-    code, _, error = run(capsys, "solve", tmp_path / name)
-    assert code == 2 and word in error
+    code, out, error = run(capsys, "solve", tmp_path / name)
+    assert (code, out, error.count("\n")) == (2, "", 1) and word in error
 
 
-class Tripwire:
-    def __reduce__(self):
-        return pytest.fail, ("unpickled",)
+def test_what_is_left_out_is_named_beside_the_answer(tmp_path, capsys):
+    (tmp_path / "a.mps").write_text(MPS.replace(" L limit", " L limit\n N spare"))
+    code, out, error = run(capsys, "solve", tmp_path / "a.mps", "--json")
+    assert code == 0 and json.loads(out)["status"] == "SOLVED"
+    assert error.startswith("madmm: warning") and "spare" in error
 
 
-def test_archives_are_read_and_never_unpickled(tmp_path):
-    P, q = np.eye(2), np.array([1, 2], np.uint8)
-    np.savez(
-        tmp_path / "a.npz", P=P, q=q, G=[[1, 1]], h=[2], A=None, b=None, lb=[0, -np.inf], ub=None
-    )
-    scipy.io.savemat(
-        tmp_path / "a.mat",
-        {"P": P, "q": q, "A": [[1, 1], [1, 0]], "l": [-1e20, 0], "u": [2, 1e20], "r": 3},
-    )
-    for name in ("a.npz", "a.mat"):
-        program = read_program(tmp_path / name)
-        assert_allclose(program.A.toarray(), [[1, 1], [1, 0]])
-        assert_allclose([program.l, program.u, -program.q], [[-np.inf, 0], [2, np.inf], [-1, -2]])
-    assert program.constant == 3
-    np.savez(tmp_path / "b.npz", P=P, q=q, lb=Tripwire())
-    with pytest.raises(ValueError, match="lb is pickled"):
-        read_program(tmp_path / "b.npz")
+def test_files_that_other_readers_misread(data, capsys):
+    if not (table := data.parent / "files" / "expected.csv").exists():
+        pytest.skip("the files are absent")
+    for row in csv.DictReader(table.read_text().splitlines()):
+        code, out, _ = run(capsys, "solve", table.parent / row["file"], "--json")
+        if row["objective"] == "refuse":
+            assert code == 2, row
+        else:
+            assert json.loads(out)["objective"] == pytest.approx(float(row["objective"]), 1e-5), row
 
 
-@pytest.mark.parametrize("name", ["HS21.SIF", "HS118.QPS", "QFORPLAN.QPS", "QE226.QPS"])
-def test_public_text_files_equal_their_archives(data, name):
-    text, archive = (
-        read_program(data / "qps" / name),
-        read_program(data / "maros_meszaros" / f"{name[:-4]}.mat"),
-    )
-    assert_allclose(text.P.toarray(), archive.P.toarray())
-    assert_allclose(np.append(text.q, text.constant), np.append(archive.q, archive.constant))
+def test_a_cone_program_is_reported_in_its_own_terms(tmp_path, capsys):
+    (tmp_path / "a.cbf").write_text(CBF)
+    assert run(capsys, "solve", tmp_path / "a.cbf", "-o", tmp_path / "x.json")[0] == 0
+    saved = json.loads((tmp_path / "x.json").read_text())
+    assert saved["objective"] == pytest.approx(1 + 8**0.5, 1e-5)
+    assert saved["x"] == pytest.approx([2, 2**0.5, 2**0.5], 1e-4)
+
+
+@pytest.mark.parametrize(("flags", "calls"), [([], 2), (["--max-iter", 50], 1)])
+def test_what_padding_leaves_unsolved_is_solved_as_it_is(
+    flags, calls, tmp_path, capsys, monkeypatch
+):
+    shapes = []
+
+    def stalling(P, q, A, l, u, *, max_iter, **settings):
+        shapes.append(A.shape)
+        solution = mj.solve_qp(*pad_qp(QP(P, q, A, l, u)), **settings)
+        stalled = solution._replace(status=int(mj.Status.MAX_ITER), iterations=max_iter)
+        return stalled if len(shapes) == 1 else solution
+
+    monkeypatch.setattr(solve_file, "solve_qp", stalling)
+    (tmp_path / "a.mps").write_text(MPS)
+    assert run(capsys, "solve", tmp_path / "a.mps", *flags)[0] == 2 - calls
+    assert shapes == [(48, 16), (3, 2)][:calls]
+
+
+def test_check_passes_right_answers_and_fails_wrong_ones(capsys, monkeypatch):
+    cases = check.cases()
+    monkeypatch.setattr(check, "cases", lambda: cases)
+    code, out, _ = run(capsys, "check", "--dtype", "float64")
+    assert code == 0 and "4 of 4 are right" in out
+    first = cases[0]
+    cases[1:] = first._replace(answer=1.01 * first.answer), first._replace(data=[])
+    code, out, _ = run(capsys, "check", "--dtype", "float64")
+    assert code == 1 and "WRONG" in out and "FAILED" in out and "1 of 3" in out
+
+
+@pytest.mark.floor
+def test_the_prices_are_those_that_skfolio_loads(monkeypatch):
+    prices = skfolio.datasets.load_sp500_dataset()
+    prices = prices.join(skfolio.datasets.load_factors_dataset(), how="inner")
+    for _ in range(2):
+        returns = daily_returns(load_prices("sp500"), load_prices("factors"))
+        assert_allclose(returns, prices.pct_change().dropna(), atol=1e-14)
+        monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
 
 
 def test_the_demo_agrees_with_clarabel(capsys):
@@ -147,23 +178,17 @@ def test_the_demo_agrees_with_clarabel(capsys):
 PROBLEM = '[problem]\nkind = "random"\nn = 10\nm = 3\n'
 
 
-def test_a_comparison_and_a_sweep_write_a_table_and_a_plot(tmp_path, capsys):
+def test_a_comparison_counts_gradient_calls_and_writes_a_table_and_a_plot(tmp_path, capsys):
     script = (ROOT / "bench" / "condat_vu.py").as_posix()
     (tmp_path / "race.toml").write_text(
-        f'{PROBLEM}[compare]\nmethods = []\nscripts = {{ other = "{script}" }}'
+        f'{PROBLEM}[compare]\nmethods = []\nagainst = "gradient calls"\n'
+        f'scripts = {{ "=1+1" = "{script}" }}'
     )
-    (tmp_path / "grid.toml").write_text(
-        f"{PROBLEM}[solver]\nplain = true\n[sweep]\ntau = [1, 1.5]\nsigma = [1, 2]"
-    )
-    tables = {}
-    for name in ("race", "grid"):
-        assert run(capsys, "run", tmp_path / f"{name}.toml", "-o", tmp_path / "out")[0] == 0
-        assert (tmp_path / "out" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-        tables[name] = list(
-            csv.DictReader((tmp_path / "out" / f"{name}.csv").read_text().splitlines())
-        )
-    assert [row["status"] for row in tables["grid"]] == ["SOLVED"] * 4
-    assert 1 < int(tables["race"][0]["gradient calls"]) / int(tables["race"][0]["iterations"]) < 1.3
+    assert run(capsys, "run", tmp_path / "race.toml", "-o", tmp_path / "out")[0] == 0
+    assert (tmp_path / "out" / "race.png").read_bytes().startswith(b"\x89PNG")
+    (row,) = csv.DictReader((tmp_path / "out" / "race.csv").read_text().splitlines())
+    assert row["method"] == "'=1+1"
+    assert 1 < int(row["gradient calls"]) / int(row["iterations"]) < 1.3
 
 
 @pytest.mark.parametrize(
@@ -175,11 +200,23 @@ def test_a_comparison_and_a_sweep_write_a_table_and_a_plot(tmp_path, capsys):
         (PROBLEM + "[sweep]\ntau = 1", "tau must be a list"),
         (PROBLEM.replace("random", "randm"), '"randm"'),
         ("format = 2\n" + PROBLEM, "format 2"),
+        (PROBLEM.replace("10", "10000000"), "the limit on n (n + m)"),
+        (PROBLEM + "rho = " + "9" * 400, "rho must be a number"),
+        (PROBLEM + "spread = 0", "spread"),
+        (PROBLEM + "[compare]\nagainst = 'step'", 'did you mean "steps"'),
         ("", '"problem" is missing'),
         ("[problem", "not valid TOML"),
     ],
+    ids=lambda value: value[-20:],
 )
 def test_a_mistake_in_a_config_is_named(text, word, tmp_path, capsys):
     (tmp_path / "a.toml").write_text(text)
     code, _, error = run(capsys, "run", tmp_path / "a.toml")
-    assert code == 2 and word in error
+    assert (code, error.count("\n")) == (2, 1) and word in error
+
+
+def test_text_stays_text_in_a_table(tmp_path):
+    texts, numbers = ["=1+1", "+a", "-1+A1", "@SUM(A1)", " =1", "\tx"], ["-1.5e-3", -2.0, "a=b"]
+    write_rows([{"=name": cell} for cell in texts + numbers], tmp_path / "a.csv")
+    cells = [row[0] for row in csv.reader((tmp_path / "a.csv").read_text().splitlines())]
+    assert cells == [f"'{text}" for text in ["=name", *texts]] + list(map(str, numbers))

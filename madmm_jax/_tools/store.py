@@ -1,0 +1,177 @@
+"""Keep compiled programs on disk, so that a later process neither traces nor compiles them.
+
+JAX's own cache is found by the lowered program, and tracing and lowering the solver take seconds.
+Here a program is found by what decides it: our source, the libraries' versions and settings, the
+machine, the function, and its arguments' structure and types. Only the command opens a store.
+"""
+
+import contextlib
+import contextvars
+import functools
+import hashlib
+import io
+import os
+import pickle
+import platform
+import sys
+import tempfile
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+import scipy
+from jax.experimental import serialize_executable
+
+MOST_BYTES = 500_000_000
+"""Of all the programs. Those used longest ago are removed first."""
+
+_SUFFIX = ".program"
+_PACKAGE = Path(__file__).parents[1]
+_VERSIONED = {_PACKAGE.name, "jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
+"""The packages whose code the key accounts for."""
+_DIGEST_BYTES = 32
+
+_open: contextvars.ContextVar["Store | None"] = contextvars.ContextVar("store", default=None)
+
+
+def open_store() -> "Store | None":
+    return _open.get()
+
+
+@contextlib.contextmanager
+def keeping_programs(folder: Path | None) -> Iterator[None]:
+    """Within this, eager solves use the folder. With None, or an unfit folder, they use none."""
+    # A program that came from JAX's own cache would be saved without its kernels.
+    allowed = jax.device_count() == 1 and not jax.config.values["jax_compilation_cache_dir"]
+    token = _open.set(Store(folder) if folder and allowed and _make_private(folder) else None)
+    try:
+        yield
+    finally:
+        _open.reset(token)
+
+
+def _make_private(folder: Path) -> bool:
+    """Loading a program runs it, so nobody else may be able to put one there."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return False
+    return sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._programs: dict[str, Callable[..., Any]] = {}
+
+    def call(self, jitted: Any, identity: object, *args: Any) -> Any:
+        """`jitted(*args)`. `identity` is its function, with whatever else it was made from."""
+        key = _key(identity, args)
+        if key is None:
+            return jitted(*args)
+        if key not in self._programs:
+            path = self._folder / (key + _SUFFIX)
+            program = _load(path)
+            if program is None:
+                program = jitted.lower(*args).compile()
+                self._save(program, path)
+            self._programs[key] = program
+        return self._programs[key](*args)
+
+    def _save(self, program: jax.stages.Compiled, path: Path) -> None:
+        try:
+            content = pickle.dumps(serialize_executable.serialize(program))
+        except Exception:  # it calls back into Python, or its result holds a closure
+            return
+        with contextlib.suppress(OSError):  # a full disk, or another process tidying up
+            with tempfile.NamedTemporaryFile(
+                dir=self._folder, suffix=_SUFFIX, delete=False
+            ) as file:
+                file.write(hashlib.sha256(content).digest() + content)
+            os.replace(file.name, path)
+            self._trim()
+
+    def _trim(self) -> None:
+        total, files = 0, {path: path.stat() for path in self._folder.glob(f"*{_SUFFIX}")}
+        for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
+            total += files[path].st_size
+            if total > MOST_BYTES:
+                path.unlink()
+
+
+def _load(path: Path) -> jax.stages.Compiled | None:
+    try:
+        stored = path.read_bytes()
+        content = stored[_DIGEST_BYTES:]
+        if hashlib.sha256(content).digest() != stored[:_DIGEST_BYTES]:
+            return None
+        _link_lapack()
+        program = serialize_executable.deserialize_and_load(*pickle.loads(content))
+    except Exception:  # whatever is wrong with it, compiling again mends it
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return program
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds the LAPACK routines when it first lowers one. Without that, calling one crashes."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+class _KeyPickler(pickle.Pickler):
+    """A pickle names functions and classes, and does not hold their code."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_code = isinstance(value, type | types.FunctionType)
+        if is_code and value.__module__.partition(".")[0] not in _VERSIONED:
+            raise pickle.PicklingError(f"{value!r} may change between runs")
+        return NotImplemented
+
+
+def _key(identity: object, args: tuple[Any, ...]) -> str | None:
+    """None if the program depends on code that is not ours, or on a closure."""
+    leaves, structure = jax.tree.flatten(args)
+    kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, leaves)]
+    settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
+    pickler = _KeyPickler(stream := io.BytesIO())
+    pickler.fast = True  # equal values then give equal bytes, whether or not they are one object
+    try:
+        pickler.dump((_surroundings(), settings, identity, structure, kinds))
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return None
+    return hashlib.sha256(stream.getvalue()).hexdigest()
+
+
+@functools.cache
+def _surroundings() -> tuple[str, ...]:
+    source = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        source.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+    device = jax.devices()[0]
+    return (
+        source.hexdigest(),
+        sys.version,
+        *(library.__version__ for library in (jax, jaxlib, np, scipy)),
+        os.environ.get("XLA_FLAGS", ""),
+        device.device_kind,
+        device.client.platform_version,
+        platform.machine(),
+        _processor(),
+    )
+
+
+def _processor() -> str:
+    """Its instruction sets, or else the machine's name: one home folder may serve many machines."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
+        for line in file:
+            if line.startswith(("flags", "Features")):
+                return line
+    return platform.node()
