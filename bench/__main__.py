@@ -16,6 +16,7 @@ SUITES = [
     "applications",
     "sets",
     "backends",
+    "command",
     "stress",
     "large",
 ]

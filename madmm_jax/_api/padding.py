@@ -3,7 +3,7 @@
 The added variables and rows touch none of the problem's own, and are 0 at every solution.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +12,7 @@ SHAPES = ((16, 48), (48, 128), (128, 320))
 """Variables and rows. Bounds on variables are rows, hence more rows than variables. Beyond the
 last shape a sparse solve is much faster than a dense one."""
 
-Matrix = np.ndarray | scipy.sparse.sparray
+Matrix: TypeAlias = np.ndarray | scipy.sparse.sparray
 
 
 class QP(NamedTuple):
@@ -55,4 +55,4 @@ def _curvature(P: np.ndarray) -> float:
 
 
 def _dense(array: Matrix) -> np.ndarray:
-    return np.asarray(array.toarray() if scipy.sparse.issparse(array) else array, float)
+    return np.asarray(array.toarray() if hasattr(array, "toarray") else array, float)

@@ -6,6 +6,7 @@ import pickletools
 import warnings
 import zipfile
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import scipy.io
@@ -16,7 +17,7 @@ from .lines import MOST_DECLARED, listed
 from .program import Program, with_variable_bounds
 from .text import MOST_BYTES, InputError, read_bytes
 
-Array = np.ndarray | scipy.sparse.sparray
+Array: TypeAlias = np.ndarray | scipy.sparse.sparray
 
 _OURS = ("P", "q", "G", "h", "l", "u")
 _QUADPROG = ("H", "f", "Aeq", "beq")
@@ -184,7 +185,7 @@ class _Arrays:
         # To us one number stands for all, but quadprog would bound the first variable alone.
         if count != size and (count != 1 or not self._ours):
             raise ValueError(f"{key} has {count} entries, but needs {size}")
-        values = value.toarray() if scipy.sparse.issparse(value) else value
+        values = value if isinstance(value, np.ndarray) else value.toarray()
         return np.broadcast_to(values.ravel(), size)
 
 
@@ -196,7 +197,7 @@ def _numbers(value: Array, key: str) -> Array:
     if hasattr(value, "check_format"):
         value.check_format(full_check=True)  # damaged indices would be read out of bounds
     value = value.astype(float)
-    entries = value.data if scipy.sparse.issparse(value) else value
+    entries = value if isinstance(value, np.ndarray) else value.data
     if np.isnan(entries).any():
         raise ValueError(f"{key} holds NaN")
     if key in _BOUNDS_BELOW or key in _BOUNDS_ABOVE:

@@ -97,7 +97,8 @@ def _padded_first(qp: QP, settings: dict[str, Any]) -> QPSolution:
     """The sparse factorization copes with worse conditioning, so it gets what is left unsolved."""
     if (padded := pad_qp(qp, _SHAPES)) is not qp:
         limit = iteration_limit(settings["max_iter"])
-        solution = solve_qp(*padded, **settings | {"max_iter": min(limit, _PADDED_STEPS)})
+        shortened: dict[str, Any] = settings | {"max_iter": min(limit, _PADDED_STEPS)}
+        solution = solve_qp(*padded, **shortened)
         if int(solution.status) in _CONCLUSIVE or int(solution.iterations) >= limit:
             return solution
     return solve_qp(*qp, **settings)

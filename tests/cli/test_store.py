@@ -1,0 +1,91 @@
+"""Compiled programs are kept between runs, and never serve another problem."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from madmm_jax._cli.main import cache_folder
+from madmm_jax._tools import store
+from madmm_jax._tools.store import keeping_programs, open_store
+
+from ..support import run_python
+
+
+def call(folder, function, *args):
+    """As a new process would: with a new store, and a function that JAX has not seen."""
+    with keeping_programs(folder):
+        return open_store().call(jax.jit(lambda *args: function(*args)), "name", *args)
+
+
+def double(tree):
+    return jax.tree.map(lambda x: 2 * x, tree)
+
+
+def test_a_program_is_found_by_structure_and_types_alone(tmp_path):
+    call(tmp_path, double, {"a": np.ones(2)})
+    assert_allclose(call(tmp_path, pytest.fail, {"a": np.arange(2.0)})["a"], [0, 2])
+    others = [{"b": np.ones(2)}, {"a": np.ones(3)}, {"a": np.ones(2, np.float32)}]
+    for other in [*others, {"a": 1.0}, {"a": np.float64(1)}]:
+        call(tmp_path, double, other)
+    with jax.default_matmul_precision("highest"):
+        call(tmp_path, double, {"a": np.ones(2)})
+    assert len(list(tmp_path.iterdir())) == 7
+
+
+def test_other_source_or_versions_compile_again(tmp_path, monkeypatch):
+    call(tmp_path, double, 1.0)
+    monkeypatch.setattr(store, "_surroundings", lambda: ("other",))
+    assert call(tmp_path, jnp.negative, 1.0) == -1
+
+
+def test_a_users_code_and_callbacks_are_not_kept(tmp_path):
+    for function in (double, lambda x: 2 * x):
+        assert call(tmp_path, lambda f, x: f(x), jax.tree_util.Partial(function), 1.0) == 2
+    assert call(tmp_path, lambda x: jax.pure_callback(np.negative, x, x), np.ones(())) == -1
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_damaged_program_is_compiled_again(tmp_path):
+    call(tmp_path, double, 1.0)
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-100])
+    assert call(tmp_path, double, 1.0) == call(tmp_path, pytest.fail, 1.0) == 2
+
+
+def test_the_oldest_programs_make_room(tmp_path, monkeypatch):
+    call(tmp_path, double, np.ones(2))
+    (old,) = tmp_path.iterdir()
+    os.utime(old, (0, 0))
+    monkeypatch.setattr(store, "MOST_BYTES", 1.5 * old.stat().st_size)
+    call(tmp_path, double, np.ones(3))
+    assert [path == old for path in tmp_path.iterdir()] == [False]
+
+
+def test_a_folder_that_others_can_write_or_that_cannot_be_made_is_not_used(tmp_path):
+    tmp_path.chmod(0o777)
+    (tmp_path / "file").touch()
+    for folder in (tmp_path, tmp_path / "file" / "inside", None):
+        with keeping_programs(folder):
+            assert open_store() is None
+
+
+def test_a_new_process_runs_a_program_that_calls_lapack(tmp_path):
+    call(tmp_path, jnp.linalg.inv, 2 * np.eye(2))
+    code = f"""
+import pathlib, numpy
+from madmm_jax._tools import store
+store.jax.config.update("jax_enable_x64", True)
+(path,) = pathlib.Path({str(tmp_path)!r}).iterdir()
+print(store._load(path)(4 * numpy.eye(2))[0, 0])
+"""
+    assert run_python(code) == "0.25\n"
+
+
+def test_the_folder_follows_the_users_setting(cache_home, monkeypatch):
+    assert cache_folder() == cache_home / "madmm_jax"
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    assert cache_folder().is_absolute()
