@@ -14,6 +14,7 @@ SUITES = [
     "batches",
     "gradients",
     "applications",
+    "splits",
     "sets",
     "backends",
     "command",

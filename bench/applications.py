@@ -134,9 +134,9 @@ def correlation():
     fixed = np.add.outer(np.arange(n) < 10, 0 * np.arange(n)) * (np.arange(n) < 10) > 0
     G, weights = np.where(fixed, valid, valid + noise + noise.T), spread + spread.T
     np.fill_diagonal(G, 1)
-    ours = timed(lambda: nearest_correlation.nearest_correlation(G, weights, fixed).u)
+    ours = timed(lambda: nearest_correlation.nearest_correlation(G, weights, fixed).x)
     best, X = (
-        nearest_correlation.nearest_correlation(G, weights, fixed, tol=1e-10).u,
+        nearest_correlation.nearest_correlation(G, weights, fixed, tol=1e-10).x,
         cp.Variable((n, n), PSD=True),
     )
     objective = cp.Minimize(cp.sum(cp.multiply(weights, cp.square(X - G))) / 2)

@@ -109,7 +109,7 @@ def deblurring():
         )
 
     def ours(steps):
-        return deblur.deblur(y, kernel, tol=0, max_iter=steps).v[1]
+        return deblur.deblur(y, kernel, tol=0, max_iter=steps).x
 
     def error(x):
         return objective(np.asarray(x)) / best - 1

@@ -22,7 +22,7 @@ def correlation():
         "steps": int(solution.iterations),
         "time, with compilation": duration(time.perf_counter() - started),
         "peak memory": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB",
-        "distance": f"{np.linalg.norm(solution.u - G):.4f}",
+        "distance": f"{np.linalg.norm(solution.x - G):.4f}",
     }
     print("### Nearest correlation matrix of order 3250\n")
     table([row])

@@ -21,13 +21,9 @@ WEIGHT = 2e-3
 def deblur(blurred, kernel, weight=WEIGHT, **settings):
     blur = mj.operators.convolution(kernel, blurred.shape, periodic=True)
     gradient = mj.operators.difference(blurred.shape, periodic=True)
-    problem = mj.Problem(  # u = x and v = (∇x, x)
-        phi=mj.smooth.on(mj.smooth.least_squares(blur, blurred), "u"),
-        q=mj.prox.separable_sum((mj.prox.group_lasso(weight, axis=0), mj.prox.box(0, 1))),
-        A=mj.operators.stack(gradient, 1.0),
-        B=-1.0,
-    )
-    return mj.solve(problem, tau=1.6, **settings)
+    loss = mj.smooth.least_squares(blur, blurred)
+    terms = [(mj.prox.group_lasso(weight, axis=0), gradient), mj.prox.box(0, 1)]
+    return mj.minimize(loss, np.zeros_like(blurred), terms, **settings)
 
 
 def photograph(size):
@@ -49,7 +45,7 @@ def main(argv=None):
     print(solution)
 
     figure, axes = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")
-    pictures = {"original": sharp, "blurred, with noise": blurred, "restored": solution.v[1]}
+    pictures = {"original": sharp, "blurred, with noise": blurred, "restored": solution.x}
     for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
         ax.imshow(picture, cmap="gray", vmin=0, vmax=1)
         ax.set(title=title, xticks=[], yticks=[])

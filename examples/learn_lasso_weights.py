@@ -25,12 +25,10 @@ def main(argv=None):
     train, validate = slice(60), slice(60, None)
 
     def validation_loss(log_weights):
-        lasso = mj.Problem(
-            phi=mj.smooth.least_squares(X[train], y[train]),
-            p=mj.prox.l1(jnp.exp(log_weights)),
-            A=np.ones((1, X.shape[1])),
-        )
-        return jnp.mean((X[validate] @ mj.solve(lasso).u - y[validate]) ** 2)
+        loss = mj.smooth.least_squares(X[train], y[train])
+        terms = [mj.prox.l1(jnp.exp(log_weights)), (mj.prox.box(0, 0), jnp.sum)]
+        lasso = mj.minimize(loss, np.zeros(X.shape[1]), terms)
+        return jnp.mean((X[validate] @ lasso.x - y[validate]) ** 2)
 
     optimizer = optax.adam(0.1)
 

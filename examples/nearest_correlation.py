@@ -15,13 +15,10 @@ import madmm_jax as mj
 def nearest_correlation(G, weights=1.0, fixed=False, **settings):
     diagonal = np.eye(len(G), dtype=bool)
     held = np.nonzero(diagonal | fixed)
-    problem = mj.Problem(
-        phi=mj.smooth.least_squares(None, G, weights=weights),
-        p=mj.prox.psd(),
-        A=lambda X: X[held],
-        c=np.where(diagonal, 1.0, G)[held],
-    )
-    return mj.solve(problem, **settings)
+    values = np.where(diagonal, 1.0, G)[held]
+    distance = mj.smooth.least_squares(None, G, weights=weights)
+    terms = [mj.prox.psd(), (mj.prox.box(values, values), lambda X: X[held])]
+    return mj.minimize(distance, np.zeros_like(G), terms, **settings)
 
 
 def stressed_stocks():
@@ -48,14 +45,14 @@ def main(argv=None):
     G, fixed = (read(options.data, None), 0) if options.data else stressed_stocks()
     solution = nearest_correlation(G, read(options.weights, 1.0), read(options.fixed, fixed) != 0)
     print(solution)
-    print(f"distance {np.linalg.norm(solution.u - G):.6f}")
+    print(f"distance {np.linalg.norm(solution.x - G):.6f}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    reach = np.abs(solution.u - G).max()
-    figure.colorbar(left.imshow(solution.u - G, cmap="RdBu_r", vmin=-reach, vmax=reach))
+    reach = np.abs(solution.x - G).max()
+    figure.colorbar(left.imshow(solution.x - G, cmap="RdBu_r", vmin=-reach, vmax=reach))
     left.set(title="change of each entry", xticks=[], yticks=[])
     right.plot(np.linalg.eigvalsh(G), "o", label="given")
-    right.plot(np.linalg.eigvalsh(solution.u), ".", label="nearest")
+    right.plot(np.linalg.eigvalsh(solution.x), ".", label="nearest")
     right.set(title="eigenvalues", xticks=[])
     right.grid()
     right.legend()

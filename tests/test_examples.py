@@ -1,6 +1,7 @@
 """Each application runs at a small size, and agrees with a published value or another solver."""
 
 import cvxpy as cp
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -11,11 +12,14 @@ from bench.peers import control_with_osqp
 from examples import (
     constrained_network,
     control,
+    cvar_portfolio,
     deblur,
     frontier,
     lasso_path,
+    latent_graphical_lasso,
     learn_lasso_weights,
     low_rank_sparse,
+    mri,
     nearest_correlation,
 )
 
@@ -31,6 +35,51 @@ def run(tmp_path):
         return result
 
     return run
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def tolerance(request):
+    """Run the test in each precision; give ten times that precision's default tolerance."""
+    with jax.enable_x64(request.param):
+        yield 1e-5 if request.param else 1e-3
+
+
+def test_the_cvar_portfolio(run, tolerance):
+    solution, (_, R, membership) = run(cvar_portfolio, "--days", 200), cvar_portfolio.load(200)
+    w, ours = cp.Variable(20), np.asarray(solution.x["w"], float)
+    sectors = membership @ w <= cvar_portfolio.SECTOR_CAP
+    turnover = cp.norm1(w - 0.05) <= cvar_portfolio.TURNOVER
+    optimum = minimize(cp.sum_largest(-R @ w, 10) / 10, [w >= 0, cp.sum(w) == 1, sectors, turnover])
+    assert solution.success and sectors.dual_value.max() > 1e-4 and turnover.dual_value > 1e-4
+    assert np.sort(-R @ ours)[-10:].mean() == pytest.approx(optimum, rel=tolerance)
+    assert ours.min() >= 0 and ours.sum() == pytest.approx(1, abs=1e-6)
+    assert (membership @ ours).max() <= cvar_portfolio.SECTOR_CAP * (1 + tolerance)
+    assert np.abs(ours - 0.05).sum() <= cvar_portfolio.TURNOVER * (1 + tolerance)
+
+
+def test_the_latent_graphical_lasso(run, tolerance):
+    example = latent_graphical_lasso
+    solution, (_, C) = run(example, "--stocks", 8), example.load(8)
+    S, L = cp.Variable((8, 8), symmetric=True), cp.Variable((8, 8), PSD=True)
+    penalty = example.SPARSITY * cp.sum(cp.abs(S - cp.diag(cp.diag(S)))) + example.RANK * cp.trace(
+        L
+    )
+    optimum = minimize(-cp.log_det(S - L) + cp.trace(C @ (S - L)) + penalty, solver="SCS")
+    assert solution.success and solution.objective == pytest.approx(optimum, rel=tolerance)
+    assert np.trace(L.value) > 0.1
+    assert_allclose(solution.x, [S.value, L.value], atol=30 * tolerance)
+
+
+def test_the_complex_reconstruction(run, tolerance):
+    solution, (_, y, sampled) = run(mri, "--size", 12), mri.scan(12)
+    basis, x = np.eye(144).reshape(144, 12, 12), cp.Variable(144, complex=True)
+    F = np.fft.fft2(basis, norm="ortho")[:, sampled].T
+    D = np.vstack([(np.roll(basis, -1, axis) - basis).reshape(144, 144).T for axis in (1, 2)])
+    objective = cp.sum_squares(F @ x - y[sampled]) / 2 + mri.WEIGHT * cp.norm1(D @ x)
+    optimum = minimize(objective)
+    x.value = np.asarray(solution.x, complex).ravel()
+    assert solution.success and objective.value == pytest.approx(optimum, rel=tolerance)
+    assert solution.x.dtype == jax.dtypes.canonicalize_dtype(complex)
 
 
 def test_the_published_frontier(run, data):
@@ -56,7 +105,7 @@ def test_the_lasso_path(run, data):
 def test_highams_nearest_correlation_matrix(run, data):
     file = data / "correlation" / "high02.csv"
     distance = np.linalg.norm(
-        run(nearest_correlation, "--data", file).u - np.loadtxt(file, delimiter=",")
+        run(nearest_correlation, "--data", file).x - np.loadtxt(file, delimiter=",")
     )
     assert distance == pytest.approx(0.527790, abs=2e-6)
 
@@ -68,7 +117,7 @@ def test_nearest_correlation_with_weights_and_fixed_entries(random):
     minimize(
         cp.sum(cp.multiply(weights, (X - G) ** 2)), [cp.diag(X) == 1, X[fixed] == G[fixed]], "SCS"
     )
-    assert_allclose(solution.u, X.value, atol=1e-4)
+    assert_allclose(solution.x, X.value, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +135,7 @@ def test_public_invalid_correlation_matrices(run, data, name):
     solution = run(nearest_correlation, *arguments)
     minimize(cp.sum_squares(X - G), constraints, "SCS")
     assert solution.success
-    assert_allclose(solution.u, X.value, atol=1e-4)
+    assert_allclose(solution.x, X.value, atol=1e-4)
 
 
 def test_deblurring(run):

@@ -111,7 +111,8 @@ def test_the_code_and_the_links_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         exec(block, names)
-    results = [value for value in names.values() if isinstance(value, mj.Solution | mj.QPSolution)]
+    kinds = mj.Solution | mj.QPSolution | mj.MinimizeSolution
+    results = [value for value in names.values() if isinstance(value, kinds)]
     assert all(result.success.all() for result in results)
 
 

@@ -21,11 +21,14 @@ class Problem:
 
     Attributes:
         phi: a smooth convex JAX function, or a term of `madmm_jax.smooth`.
-        p, q: entries of `madmm_jax.prox`, or functions `(z, step) -> point`.
-        A, B: dense or sparse matrices, scalars (multiples of the identity), linear functions, or
-            entries of `madmm_jax.operators`.
+        p: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+        q: the same for v.
+        A: a dense or sparse matrix, a scalar (a multiple of the identity), a linear function, or
+            an entry of `madmm_jax.operators`.
+        B: the same for v.
         c: the right-hand side; zero by default.
-        u0, v0: the start, as arrays or pytrees. They give the shapes where no matrix does.
+        u0: the start, an array or a pytree. It gives the shape where no matrix does.
+        v0: the same for v.
         samples: where to measure the Hessian of a plain function `phi`: a list of points u, or of
             pairs (u, v). By default, points near the start.
     """
