@@ -7,7 +7,7 @@ from .._tools.tables import write_rows
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:
-    columns = list(max(rows, key=len)) if rows else []
+    columns = list(dict.fromkeys(column for row in sorted(rows, key=len)[::-1] for column in row))
     lines = [columns] + [[str(row.get(column, "")) for column in columns] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
