@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-FOR_DEVELOPERS = ("test", "lint", "bench")
+FOR_DEVELOPERS = ("test", "lint", "bench", "docs")
 
 text = (Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8")
 project = tomllib.loads(text)["project"]

@@ -17,8 +17,6 @@ from .output import print_table, save_plot, write_csv
 from .problems import Instance, read_problem
 from .text import InputError, require
 
-_INACCURATE = 7
-
 
 @dataclasses.dataclass
 class Grid:
@@ -48,7 +46,7 @@ def run(path: Path, output: Path | None) -> bool:
 def _solve(instance: Instance, solver: Solver) -> bool:
     solution = solve(instance.problem, **vars(solver))
     print(solution)
-    if instance.names and int(solution.status) in (Status.SOLVED, _INACCURATE):
+    if instance.names and int(solution.status) in (Status.SOLVED, Status.INACCURATE):
         holdings = np.concatenate([solution.u, solution.v])
         kinds = ["stock"] * len(solution.u) + ["fund"] * len(solution.v)
         held = [i for i in np.argsort(-holdings) if holdings[i] > 0]

@@ -127,6 +127,7 @@ def _summary(solution: Result, program: Program | ConeProgram) -> dict[str, obje
         "iterations": int(solution.iterations),
         "primal_residual": _number(float(solution.primal_residual)),
         "dual_residual": _number(float(solution.dual_residual)),
+        "objective_error": _number(float(np.asarray(solution.objective_error))),
         "message": status.message,
     }
 

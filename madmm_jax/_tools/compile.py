@@ -8,6 +8,7 @@ import jax
 from jax.extend.core import find_top_trace
 
 from .memory import naming_failed_allocations
+from .store import open_store
 
 _OLD_XLA = jax.__version_info__[:2] == (0, 10)
 
@@ -23,7 +24,8 @@ def compiled(
     """`jax.jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
 
     The newer one still serves arguments that are `is_large`: its passes over long vectors are
-    faster. JAX takes compiler options only at the outermost `jit`.
+    faster. JAX takes compiler options only at the outermost `jit`. An open store knows the
+    function by its name, so it must be defined at the top of a module.
     """
     nested = outermost = jax.jit(function)
     if _OLD_XLA:
@@ -32,7 +34,10 @@ def compiled(
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         suits = _OLD_XLA and is_eager() and jax.default_backend() == "cpu" and not is_large(*args)
+        jitted = outermost if suits else nested
         with naming_failed_allocations():
-            return (outermost if suits else nested)(*args)
+            if (store := open_store()) is not None and is_eager():
+                return store.call(jitted, (function.__module__, function.__qualname__), *args)
+            return jitted(*args)
 
     return call

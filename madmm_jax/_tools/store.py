@@ -9,31 +9,27 @@ import contextlib
 import contextvars
 import functools
 import hashlib
-import io
 import os
 import pickle
 import platform
 import sys
 import tempfile
-import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 import scipy
-from jax.experimental import serialize_executable
+
+from .serialize import from_bytes, to_bytes, versioned_bytes
 
 MOST_BYTES = 500_000_000
 """Of all the programs. Those used longest ago are removed first."""
 
 _SUFFIX = ".program"
 _PACKAGE = Path(__file__).parents[1]
-_VERSIONED = {_PACKAGE.name, "jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
-"""The packages whose code the key accounts for."""
 _DIGEST_BYTES = 32
 
 _open: contextvars.ContextVar["Store | None"] = contextvars.ContextVar("store", default=None)
@@ -86,8 +82,8 @@ class Store:
 
     def _save(self, program: jax.stages.Compiled, path: Path) -> None:
         try:
-            content = pickle.dumps(serialize_executable.serialize(program))
-        except Exception:  # it calls back into Python, or its result holds a closure
+            content = to_bytes(program)
+        except Exception:  # it prints, calls a user's code, or returns a closure
             return
         with contextlib.suppress(OSError):  # a full disk, or another process tidying up
             with tempfile.NamedTemporaryFile(
@@ -111,8 +107,7 @@ def _load(path: Path) -> jax.stages.Compiled | None:
         content = stored[_DIGEST_BYTES:]
         if hashlib.sha256(content).digest() != stored[:_DIGEST_BYTES]:
             return None
-        _link_lapack()
-        program = serialize_executable.deserialize_and_load(*pickle.loads(content))
+        program = from_bytes(content)
     except Exception:  # whatever is wrong with it, compiling again mends it
         return None
     with contextlib.suppress(OSError):
@@ -120,34 +115,16 @@ def _load(path: Path) -> jax.stages.Compiled | None:
     return program
 
 
-@functools.cache
-def _link_lapack() -> None:
-    """JAX finds the LAPACK routines when it first lowers one. Without that, calling one crashes."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-
-
-class _KeyPickler(pickle.Pickler):
-    """A pickle names functions and classes, and does not hold their code."""
-
-    def reducer_override(self, value: Any) -> Any:
-        is_code = isinstance(value, type | types.FunctionType)
-        if is_code and value.__module__.partition(".")[0] not in _VERSIONED:
-            raise pickle.PicklingError(f"{value!r} may change between runs")
-        return NotImplemented
-
-
 def _key(identity: object, args: tuple[Any, ...]) -> str | None:
     """None if the program depends on code that is not ours, or on a closure."""
     leaves, structure = jax.tree.flatten(args)
     kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, leaves)]
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
-    pickler = _KeyPickler(stream := io.BytesIO())
-    pickler.fast = True  # equal values then give equal bytes, whether or not they are one object
     try:
-        pickler.dump((_surroundings(), settings, identity, structure, kinds))
+        described = versioned_bytes((_surroundings(), settings, identity, structure, kinds))
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
-    return hashlib.sha256(stream.getvalue()).hexdigest()
+    return hashlib.sha256(described).hexdigest()
 
 
 @functools.cache

@@ -141,6 +141,19 @@ def test_what_padding_leaves_unsolved_is_solved_as_it_is(
     assert shapes == [(48, 16), (3, 2)][:calls]
 
 
+def test_an_inaccurate_answer_is_written_and_exits_with_1(tmp_path, capsys, monkeypatch):
+    def limited(*qp, **settings):
+        solution = mj.solve_qp(*pad_qp(QP(*qp)), **settings)
+        return solution._replace(status=int(mj.Status.INACCURATE))
+
+    monkeypatch.setattr(solve_file, "solve_qp", limited)
+    (tmp_path / "a.mps").write_text(MPS)
+    code, out, _ = run(capsys, "solve", tmp_path / "a.mps", "-o", tmp_path / "x.json")
+    saved = json.loads((tmp_path / "x.json").read_text())
+    assert (code, saved["status"]) == (1, "INACCURATE") and "best point" in out
+    assert [saved["objective"], *saved["x"]] == pytest.approx([14.5, 1.5, 0.5], abs=1e-5)
+
+
 def test_check_passes_right_answers_and_fails_wrong_ones(capsys, monkeypatch):
     cases = check.cases()
     monkeypatch.setattr(check, "cases", lambda: cases)
@@ -202,6 +215,7 @@ def test_a_comparison_counts_gradient_calls_and_writes_a_table_and_a_plot(tmp_pa
         ("format = 2\n" + PROBLEM, "format 2"),
         (PROBLEM.replace("10", "10000000"), "the limit on n (n + m)"),
         (PROBLEM + "rho = " + "9" * 400, "rho must be a number"),
+        (PROBLEM + "[solver]\nmax_iter = 1000000000\n[compare]", "limit of 100000000 steps"),
         (PROBLEM + "spread = 0", "spread"),
         (PROBLEM + "[compare]\nagainst = 'step'", 'did you mean "steps"'),
         ("", '"problem" is missing'),

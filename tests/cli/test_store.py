@@ -1,5 +1,6 @@
 """Compiled programs are kept between runs, and never serve another problem."""
 
+import json
 import os
 
 import jax
@@ -8,11 +9,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from madmm_jax._cli.main import cache_folder
+from madmm_jax._cli.main import cache_folder, main
 from madmm_jax._tools import store
 from madmm_jax._tools.store import keeping_programs, open_store
 
 from ..support import run_python
+from .test_text_files import LP
 
 
 def call(folder, function, *args):
@@ -42,11 +44,35 @@ def test_other_source_or_versions_compile_again(tmp_path, monkeypatch):
     assert call(tmp_path, jnp.negative, 1.0) == -1
 
 
-def test_a_users_code_and_callbacks_are_not_kept(tmp_path):
+def test_a_users_code_and_printing_are_not_kept(tmp_path):
     for function in (double, lambda x: 2 * x):
         assert call(tmp_path, lambda f, x: f(x), jax.tree_util.Partial(function), 1.0) == 2
-    assert call(tmp_path, lambda x: jax.pure_callback(np.negative, x, x), np.ones(())) == -1
+    assert call(tmp_path, lambda x: jax.pure_callback(double, x, x), np.ones(())) == 2
+    call(tmp_path, lambda x: jax.debug.print("{}", x), 1.0)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.floor
+def test_callbacks_of_versioned_code_are_kept_in_their_order(tmp_path):
+    def both(x):
+        return jax.pure_callback(np.negative, x, jax.pure_callback(np.exp, x, x) + 1)
+
+    call(tmp_path, both, np.ones(2, np.float32))
+    assert_allclose(call(tmp_path, pytest.fail, np.zeros(2, np.float32)), -2)
+
+
+def test_a_second_model_compiles_nothing_unless_the_cache_is_off(
+    tmp_path, cache_home, compilations, capsys, monkeypatch
+):
+    (tmp_path / "a.lp").write_text(LP)
+    (tmp_path / "b.lp").write_text(LP.replace("2 y\n", "2 y + z\n").replace("+ y", "+ y + z"))
+    assert main(["solve", str(tmp_path / "a.lp"), "--no-cache"]) == 0 and not cache_home.exists()
+    assert main(["solve", str(tmp_path / "a.lp")]) == 0 and any(cache_home.rglob("*.program"))
+    monkeypatch.setattr(jax.stages.Lowered, "compile", pytest.fail)
+    compilations.clear()
+    capsys.readouterr()
+    assert main(["solve", str(tmp_path / "b.lp"), "--json"]) == 0 and not compilations
+    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(11)
 
 
 def test_a_damaged_program_is_compiled_again(tmp_path):
