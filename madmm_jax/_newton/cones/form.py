@@ -1,0 +1,123 @@
+"""A model as the cone program `minimize xᵀPx / 2 + qᵀx subject to A x + s = b, s in K`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._geometry.setup import Point, Setup
+from ..._model.model import Model
+from ..._tools.arrays import ratio
+from ..._tools.reductions import dot, mean, peak
+from ...operators._base import Operator
+from ...operators._matrices import Dense
+from ...prox._cone_product import ConeProduct, PackedSemidefinite
+from ..composite import Composite
+from .lifting import lift
+from .pattern import GroupedSparse
+
+_MOST_VARIABLES = 6_000  # of a dense Newton matrix
+_MOST_WRITTEN_OUT = 20_000_000  # entries of a matrix that was given in another form
+
+
+class Pair(NamedTuple):
+    """A point of the model, whose slope may be only an ε-subgradient."""
+
+    point: Point
+    slackness: Array
+
+
+class ConicForm(NamedTuple):
+    P: Operator
+    q: Array
+    A: Operator
+    b: Array
+    cone: ConeProduct
+    rows: Array
+    """The factors that equilibrate A, as do `columns`. They map each cone onto itself."""
+    columns: Array
+    length: Array
+    """See `Units`, as for `force`."""
+    force: Array
+    multiplier_of: Callable[[Array], Array]
+    """From z to the multiplier λ of `Composite`."""
+    pair_of: Callable[[Array, Array, Array], Pair]
+    """From x, s and z."""
+
+    @property
+    def sigma(self) -> Array:
+        return self.force / self.length
+
+    def size_of(self, dual: Array, primal: Array) -> Array:
+        """Of two residuals, in equilibrated units."""
+        sizes = peak(self.columns * dual) / self.force + peak(self.rows * primal) / self.length
+        return jnp.where(jnp.isfinite(dot(dual, dual) + dot(primal, primal)), sizes, jnp.inf)
+
+
+def _own_cone(model: Model) -> ConeProduct | None:
+    """The cone of a model from `cone_problem`, which has B = 1 and is in this form already."""
+    function = model.v.parts[0].function
+    return function if isinstance(function, ConeProduct) else None
+
+
+def has_conic_form(model: Model) -> bool:
+    """Whether phi is quadratic, the rest is cones of which one is curved, and it fits in memory."""
+    if not model.phi.is_quadratic:
+        return False
+    composite, cone, A = Composite(model), _own_cone(model), model.u.parts[0].operator
+    if cone is not None and isinstance(A, GroupedSparse):
+        layouts = zip(cone.groups, A.layouts, strict=True)
+        return all(found is not None for g, found in layouts if isinstance(g, PackedSemidefinite))
+    if cone is None:
+        found = jax.eval_shape(_lifted_cone, model)
+        if found is None or found.separable:
+            return False
+        if sum(found.sizes) * composite.size > _MOST_WRITTEN_OUT:
+            return False
+    return composite.size <= _MOST_VARIABLES
+
+
+def _lifted_cone(model: Model) -> ConeProduct | None:
+    lifted = lift(model, jnp.zeros(model.rows + Composite(model).copies, model.dtype))
+    return None if lifted is None else lifted[0]
+
+
+def conic_form(setup: Setup) -> ConicForm:
+    model, composite = setup.model, Composite(setup.model)
+    zero = jnp.zeros(composite.size, model.dtype)
+    P, q = composite.hessian(zero), composite.gradient(zero)
+    rows, columns = composite.units(setup.plan.scaling)
+    length, force = setup.units.length, setup.units.force
+    cone = _own_cone(model)
+    if cone is not None:
+
+        def own_pair(x: Array, s: Array, z: Array) -> Pair:
+            return Pair(composite.to_point(x, z, s), dot(s, z))
+
+        A = model.u.parts[0].operator
+        return ConicForm(P, q, A, model.c, cone, rows, columns, length, force, lambda z: z, own_pair)
+
+    def slack_at(image: Array) -> Array:
+        return lift(model, image)[1]  # type: ignore[index]
+
+    origin = jnp.zeros_like(rows)
+    cone, b = lift(model, origin)  # type: ignore[misc]
+    _, along = jax.linearize(slack_at, origin)
+    identity = jnp.eye(composite.size, dtype=model.dtype)
+    matrix = -jax.vmap(lambda x: along(composite.G(x)), out_axes=1)(identity)
+
+    def multiplier_of(z: Array) -> Array:
+        return -jax.linear_transpose(along, origin)(z)[0]
+
+    def pair_of(x: Array, s: Array, z: Array) -> Pair:
+        inside = composite.resolve(composite.G(x), rows**-2).w
+        point = composite.to_point(x, multiplier_of(z), inside)
+        return Pair(point, jnp.abs(dot(z, slack_at(composite.from_point(point)[2]))))
+
+    lengths = matrix**2 @ columns**2
+    own_rows = jnp.sqrt(ratio(1, cone.tie(lengths, mean), 1))
+    length = jnp.maximum(length, peak(jnp.where(lengths > 0, own_rows * b, 0)))
+    A = Dense(matrix)
+    return ConicForm(P, q, A, b, cone, own_rows, columns, length, force, multiplier_of, pair_of)
