@@ -127,7 +127,8 @@ def solve_cone(
     The other arguments are `solve`'s.
     """
     cone, rows, inverse = arrange(cones)
-    q, b, A = np.asarray(as_data(q, "q")), np.asarray(as_data(b, "b")), scipy.sparse.csr_array(A)
+    q, b = np.asarray(as_data(q, "q")), np.asarray(as_data(b, "b"))
+    A = A if scipy.sparse.issparse(A) else np.asarray(as_data(A, "A"))
     if q.ndim != 1 or b.shape != cone.shape or A.shape != b.shape + q.shape:
         raise ValueError(
             f"A has shape {A.shape}, b {b.shape} and q {q.shape}, for cones of {cone.shape[0]} rows"
@@ -151,6 +152,8 @@ def solve_cone(
 
 
 def _operator(matrix: Any, dtype: np.dtype, cone: ConeProduct | None = None) -> Operator:
+    if not scipy.sparse.issparse(matrix):
+        return Dense(np.asarray(matrix, dtype))  # type: ignore[arg-type]
     by_rows = scipy.sparse.csr_array(matrix, dtype=dtype, copy=True)
     by_rows.sum_duplicates()
     entries = by_rows.tocoo()

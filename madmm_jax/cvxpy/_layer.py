@@ -1,0 +1,194 @@
+"""A CVXPY model as a pure JAX function of its parameters."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._api.cones import arrange
+from .._api.solve import solve
+from .._model.settings import Options, Settings
+from .._model.solution import Result, Solution
+from .._tools.arrays import as_data, common_dtype, full_precision
+from .._tools.closure import in_precision
+from .._tools.compile import compiled
+from .._tools.faults import raise_visible
+from .._tools.tree import Tree, is_traced, static
+from ._leaves import Input, Output, dual_output, inputs_of, primal_output
+from ._solver import MADMM, cones_of
+from ._tensors import ProgramMap
+
+
+class LayerSolution(Result):
+    """The result of a layer, a pytree.
+
+    Attributes:
+        x: a tuple, with one array for each of the layer's variables.
+        objective: in the model's own sense, constants included.
+    """
+
+    x: tuple[Array, ...]
+    _conic: Solution
+
+
+class _Model(Tree):
+    """All that a layer keeps of CVXPY's work."""
+
+    inputs: tuple[Input, ...]
+    program: ProgramMap
+    outputs: tuple[Output, ...]
+    maximize: bool = static()
+    geometric: bool = static()
+
+
+class Layer:
+    """What `layer` returns: call it with one value for each parameter."""
+
+    def __init__(self, model: _Model, tol: Any, max_iter: Any) -> None:
+        self._model = model
+        self._settings = tol, max_iter
+
+    def __call__(self, *values: Any, init: LayerSolution | None = None) -> LayerSolution:
+        """Solve the model. `init` is an earlier result of this layer, to start from."""
+        inputs = self._model.inputs
+        if len(values) != len(inputs):
+            raise TypeError(f"the layer takes {len(inputs)} parameters, not {len(values)}")
+        if init is not None and not isinstance(init, LayerSolution):
+            raise TypeError(f"init must be an earlier result of the layer, not {type(init).__name__}")
+        values = tuple(map(_checked, inputs, values))
+        dtype = common_dtype(values)
+        settings = Settings.of(dtype, Options(), None, None, *self._settings)
+        tol = None if self._settings[0] is None else settings.tol
+        return _evaluate(self._model, values, tol, settings.max_iter, init and init._conic)
+
+
+def _checked(given: Input, value: Any) -> Any:
+    value = as_data(value, given.name)
+    shape = np.shape(value)
+    if shape != given.shape:
+        batch = len(shape) > len(given.shape) and shape[len(shape) - len(given.shape) :] == given.shape
+        hint = "; for a batch, use jax.vmap" if batch else ""
+        raise ValueError(f"{given.name} must have shape {given.shape}, not {shape}{hint}")
+    if not is_traced(value):
+        raise_visible(given.checks(np.asarray(value)))
+    return value
+
+
+@compiled
+@full_precision
+def _evaluate(
+    model: _Model, values: tuple[Any, ...], tol: Any, max_iter: Any, init: Solution | None
+) -> LayerSolution:
+    dtype = common_dtype(values)
+    model, values = in_precision((model, values), dtype)
+    valid, vectors = jnp.array(True), []
+    for given, value in zip(model.inputs, values, strict=True):
+        fine = jnp.all(jnp.stack([jnp.all(check[1]) for check in given.checks(value)]))
+        valid &= fine
+        vectors += given.vectors(jnp.where(fine, value, 1))
+    conic = solve(model.program.problem(vectors, valid), tol=tol, max_iter=max_iter, init=init)
+
+    objective = conic.objective + model.program.offset(vectors)[0]
+    objective = -objective if model.maximize else objective
+    shared = {field.name: getattr(conic, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
+    shared["objective"] = jnp.exp(objective) if model.geometric else objective
+    x = tuple(output(conic.u, conic.multiplier) for output in model.outputs)
+    return LayerSolution(**shared, x=x, _conic=conic)
+
+
+class _Target(MADMM):
+    """Ends CVXPY's chain before any parameter is read, with bounds as constraints."""
+
+    BOUNDED_VARIABLES = False
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        return self._prepare_data_and_inv_data(problem)[1:]
+
+
+def layer(
+    problem: cp.Problem,
+    parameters: Sequence[cp.Parameter],
+    variables: Sequence[cp.Variable],
+    *,
+    gp: bool = False,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Layer:
+    """Compile a model that follows the DPP rules into a function of its parameters' values.
+
+    The function is pure JAX. It composes with `jit`, `vmap`, `grad`, `jvp`, `hessian` and `scan`,
+    and works in the precision of its arguments. Its result has `x` (a tuple, with one array for
+    each variable), `objective`, `status` and `success`. A bad value raises `ValueError`; under a
+    trace it gives the status `INVALID_INPUT` instead.
+
+    Args:
+        problem: the model. It is left as it is, and its parameters need no values.
+        parameters: all of its parameters, in the order of the function's arguments.
+        variables: the variables to return. Those in a constraint's `dual_variables` may be too.
+        gp: whether the model is a geometric program, as in CVXPY's `solve`.
+        tol, max_iter: as in `solve`.
+    """
+    parameters, variables = _as_list(parameters, "parameters"), _as_list(variables, "variables")
+    _check_model(problem, parameters, gp)
+    duals = {dual.id: c for c in problem.constraints for dual in c.dual_variables}
+    known = {variable.id for variable in problem.variables()} | set(duals)
+    for variable in variables:
+        if not isinstance(variable, cp.Variable) or variable.id not in known:
+            raise ValueError(f"variables must be the problem's own, but {variable} is not")
+
+    untouched = cp.Problem(problem.objective, problem.constraints)  # CVXPY caches on a problem
+    data, chain, inverse_data = untouched.get_problem_data(_Target(), gp=gp, enforce_dpp=True)
+    program = data[cp.settings.PARAM_PROB]
+    arrangement = arrange(cones_of(program.cone_dims))
+    inputs, selections = inputs_of(parameters, chain, program)
+    order = arrangement.inverse.tocsr().indices
+    outputs = (
+        dual_output(variable, duals[variable.id], chain, inverse_data, program, order)
+        if variable.id in duals
+        else primal_output(variable, chain, program)
+        for variable in variables
+    )
+    maximize = isinstance(problem.objective, cp.Maximize)
+    program_map = ProgramMap.of(program, arrangement, selections)
+    model = _Model(tuple(inputs), program_map, tuple(outputs), maximize, bool(gp))
+    raise_visible(Settings.of(np.float64, Options(), None, None, tol, max_iter).checks())
+    return Layer(model, tol, max_iter)
+
+
+def _as_list(leaves: Any, name: str) -> list[Any]:
+    if not isinstance(leaves, list | tuple):
+        raise TypeError(f"{name} must be a list, not {type(leaves).__name__}")
+    return list(leaves)
+
+
+def _check_model(problem: Any, parameters: list[Any], gp: bool) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
+    if not problem.variables():
+        raise ValueError("problem has no variables")
+    if problem.is_mixed_integer():
+        raise ValueError("problem has integer or boolean variables; a layer must be continuous")
+    if any(leaf.is_complex() for leaf in problem.variables() + problem.parameters()):
+        raise ValueError("problem has complex leaves; write their real and imaginary parts")
+    if not (problem.is_dgp() if gp else problem.is_dcp()):
+        hint = "; for a geometric program, pass gp=True" if not gp and problem.is_dgp() else ""
+        raise ValueError(f"problem does not follow the {'DGP' if gp else 'DCP'} rules{hint}")
+    exponents = (getattr(constraint, "alpha", None) for constraint in problem.constraints)
+    varying = any(alpha is not None and alpha.parameters() for alpha in exponents)
+    if varying or not problem.is_dpp("dgp" if gp else "dcp", quad_form_dpp="qp"):
+        raise ValueError(
+            "problem is not DPP: its data must be affine in the parameters. Replace a product or "
+            "a function of parameters by a parameter of its own, and compute that in JAX."
+        )
+
+    own = {parameter.id: parameter for parameter in problem.parameters()}
+    for parameter in parameters:
+        if not isinstance(parameter, cp.Parameter) or own.pop(parameter.id, None) is None:
+            raise ValueError(f"parameters must be the problem's own, each once, but got {parameter}")
+    if own:
+        missing = ", ".join(parameter.name() for parameter in own.values())
+        raise ValueError(f"parameters must list all of the problem's parameters, but lacks {missing}")
