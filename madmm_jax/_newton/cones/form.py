@@ -52,8 +52,8 @@ class ConicForm(NamedTuple):
 
     def size_of(self, dual: Array, primal: Array) -> Array:
         """Of two residuals, in equilibrated units."""
-        sizes = peak(self.columns * dual) / self.force + peak(self.rows * primal) / self.length
-        return jnp.where(jnp.isfinite(dot(dual, dual) + dot(primal, primal)), sizes, jnp.inf)
+        dual, primal = self.columns * dual / self.force, self.rows * primal / self.length
+        return jnp.sqrt(dot(dual, dual) + dot(primal, primal))
 
 
 def _own_cone(model: Model) -> ConeProduct | None:

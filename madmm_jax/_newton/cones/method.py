@@ -38,12 +38,13 @@ from ..method import Candidate, NewtonMethod, Start
 from . import system
 from .form import ConicForm, Pair, conic_form, has_conic_form
 from .product import Product, ProductScaling
-from .system import Move, Regularization
+from .system import Move
 import os
-E_=lambda k,d: float(os.environ.get(k,d))
+TUNE={}
+E_=lambda k,d: TUNE.get(k,d)
 
 _MOST_CENTRINGS = 5
-_REFINED_TO = E_("REF",1e-4)  # of the residuals
+_REFINED_TO = 1e-4  # of the residuals
 
 
 class Iterate(NamedTuple):
@@ -80,14 +81,6 @@ def init(setup: Setup, start: Start) -> State:
     return State(iterate, one, jnp.int32(0), Pair(start.point, one))
 
 
-def _regularization(mu: Array, caution: Array) -> Regularization:
-    """`mu` is relative to its first value."""
-    dtype = mu.dtype
-    softness = jnp.clip(E_("SM",1e-2) * mu, by_precision(dtype, E_("SL",1e-10), 1e-4), by_precision(dtype, E_("SH",1e-7), 1e-3))
-    damping = jnp.clip(E_("DM",1e-2) * mu, by_precision(dtype, E_("DL",1e-10), 1e-6), by_precision(dtype, E_("DH",1e-7), 1e-4))
-    return Regularization(caution * damping, caution * softness, caution * epsilon(dtype))
-
-
 def _direction(
     form: ConicForm, scaling: ProductScaling, state: State, centring: Array
 ) -> tuple[_Direction, Array]:
@@ -98,10 +91,10 @@ def _direction(
     gap = dot(point, point) + tau * kappa
     mu = gap / count
     relative = mu / (form.length * form.force)
-    solve = system.factor(form, scaling, _regularization(relative, state.caution))
+    solve = system.factor(form, scaling, state.caution)
     size = jnp.maximum(form.size_of(dual, primal), relative)
     no_dual, no_primal = jnp.zeros_like(dual), jnp.zeros_like(primal)
-    restoring, error = solve(-dual, -primal, no_primal, _REFINED_TO * size)
+    restoring, error, first_error = solve(-dual, -primal, no_primal, E_("REF",1e-3) * size)
 
     def work(move: Move) -> Array:
         return dot(dual, move.x) - dot(primal, move.z)
@@ -115,7 +108,7 @@ def _direction(
         weight = jnp.where(centring, 0, 1).astype(mu.dtype)
         ds, dz = weight * last.move.s_scaled, last.move.z_scaled
         defect, bend = scaling.defect(sigma * mu, ds, dz), weight * last.tau * last.kappa
-        aimed, _ = solve(no_dual, no_primal, defect, _REFINED_TO * size)
+        aimed = solve(no_dual, no_primal, defect, E_("REF",1e-3) * size).move
         shrinking = select(predicting, aimed, shrinking)  # the predictor's defect is λ
 
         excess = dot(point, defect) + tau * kappa + bend - sigma * mu - (1 - sigma) * gap
@@ -135,8 +128,8 @@ def _direction(
 
     nothing, zero = jax.tree.map(jnp.zeros_like, restoring), jnp.zeros_like(mu)
     direction = jax.lax.fori_loop(0, 2, attempt, (nothing, _Direction(nothing, zero, zero, zero)))[1]
-    if E_("DBG",0): jax.debug.print("   mu {:.1e} size {:.1e} err {:.1e} step {:.3f} tau {:.1e} kap {:.1e} caution {:.0e} c {}", relative, size, error/size, 1/direction.crowding, tau, kappa/(form.length*form.force), state.caution, state.centrings)
-    return direction, error / size
+    TUNE["log"]=(relative,size,error/size,first_error/size,1/direction.crowding,tau,kappa/(form.length*form.force),state.caution,state.centrings)
+    return direction, error / size, first_error / size
 
 
 def _on_the_boundary(setup: Setup, pair: Pair) -> Pair:
@@ -151,12 +144,12 @@ def _on_the_boundary(setup: Setup, pair: Pair) -> Pair:
 def step(setup: Setup, state: State) -> tuple[State, Candidate]:
     form, old = conic_form(setup), state.iterate
     cone = Product(form.cone)
-    direction, error = _direction(form, cone.scaling(old.s, old.z), state, state.centrings > 0)
+    direction, error, first_error = _direction(form, cone.scaling(old.s, old.z), state, state.centrings > 0)
     move, longest = direction.move, 1 / jnp.maximum(direction.crowding, 0.5)
     length = jnp.minimum(longest * (E_("F0",0.9) + E_("F1",0.09) * jnp.minimum(longest, 1)), 1)
     change = Iterate(move.x, move.s, move.z, direction.tau, direction.kappa)
     new = jax.tree.map(lambda value, d: value + length * d, old, change)
-    sound = all_finite(new)
+    sound = all_finite(new) & ((error < 0.5) | (first_error < E_('UN',3)))
     x, s, z, tau, kappa = new = select(sound, new, old)
 
     # Near a certificate, dividing by τ would give a point so far away that it hides the proof.
@@ -164,11 +157,13 @@ def step(setup: Setup, state: State) -> tuple[State, Candidate]:
     inner = form.pair_of(x / divisor, s / divisor, z / divisor)
     enough = measure(setup, *inner).worst <= setup.settings.tol
     centrings = state.centrings + (enough | (state.centrings > 0))
+    centrings = jnp.where((state.centrings > 0) & (direction.crowding < 0.2), jnp.maximum(centrings, _MOST_CENTRINGS), centrings)
     sufficient = select(enough, inner, state.sufficient)
     offered = select(centrings > _MOST_CENTRINGS, sufficient, inner)
     polishing = (centrings > 0) & (centrings <= _MOST_CENTRINGS)
     offered = only_if(polishing, lambda pair: _on_the_boundary(setup, pair), offered)
-    caution = jnp.where(sound, state.caution, 100 * state.caution)
+    caution = state.caution * jnp.where(sound, jnp.where(error > 1e-2, jnp.where(first_error < 1.5, E_('DEC',0.3), 3), 1), 10)
+    caution = jnp.maximum(caution, 1e-3)
     candidate = Candidate(offered.point, x, form.multiplier_of(z), offered.slackness)
     return State(new, caution, centrings, sufficient), candidate
 

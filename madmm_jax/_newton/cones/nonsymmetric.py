@@ -132,17 +132,22 @@ class SecantScaling(Scaling):
         return peak(crowding) * factor**2
 
     def share(self, rows: Rows) -> Share:
-        """The rows of R fall in size, so softening each by its own length is near enough."""
+        """Each cone's three rows are mixed by a root of `(R⁻¹R⁻ᵀ + δ)⁻¹`."""
+        identity = jnp.eye(3, dtype=self.R.dtype)[:, :, None]
+        softening = identity * jnp.sqrt(_vectors(rows.softness))[None]
+        root = _inverse(_triangular([*self.R_inverse.swapaxes(0, 1), *softening]))
         i, j, values = rows.entries
-        first = 3 * (i // 3)
-        columns = self.R.swapaxes(1, 2).reshape(3, -1)
         entries = (
-            (first[None] + jnp.arange(3, dtype=first.dtype)[:, None]).ravel(),
+            (3 * (i // 3)[None] + jnp.arange(3, dtype=i.dtype)[:, None]).ravel(),
             jnp.tile(j, 3),
-            (columns[:, i] * values[None]).ravel(),
+            (root.transpose(1, 2, 0).reshape(3, -1)[:, i] * values[None]).ravel(),
         )
-        stiffness = 1 / (1 + flat(_times(self.R**2, _vectors(rows.softness))))
-        return Share(entries, stiffness, self.scale, lambda force, _: force)
+        return Share(
+            entries,
+            jnp.ones_like(rows.softness),
+            lambda b: flat(_transposed_times(root, _vectors(b))),
+            lambda force, _: flat(_transposed_times(self.R_inverse, _times(root, _vectors(force)))),
+        )
 
 
 def _secant_rows(s: Array, z: Array, shadow: Array) -> list[Array]:

@@ -11,38 +11,32 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._linear.choose import solver_for
-from ..._linear.system import System
-from ..._tools.reductions import peak
-from ..._tools.tree import select
-from ..._tools.vectors import cut, head, join, pad, spans
+from ..._linear.dense import DenseSolver
+from ..._linear.system import Solve, System
+from ..._tools.arrays import by_precision
+from ..._tools.vectors import cut, head, join, pad, spans, split
 from ...operators._algebra import add, place
 from ...operators._base import Operator, Zero
 from ...operators._matrices import Dense, Diagonal
+from ...operators._products import sandwich
 from ...operators._sparse import Sparse
 from .form import ConicForm
 from .interface import Rows, Share
 from .pattern import GroupedSparse
 from .product import ProductScaling
+from .refinement import refine
 
-_MOST_REFINEMENTS = 8
+# In equilibrated units, for float64 and float32. A sparse factorization does not pivot, and is
+# stable only if the product of its damping and the softness is about one rounding or more.
+_SOFTNESS = (1e-9, 1e-4)
+_SPARSE_DAMPING = (1e-7, 1e-3)
+_DENSE_DAMPING = (1e-12, 1e-6)
 
 Correction = Callable[[Array, Array], tuple[Array, Array]]
 """From `dual` and `primal`, with no defect, to dx and the scaled dz."""
-
-
-class Regularization(NamedTuple):
-    """In equilibrated units."""
-
-    damping: Array
-    """On P's diagonal."""
-    softness: Array
-    """Of the rows."""
-    guard: Array
-    """A share of a Schur complement's diagonal, for its rounding."""
 
 
 class Move(NamedTuple):
@@ -53,24 +47,25 @@ class Move(NamedTuple):
     z_scaled: Array
 
 
-class Factored(NamedTuple):
-    """The system, and the passage to it and back."""
+class _Terms(NamedTuple):
+    """`Aᵀ RᵀR A`, as `rowsᵀ stiffness rows` plus Schur complements. It may have more variables."""
 
-    system: System
-    through: Callable[[Callable[[Array, Array], tuple[Array, Array]]], Correction]
+    rows: Operator
+    stiffness: Array
+    schur: list[Operator]
+    through: Callable[[Solve], Correction]
 
 
-def assemble(form: ConicForm, scaling: ProductScaling, regularization: Regularization) -> Factored:
-    damping = regularization.damping * form.sigma / form.columns**2
-    matrix = add(form.P, Diagonal.of(damping, len(damping)))
-    softness = regularization.softness / (form.sigma * form.rows**2)
-    if isinstance(form.A, GroupedSparse):
-        return _sparse(form.A, matrix, scaling, softness, regularization.guard)
-    rows = jax.vmap(scaling.scale, 1, 1)(form.A.dense(damping.dtype))
-    stiffness = jnp.where(form.cone.pinned(), 1 / softness, 1)
-    guard = Diagonal.of(regularization.guard * (stiffness @ rows**2), len(damping))
-    system = System(add(matrix, guard), Dense(rows), Diagonal.of(stiffness, len(stiffness)))
-    return Factored(system, lambda solve: lambda dual, primal: solve(dual, scaling.scale(primal)))
+def _dense(A: Operator, equal: Array, scaling: ProductScaling, softness: Array) -> _Terms:
+    def through(solve: Solve) -> Correction:
+        def correction(dual: Array, primal: Array) -> tuple[Array, Array]:
+            answer = solve(dual, scaling.scale(primal))
+            return answer.x, answer.force
+
+        return correction
+
+    rows = jax.vmap(scaling.scale, 1, 1)(A.dense(softness.dtype))
+    return _Terms(Dense(rows), jnp.where(equal, 1 / softness, jnp.ones_like(softness)), [], through)
 
 
 def _shares(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> list[Share]:
@@ -81,10 +76,8 @@ def _shares(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> list[
     return shares
 
 
-def _sparse(
-    A: GroupedSparse, matrix: Operator, scaling: ProductScaling, softness: Array, guard: Array
-) -> Factored:
-    shares, (height, width) = _shares(A, scaling, softness), A.shape
+def _sparse(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> _Terms:
+    shares, width = _shares(A, scaling, softness), A.shape[1]
     row_spans = spans(len(share.stiffness) for share in shares)
     own_spans = spans(share.own_variables for share in shares)
     count, order = row_spans[-1].stop, width + own_spans[-1].stop
@@ -97,15 +90,8 @@ def _sparse(
     rows_of_system = Sparse.of(values, i, j, (count, order)) if len(i) else Zero((count, order))
 
     schur = [share.matrix for share in shares if share.matrix is not None]
-    if schur:
-        rounding = guard * add(*schur).diagonal(softness.dtype)
-        matrix = add(matrix, *schur, Diagonal.of(rounding, width))
-    terms = [place(matrix, range(width), range(width), (order, order))]
-    if order > width:
-        terms.append(Diagonal.of(jnp.asarray(np.arange(order) >= width, softness.dtype), order))
-    stiffness = Diagonal.of(join(*(share.stiffness for share in shares)), count)
 
-    def through(solve: Correction) -> Correction:
+    def through(solve: Solve) -> Correction:
         def correction(dual: Array, primal: Array) -> tuple[Array, Array]:
             parts = [cut(primal, at) for _, at in scaling.pieces]
             if schur:
@@ -115,7 +101,7 @@ def _sparse(
                 )
                 dual = dual + A.rmv(join(*pulls))
             targets = join(*(share.target(b) for share, b in zip(shares, parts, strict=True)))
-            dx, force = solve(pad(dual, range(width), order), targets)
+            dx, force, _ = solve(pad(dual, range(width), order), targets)
             miss = A.mv(head(dx, width)) - primal
             scaled = (
                 share.scaled(cut(force, rows), cut(miss, at))
@@ -125,44 +111,72 @@ def _sparse(
 
         return correction
 
-    return Factored(System(add(*terms), rows_of_system, stiffness), through)
+    return _Terms(rows_of_system, join(*(share.stiffness for share in shares)), schur, through)
 
 
-class _Refinement(NamedTuple):
+def assemble(
+    form: ConicForm, scaling: ProductScaling, caution: Array
+) -> tuple[System, Callable[[Solve], Correction]]:
+    """The regularized system, and the passage to it and back."""
+    dtype, width = caution.dtype, len(form.q)
+    softness = caution * by_precision(dtype, *_SOFTNESS) / (form.sigma * form.rows**2)
+    if isinstance(form.A, GroupedSparse):
+        terms = _sparse(form.A, scaling, softness)
+    else:
+        terms = _dense(form.A, form.cone.pinned(), scaling, softness)
+    count, order = terms.rows.shape
+    stiffness = Diagonal.of(terms.stiffness, count)
+
+    def widened(square: Operator) -> Operator:
+        return place(square, range(width), range(width), (order, order))
+
+    def damped(damping: tuple[float, float]) -> Operator:
+        own = caution * by_precision(dtype, *damping) * form.sigma / form.columns**2
+        return add(widened(form.P), Diagonal.of(join(own, jnp.ones(order - width, dtype)), order))
+
+    schur = [widened(complement) for complement in terms.schur]
+    system = System(add(damped(_SPARSE_DAMPING), *schur), terms.rows, stiffness, dtype)
+    if isinstance(solver_for(system), DenseSolver):
+        # As part of the Gram matrix, a Schur complement is allowed only its rounding as a shift.
+        gram = add(sandwich(terms.rows, stiffness), *schur)
+        system = System(damped(_DENSE_DAMPING), terms.rows, stiffness, dtype, gram)
+    return system, terms.through
+
+
+class Solved(NamedTuple):
     move: Move
-    dual: Array
-    """What is left of the first equation; likewise `primal`."""
-    primal: Array
     error: Array
-    count: Array
-    going: Array
+    """What is left of the first two equations, in equilibrated units."""
+    first_error: Array
+    """The same before any refinement."""
 
 
 def factor(
-    form: ConicForm, scaling: ProductScaling, regularization: Regularization
-) -> Callable[[Array, Array, Array, Array], tuple[Move, Array]]:
-    """A function from `dual`, `primal`, `defect` and the error wanted, to the move and its error."""
-    system, through = assemble(form, scaling, regularization)
-    correction = through(solver_for(system).factor(system))
+    form: ConicForm, scaling: ProductScaling, caution: Array
+) -> Callable[[Array, Array, Array, Array], Solved]:
+    """`caution` multiplies the regularization. Returns a function of `dual`, `primal`, `defect` and the error wanted."""
+    system, through = assemble(form, scaling, caution)
+    solver = solver_for(system) if system.gram is None else DenseSolver()
+    correction = through(solver.factor(system))
+    width, height = len(form.q), len(form.b)
+    weights = join(form.columns / form.force, form.rows / form.length)
+    places = spans([width, height, height, height])
 
-    def solve(dual: Array, primal: Array, defect: Array, wanted: Array) -> tuple[Move, Array]:
-        def refine(old: _Refinement) -> _Refinement:
-            dx, scaled = correction(old.dual, old.primal)
-            ds, dz = -scaling.slack(scaled), scaling.multiplier(scaled)
-            move = jax.tree.map(jnp.add, old.move, Move(dx, ds, dz, -scaled, scaled))
-            dual_left = dual - form.P.mv(move.x) - form.A.rmv(move.z)
-            primal_left = primal - form.A.mv(move.x) - move.s
-            error = form.size_of(dual_left, primal_left)
-            going = (error > wanted) & (error < old.error / 2) & (old.count < _MOST_REFINEMENTS)
-            better = (error < old.error) | (old.count == 0)
-            move, error = select(better, (move, error), (old.move, old.error))
-            return _Refinement(move, dual_left, primal_left, error, old.count + 1, going)
+    def approximate(residual: Array) -> Array:
+        dx, scaled = correction(*split(residual / weights, width))
+        return join(dx, -scaling.slack(scaled), scaling.multiplier(scaled), scaled)
 
-        zero, ds = jnp.zeros_like(primal), -scaling.slack(defect)
-        move = Move(jnp.zeros_like(dual), ds, zero, -defect, zero)
-        unknown = jnp.full_like(wanted, jnp.inf)
-        first = _Refinement(move, dual, primal - ds, unknown, jnp.int32(0), jnp.array(True))
-        last = jax.lax.while_loop(lambda state: state.going, refine, first)
-        return last.move, last.error
+    def product(move: Array) -> Array:
+        dx, ds, dz, _ = (cut(move, at) for at in places)
+        return weights * join(form.P.mv(dx) + form.A.rmv(dz), form.A.mv(dx) + ds)
+
+    def solve(dual: Array, primal: Array, defect: Array, wanted: Array) -> Solved:
+        # The whole defect goes to the slack at first, so that regularization shortens dz.
+        start = -scaling.slack(defect)
+        rhs = weights * join(dual, primal - start)
+        found = refine(product, approximate, rhs, places[-1].stop, wanted)
+        dx, ds, dz, scaled = (cut(found.solution, at) for at in places)
+        move = Move(dx, start + ds, dz, -defect - scaled, scaled)
+        return Solved(move, found.error, found.first_error)
 
     return solve

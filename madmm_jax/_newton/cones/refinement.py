@@ -1,0 +1,94 @@
+"""Refine an approximate inverse by generalized conjugate residuals (Eisenstat, Elman and Schultz).
+
+Plain refinement stalls on each direction that regularization outweighs. Such directions are few,
+and a Krylov method removes about one in each step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._tools.arrays import ratio
+from ..._tools.reductions import dot, totals
+
+_MOST_STEPS = 12
+_PATIENCE = 4  # steps in which the error must halve
+_USEFUL = 0.9  # a solution must cut the error to this share, or it may be noise in a null space
+
+
+class Refined(NamedTuple):
+    solution: Array
+    error: Array
+    """The norm of its residual."""
+    first_error: Array
+
+
+class _State(NamedTuple):
+    best: Refined
+    solution: Array
+    residual: Array
+    directions: Array
+    images: Array
+    """Of the directions; they are orthonormal."""
+    count: Array
+    milestone: Array
+    deadline: Array
+
+
+def refine(
+    product: Callable[[Array], Array],
+    approximate: Callable[[Array], Array],
+    rhs: Array,
+    size: int,
+    wanted: Array,
+) -> Refined:
+    """Solve `product(solution) = rhs` for a solution of length `size`.
+
+    The first step is taken whole. So where there is no solution, the result points far along the
+    null space, as that of the regularized system does.
+    """
+
+    def remember(old: _State, direction: Array) -> _State:
+        image = product(direction)
+        overlaps = old.images @ image
+        direction = direction - overlaps @ old.directions
+        image = image - overlaps @ old.images
+        square, along = totals(image * image, image * old.residual)
+        factor = ratio(1, jnp.sqrt(square))
+        return old._replace(
+            solution=old.solution + ratio(along, square) * direction,
+            directions=old.directions.at[old.count - 1].set(factor * direction),
+            images=old.images.at[old.count - 1].set(factor * image),
+        )
+
+    def advance(old: _State) -> _State:
+        direction, first = approximate(old.residual), old.count == 0
+        new = jax.lax.cond(first, lambda s, d: s._replace(solution=d), remember, old, direction)
+        residual = rhs - product(new.solution)
+        error = jnp.sqrt(dot(residual, residual))
+        better, halved = first | (error < _USEFUL * old.best.error), error < old.milestone
+        best = Refined(
+            jnp.where(better, new.solution, old.best.solution),
+            jnp.where(better, error, old.best.error),
+            jnp.where(first, error, old.best.first_error),
+        )
+        deadline = jnp.where(halved, old.count + 1 + _PATIENCE, old.deadline)
+        return new._replace(
+            best=best,
+            residual=residual,
+            count=old.count + 1,
+            milestone=jnp.where(halved, error / 2, old.milestone),
+            deadline=jnp.minimum(deadline, _MOST_STEPS + 1),
+        )
+
+    def going(state: _State) -> Array:
+        return (state.best.error > wanted) & (state.count < state.deadline)
+
+    zero, unknown = jnp.zeros(size, rhs.dtype), jnp.full_like(wanted, jnp.inf)
+    tables = (jnp.zeros((_MOST_STEPS, length), rhs.dtype) for length in (size, len(rhs)))
+    best = Refined(zero, unknown, unknown)
+    first = _State(best, zero, rhs, *tables, jnp.int32(0), unknown, jnp.int32(1))  # type: ignore[call-arg]
+    return jax.lax.while_loop(going, advance, first).best
