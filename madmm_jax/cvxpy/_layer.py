@@ -58,7 +58,9 @@ class Layer:
         if len(values) != len(inputs):
             raise TypeError(f"the layer takes {len(inputs)} parameters, not {len(values)}")
         if init is not None and not isinstance(init, LayerSolution):
-            raise TypeError(f"init must be an earlier result of the layer, not {type(init).__name__}")
+            raise TypeError(
+                f"init must be an earlier result of the layer, not {type(init).__name__}"
+            )
         values = tuple(map(_checked, inputs, values))
         dtype = common_dtype(values)
         settings = Settings.of(dtype, Options(), None, None, *self._settings)
@@ -70,7 +72,9 @@ def _checked(given: Input, value: Any) -> Any:
     value = as_data(value, given.name)
     shape = np.shape(value)
     if shape != given.shape:
-        batch = len(shape) > len(given.shape) and shape[len(shape) - len(given.shape) :] == given.shape
+        batch = (
+            len(shape) > len(given.shape) and shape[len(shape) - len(given.shape) :] == given.shape
+        )
         hint = "; for a batch, use jax.vmap" if batch else ""
         raise ValueError(f"{given.name} must have shape {given.shape}, not {shape}{hint}")
     if not is_traced(value):
@@ -188,7 +192,11 @@ def _check_model(problem: Any, parameters: list[Any], gp: bool) -> None:
     own = {parameter.id: parameter for parameter in problem.parameters()}
     for parameter in parameters:
         if not isinstance(parameter, cp.Parameter) or own.pop(parameter.id, None) is None:
-            raise ValueError(f"parameters must be the problem's own, each once, but got {parameter}")
+            raise ValueError(
+                f"parameters must be the problem's own, each once, but got {parameter}"
+            )
     if own:
         missing = ", ".join(parameter.name() for parameter in own.values())
-        raise ValueError(f"parameters must list all of the problem's parameters, but lacks {missing}")
+        raise ValueError(
+            f"parameters must list all of the problem's parameters, but lacks {missing}"
+        )

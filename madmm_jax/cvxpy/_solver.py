@@ -105,7 +105,11 @@ class MADMM(ConicSolver):
         bounds = _bounds(data, size)
         arguments: tuple[Any, ...]
         if cones["z"] + cones["l"] == A.shape[0]:
-            solve, arguments, rows = solve_qp, pad_qp(_as_qp(program, *bounds)), np.arange(A.shape[0])
+            solve, arguments, rows = (
+                solve_qp,
+                pad_qp(_as_qp(program, *bounds)),
+                np.arange(A.shape[0]),
+            )
         else:
             bounded, own_rows = _with_bounds(program, *bounds)
             arguments, padded_rows = pad_cone_program(bounded)
@@ -142,7 +146,7 @@ class MADMM(ConicSolver):
 def _status_of(result: Result) -> str:
     status = Status(int(result.status))
     close = max(result.primal_residual, result.dual_residual) <= _NEARLY_SOLVED
-    if status.name == "INACCURATE" and close:
+    if status == Status.INACCURATE and close:
         return keys.OPTIMAL_INACCURATE
     return _STATUSES.get(status, keys.SOLVER_ERROR)
 

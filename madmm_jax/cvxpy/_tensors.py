@@ -100,7 +100,9 @@ def _entries(tensor: Any, height: int) -> tuple[np.ndarray, ...]:
     return rows, columns, entries.col[real], entries.data[real]
 
 
-def _without_absent_rows(dims: Any, size: int, width: int, *entries: np.ndarray) -> list[np.ndarray]:
+def _without_absent_rows(
+    dims: Any, size: int, width: int, *entries: np.ndarray
+) -> list[np.ndarray]:
     """An inequality whose limit is a constant infinity becomes 0 <= 1."""
     rows, columns, slots, values = entries
     inequality = (rows >= dims.zero) & (rows < dims.zero + dims.nonneg)
@@ -121,4 +123,6 @@ def _matrix(
 ) -> AffineMatrix:
     places, entry = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
     tensor = scipy.sparse.csr_array((values, (entry, slots)), (len(places), width))
-    return AffineMatrix(Pattern.of(*np.divmod(places, shape[1]), shape, cone), Affine.of(tensor, inputs))
+    return AffineMatrix(
+        Pattern.of(*np.divmod(places, shape[1]), shape, cone), Affine.of(tensor, inputs)
+    )

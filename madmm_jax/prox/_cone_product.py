@@ -94,6 +94,8 @@ class PackedSemidefinite(Cone):
 
     order: int = static()
 
+    decomposes = True
+
     @property
     def triangle(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each packed entry."""

@@ -190,7 +190,7 @@ def is_spectral(entry: Prox) -> bool:
     """Whether the prox decomposes a matrix, which costs far more than a pass over it."""
 
     def found(node: Any) -> bool:
-        return isinstance(node, Semidefinite | OfValues)
+        return isinstance(node, Semidefinite | OfValues) or getattr(node, "decomposes", False)
 
     return any(map(found, jax.tree.leaves(entry, is_leaf=found)))
 

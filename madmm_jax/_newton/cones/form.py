@@ -85,11 +85,20 @@ def _lifted_cone(model: Model) -> ConeProduct | None:
 
 
 def conic_form(setup: Setup) -> ConicForm:
-    model, composite = setup.model, Composite(setup.model)
+    rows, columns = Composite(setup.model).units(setup.plan.scaling)
+    return _form(setup.model, rows, columns, setup.units.length, setup.units.force)
+
+
+def unscaled_form(model: Model) -> ConicForm:
+    composite = Composite(model)
+    shapes = model.rows + composite.copies, composite.size, (), ()
+    return _form(model, *(jnp.ones(shape, model.dtype) for shape in shapes))
+
+
+def _form(model: Model, rows: Array, columns: Array, length: Array, force: Array) -> ConicForm:
+    composite = Composite(model)
     zero = jnp.zeros(composite.size, model.dtype)
     P, q = composite.hessian(zero), composite.gradient(zero)
-    rows, columns = composite.units(setup.plan.scaling)
-    length, force = setup.units.length, setup.units.force
     cone = _own_cone(model)
     if cone is not None:
 
@@ -97,7 +106,9 @@ def conic_form(setup: Setup) -> ConicForm:
             return Pair(composite.to_point(x, z, s), dot(s, z))
 
         A = model.u.parts[0].operator
-        return ConicForm(P, q, A, model.c, cone, rows, columns, length, force, lambda z: z, own_pair)
+        return ConicForm(
+            P, q, A, model.c, cone, rows, columns, length, force, lambda z: z, own_pair
+        )
 
     def slack_at(image: Array) -> Array:
         return lift(model, image)[1]  # type: ignore[index]

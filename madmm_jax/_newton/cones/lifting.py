@@ -61,7 +61,9 @@ def _memberships(entry: Prox, variable: Any) -> list[_Membership]:
             return [_Membership(Orthant(), z.ravel()), _Membership(Origin(), excess[None])]
         case Hyperplane():
             room = entry.offset - jnp.sum(entry.normal * z)
-            return [_Membership(Orthant() if isinstance(entry, Halfspace) else Origin(), room[None])]
+            return [
+                _Membership(Orthant() if isinstance(entry, Halfspace) else Origin(), room[None])
+            ]
         case L2Ball():
             return _second_order(ravel((jnp.asarray(entry.radius, z.dtype), z))[None])
         case SecondOrderCone():

@@ -1,23 +1,9 @@
-"""Primal-dual interior steps on the homogeneous embedding of a cone program.
-
-The embedding (Andersen and Ye, 1999; for a quadratic objective, Goulart and Chen, 2024) is
-
-    P x + Aᵀz + q τ = 0        A x + s - b τ = 0        κ + qᵀx + bᵀz + xᵀPx / τ = 0
-
-with s in the cone, z in its dual, and τ, κ >= 0. At its limit either (x, s, z) / τ is a solution,
-or x or z is a certificate. Mehrotra's predictor and corrector follow its central path.
-
-A move is written as a growth ω of the whole iterate plus a remainder. With r and p the residuals
-of the first two equations, and η the share of them to remove, the remainder solves
-
-    P dx + Aᵀdz = -(η + ω) r        A dx + ds = -(η + ω) p        R ds + R⁻ᵀdz = -defect - 2 ω λ
-
-and the third equation becomes `<r, dx> - <p, dz> - ω gap = ` the corrector's second-order terms.
-All of those terms shrink with μ, where the usual form subtracts numbers that grow as 1 / μ.
+"""Primal-dual interior steps for cone programs: where they start, how far they go, what they offer.
 
 Off the central path, a point lies about √μ from the solution. So once the tolerance is met, a few
 steps only centre the iterate, until its projection onto the cone's boundary meets it too. That
-point is as near as μ, and exactly complementary, as derivatives need.
+point is as near as μ, and exactly complementary, as derivatives need. Where no solution is
+strictly complementary there may be no such point, and the interior one is the answer.
 """
 
 from typing import NamedTuple
@@ -27,149 +13,123 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._geometry.setup import Setup
+from ..._linear.system import System
 from ..._model.model import Model
-from ..._tools.arrays import by_precision, epsilon
+from ..._tools.arrays import epsilon
 from ..._tools.batch import only_if
-from ..._tools.reductions import dot
 from ..._tools.tree import all_finite, select
 from ..._verdict.residuals import measure
 from ..composite import Composite
 from ..method import Candidate, NewtonMethod, Start
 from . import system
-from .form import ConicForm, Pair, conic_form, has_conic_form
-from .product import Product, ProductScaling
-from .system import Move
-import os
-TUNE={}
-E_=lambda k,d: TUNE.get(k,d)
+from .direction import Direction, Iterate, direction
+from .form import ConicForm, Pair, conic_form, has_conic_form, unscaled_form
+from .product import Product
 
+_LEAST_SHARE = 0.9  # of the way to the boundary, for a short step
+_MOST_SHARE = 0.99  # for a full one
 _MOST_CENTRINGS = 5
-_REFINED_TO = 1e-4  # of the residuals
+_CENTRED = 0.2  # a centring move with less crowding than this leaves nothing to gain
+_SMALL = 150  # variables, up to which compiling a second method costs more than it can gain
 
-
-class Iterate(NamedTuple):
-    x: Array
-    s: Array
-    z: Array
-    tau: Array
-    kappa: Array
+# Errors of a linear solve, as shares of its right-hand side.
+_ACCURATE = 1e-2
+_USELESS = 0.5
+_UNSTABLE = 1.5  # before refinement; regularization alone cannot leave more than it was given
+_LEAST_CAUTION = 1e-3
+_MOST_CAUTION = 1e5
 
 
 class State(NamedTuple):
     iterate: Iterate
     caution: Array
-    """Multiplies the regularization. It grows when a factorization breaks down."""
+    """Multiplies the regularization."""
     centrings: Array
     """The points offered since the tolerance was first met."""
     sufficient: Pair
     """The last interior point that met it."""
 
 
-class _Direction(NamedTuple):
-    move: Move
-    tau: Array
-    kappa: Array
-    crowding: Array
+def _centre(form: ConicForm) -> Iterate:
+    centre = Product(form.cone).centre(form.q.dtype)
+    s, z = form.length * centre / form.rows, form.force * centre * form.rows
+    return Iterate(
+        jnp.zeros_like(form.q), s, z, jnp.ones_like(form.force), form.length * form.force
+    )
 
 
 def init(setup: Setup, start: Start) -> State:
     """The centre of the cone, in the problem's own units. A warm start would lie off the path."""
-    form, one = conic_form(setup), jnp.ones_like(start.sigma)
-    centre = Product(form.cone).centre(one.dtype)
-    s, z = form.length * centre / form.rows, form.force * centre * form.rows
-    iterate = Iterate(jnp.zeros_like(form.q), s, z, one, form.length * form.force)
-    return State(iterate, one, jnp.int32(0), Pair(start.point, one))
+    one = jnp.ones_like(start.sigma)
+    return State(_centre(conic_form(setup)), one, jnp.int32(0), Pair(start.point, one))
 
 
-def _direction(
-    form: ConicForm, scaling: ProductScaling, state: State, centring: Array
-) -> tuple[_Direction, Array]:
-    x, s, z, tau, kappa = state.iterate
-    point, count = scaling.point, Product(form.cone).degree + 1
-    dual = form.P.mv(x) + form.A.rmv(z) + tau * form.q
-    primal = form.A.mv(x) + s - tau * form.b
-    gap = dot(point, point) + tau * kappa
-    mu = gap / count
-    relative = mu / (form.length * form.force)
-    solve = system.factor(form, scaling, state.caution)
-    size = jnp.maximum(form.size_of(dual, primal), relative)
-    no_dual, no_primal = jnp.zeros_like(dual), jnp.zeros_like(primal)
-    restoring, error, first_error = solve(-dual, -primal, no_primal, E_("REF",1e-3) * size)
+def _moved(state: State, found: Direction) -> State:
+    """Take the step, unless its solves failed; and regularize more or less as they ask."""
+    longest = 1 / jnp.maximum(found.crowding, 0.5)
+    share = _LEAST_SHARE + (_MOST_SHARE - _LEAST_SHARE) * jnp.minimum(longest, 1)
+    length = jnp.minimum(share * longest, 1)
+    new = jax.tree.map(lambda value, change: value + length * change, state.iterate, found.change)
 
-    def work(move: Move) -> Array:
-        return dot(dual, move.x) - dot(primal, move.z)
-
-    def attempt(number: Array, carry: tuple[Move, _Direction]) -> tuple[Move, _Direction]:
-        """The predictor, then the corrector: as two turns of a loop, they are compiled once."""
-        shrinking, last = carry
-        predicting = number == 0
-        reached = 1 / jnp.maximum(last.crowding, 1)
-        sigma = jnp.where(predicting, 0, jnp.where(centring, E_("CS",1), (1 - reached) ** 3))
-        weight = jnp.where(centring, 0, 1).astype(mu.dtype)
-        ds, dz = weight * last.move.s_scaled, last.move.z_scaled
-        defect, bend = scaling.defect(sigma * mu, ds, dz), weight * last.tau * last.kappa
-        aimed = solve(no_dual, no_primal, defect, E_("REF",1e-3) * size).move
-        shrinking = select(predicting, aimed, shrinking)  # the predictor's defect is λ
-
-        excess = dot(point, defect) + tau * kappa + bend - sigma * mu - (1 - sigma) * gap
-        known = excess - work(aimed) - (1 - sigma) * work(restoring)
-        growth = known / (work(restoring) + 2 * work(shrinking) - gap)
-        move = jax.tree.map(
-            lambda own, a, b, c: growth * (own + a + 2 * b) + (1 - sigma) * a + c,
-            Move(x, s, z, point, point),
-            restoring,
-            shrinking,
-            aimed,
-        )
-        d_kappa = (sigma * mu - bend) / tau - (1 + growth) * kappa
-        crowding = scaling.crowding(move.s_scaled, move.z_scaled)
-        crowding = jnp.maximum(crowding, jnp.maximum(-growth, -d_kappa / kappa))
-        return shrinking, _Direction(move, growth * tau, d_kappa, crowding)
-
-    nothing, zero = jax.tree.map(jnp.zeros_like, restoring), jnp.zeros_like(mu)
-    direction = jax.lax.fori_loop(0, 2, attempt, (nothing, _Direction(nothing, zero, zero, zero)))[1]
-    TUNE["log"]=(relative,size,error/size,first_error/size,1/direction.crowding,tau,kappa/(form.length*form.force),state.caution,state.centrings)
-    return direction, error / size, first_error / size
+    stable = found.first_error < _UNSTABLE
+    sound = all_finite(new) & (stable | (found.error < _USELESS))
+    factor = jnp.where(found.error <= _ACCURATE, 1, jnp.where(stable, 1 / 3, 3))
+    caution = jnp.where(sound, state.caution * factor, 10 * state.caution)
+    return state._replace(
+        iterate=select(sound, new, state.iterate), caution=jnp.maximum(caution, _LEAST_CAUTION)
+    )
 
 
 def _on_the_boundary(setup: Setup, pair: Pair) -> Pair:
     """The nearest pair that is exactly complementary."""
-    composite, units = Composite(setup.model), setup.units
+    composite = Composite(setup.model)
     y, multiplier, image = composite.from_point(pair.point)
-    step = units.length / units.force / composite.units(setup.plan.scaling)[0] ** 2
+    step = composite.units(setup.plan.scaling)[0] ** -2 / setup.natural_sigma
     excess, w = composite.resolve(image + step * multiplier, step)
     return Pair(composite.to_point(y, excess / step, w), jnp.zeros_like(pair.slackness))
 
 
-def step(setup: Setup, state: State) -> tuple[State, Candidate]:
-    form, old = conic_form(setup), state.iterate
-    cone = Product(form.cone)
-    direction, error, first_error = _direction(form, cone.scaling(old.s, old.z), state, state.centrings > 0)
-    move, longest = direction.move, 1 / jnp.maximum(direction.crowding, 0.5)
-    length = jnp.minimum(longest * (E_("F0",0.9) + E_("F1",0.09) * jnp.minimum(longest, 1)), 1)
-    change = Iterate(move.x, move.s, move.z, direction.tau, direction.kappa)
-    new = jax.tree.map(lambda value, d: value + length * d, old, change)
-    sound = all_finite(new) & ((error < 0.5) | (first_error < E_('UN',3)))
-    x, s, z, tau, kappa = new = select(sound, new, old)
+def step(setup: Setup, old: State) -> tuple[State, Candidate]:
+    form, centring = conic_form(setup), old.centrings > 0
+    found = direction(form, old.iterate, old.caution, centring)
+    state = _moved(old, found)
+    x, s, z, tau, kappa = state.iterate
 
     # Near a certificate, dividing by τ would give a point so far away that it hides the proof.
     divisor = jnp.maximum(tau, kappa / (form.length * form.force))
     inner = form.pair_of(x / divisor, s / divisor, z / divisor)
     enough = measure(setup, *inner).worst <= setup.settings.tol
-    centrings = state.centrings + (enough | (state.centrings > 0))
-    centrings = jnp.where((state.centrings > 0) & (direction.crowding < 0.2), jnp.maximum(centrings, _MOST_CENTRINGS), centrings)
-    sufficient = select(enough, inner, state.sufficient)
-    offered = select(centrings > _MOST_CENTRINGS, sufficient, inner)
-    polishing = (centrings > 0) & (centrings <= _MOST_CENTRINGS)
-    offered = only_if(polishing, lambda pair: _on_the_boundary(setup, pair), offered)
-    caution = state.caution * jnp.where(sound, jnp.where(error > 1e-2, jnp.where(first_error < 1.5, E_('DEC',0.3), 3), 1), 10)
-    caution = jnp.maximum(caution, 1e-3)
-    candidate = Candidate(offered.point, x, form.multiplier_of(z), offered.slackness)
-    return State(new, caution, centrings, sufficient), candidate
+    sufficient = select(enough, inner, old.sufficient)
+    centrings = old.centrings + (enough | centring).astype(jnp.int32)
+    centred = centring & (found.crowding < _CENTRED)
+    centrings = jnp.where(centred, jnp.maximum(centrings, _MOST_CENTRINGS), centrings)
+    settled = centrings > _MOST_CENTRINGS
+    offered = select(settled, sufficient, inner)
+    offered = only_if((centrings > 0) & ~settled, lambda p: _on_the_boundary(setup, p), offered)
+
+    can_move = (found.mu > epsilon(x.dtype) ** 1.25) & (state.caution <= _MOST_CAUTION)
+    candidate = Candidate(
+        offered.point,
+        y_move=x,
+        multiplier_move=form.multiplier_of(z),
+        slackness=offered.slackness,
+        exhausted=settled | ((centrings == 0) & ~can_move),
+    )
+    return state._replace(centrings=centrings, sufficient=sufficient), candidate
 
 
-def _suits(model: Model) -> bool:
-    return has_conic_form(model)
+def _typical_system(model: Model) -> System:
+    form = unscaled_form(model)
+    _, s, z, one, _ = _centre(form)
+    return system.assemble(form, Product(form.cone).scaling(s, z), one).system
 
 
-METHOD = NewtonMethod(_suits, init, step, patience=30)
+METHOD = NewtonMethod(
+    has_conic_form,
+    init,
+    step,
+    patience=30,
+    system=_typical_system,
+    needs_direct=True,
+    suffices=lambda model: Composite(model).size <= _SMALL,
+)

@@ -122,7 +122,9 @@ class SecantScaling(Scaling):
 
         def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             crowding, factor = state
-            inside = self.barrier.contains(self.s + ds / crowding[None], self.z + dz / crowding[None])
+            inside = self.barrier.contains(
+                self.s + ds / crowding[None], self.z + dz / crowding[None]
+            )
             return crowding * jnp.where(inside, 1 / factor, factor), jnp.sqrt(factor)
 
         # From the geometric mean of ½ and the largest crowding, by factors that cover that range.

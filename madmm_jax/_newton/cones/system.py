@@ -15,7 +15,9 @@ from jax import Array
 
 from ..._linear.choose import solver_for
 from ..._linear.dense import DenseSolver
-from ..._linear.system import Solve, System
+from ..._linear.iterative import ConjugateGradients
+from ..._linear.sparse import SparseSolver
+from ..._linear.system import Answer, Solve, System
 from ..._tools.arrays import by_precision
 from ..._tools.vectors import cut, head, join, pad, spans, split
 from ...operators._algebra import add, place
@@ -72,7 +74,9 @@ def _shares(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> list[
     shares = []
     for (own, at), slots, layout in zip(scaling.pieces, spans(A.counts), A.layouts, strict=True):
         i, j, values = (cut(vector, slots) for vector in A.entries())
-        shares.append(own.share(Rows((i - at.start, j, values), A.shape[1], layout, cut(softness, at))))
+        shares.append(
+            own.share(Rows((i - at.start, j, values), A.shape[1], layout, cut(softness, at)))
+        )
     return shares
 
 
@@ -114,10 +118,16 @@ def _sparse(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> _Term
     return _Terms(rows_of_system, join(*(share.stiffness for share in shares)), schur, through)
 
 
-def assemble(
-    form: ConicForm, scaling: ProductScaling, caution: Array
-) -> tuple[System, Callable[[Solve], Correction]]:
-    """The regularized system, and the passage to it and back."""
+class Assembled(NamedTuple):
+    system: System
+    dense: System
+    """The same for a dense factorization. It needs less damping, and has the Schur complements in
+    its Gram matrix, where they are shifted by no more than their rounding."""
+    through: Callable[[Solve], Correction]
+
+
+def assemble(form: ConicForm, scaling: ProductScaling, caution: Array) -> Assembled:
+    """The regularization is in proportion to `caution`."""
     dtype, width = caution.dtype, len(form.q)
     softness = caution * by_precision(dtype, *_SOFTNESS) / (form.sigma * form.rows**2)
     if isinstance(form.A, GroupedSparse):
@@ -136,11 +146,17 @@ def assemble(
 
     schur = [widened(complement) for complement in terms.schur]
     system = System(add(damped(_SPARSE_DAMPING), *schur), terms.rows, stiffness, dtype)
-    if isinstance(solver_for(system), DenseSolver):
-        # As part of the Gram matrix, a Schur complement is allowed only its rounding as a shift.
-        gram = add(sandwich(terms.rows, stiffness), *schur)
-        system = System(damped(_DENSE_DAMPING), terms.rows, stiffness, dtype, gram)
-    return system, terms.through
+    gram = add(sandwich(terms.rows, stiffness), *schur)
+    dense = System(damped(_DENSE_DAMPING), terms.rows, stiffness, dtype, gram)
+    return Assembled(system, dense, terms.through)
+
+
+class _Breakdown(ConjugateGradients):
+    """Where a sparse factorization breaks down, more caution helps and CG does not."""
+
+    def factor(self, system: System) -> Solve:
+        unknown = [jnp.full(size, jnp.nan, system.dtype) for size in system.rows.shape]
+        return lambda a, b: Answer(unknown[1], unknown[0], jnp.int32(0))
 
 
 class Solved(NamedTuple):
@@ -152,12 +168,14 @@ class Solved(NamedTuple):
 
 
 def factor(
-    form: ConicForm, scaling: ProductScaling, caution: Array
-) -> Callable[[Array, Array, Array, Array], Solved]:
-    """`caution` multiplies the regularization. Returns a function of `dual`, `primal`, `defect` and the error wanted."""
-    system, through = assemble(form, scaling, caution)
-    solver = solver_for(system) if system.gram is None else DenseSolver()
-    correction = through(solver.factor(system))
+    form: ConicForm, scaling: ProductScaling, caution: Array, wanted: Array
+) -> Callable[[Array, Array, Array], Solved]:
+    """A function of `dual`, `primal` and `defect`, which refines until its error is as `wanted`."""
+    system, dense, through = assemble(form, scaling, caution)
+    solver = solver_for(system)
+    if isinstance(solver, SparseSolver):
+        solver = SparseSolver(fallback=_Breakdown())
+    correction = through(solver.factor(dense if isinstance(solver, DenseSolver) else system))
     width, height = len(form.q), len(form.b)
     weights = join(form.columns / form.force, form.rows / form.length)
     places = spans([width, height, height, height])
@@ -170,7 +188,7 @@ def factor(
         dx, ds, dz, _ = (cut(move, at) for at in places)
         return weights * join(form.P.mv(dx) + form.A.rmv(dz), form.A.mv(dx) + ds)
 
-    def solve(dual: Array, primal: Array, defect: Array, wanted: Array) -> Solved:
+    def solve(dual: Array, primal: Array, defect: Array) -> Solved:
         # The whole defect goes to the slack at first, so that regularization shortens dz.
         start = -scaling.slack(defect)
         rhs = weights * join(dual, primal - start)
