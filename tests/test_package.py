@@ -24,7 +24,7 @@ PUBLIC = {
     mj.smooth: "compose entropy huber kl_divergence least_squares log_sum_exp logistic "
     "multinomial_logistic neg_log_det on poisson quadratic squared_distance with_bounds",
     plot: "convergence sweep",
-    cvxpy: "MADMM",
+    cvxpy: "MADMM layer",
 }
 SIGNATURES = {
     mj.Problem: "phi p q A B c u0 v0 samples",

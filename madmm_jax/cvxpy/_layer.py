@@ -11,7 +11,7 @@ from jax import Array
 
 from .._api.cones import arrange
 from .._api.solve import solve
-from .._model.settings import Options, Settings
+from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._tools.arrays import as_data, common_dtype, full_precision
 from .._tools.closure import in_precision
@@ -48,9 +48,9 @@ class _Model(Tree):
 class Layer:
     """What `layer` returns: call it with one value for each parameter."""
 
-    def __init__(self, model: _Model, tol: Any, max_iter: Any) -> None:
+    def __init__(self, model: _Model, numbers: Numbers) -> None:
         self._model = model
-        self._settings = tol, max_iter
+        self._numbers = numbers
 
     def __call__(self, *values: Any, init: LayerSolution | None = None) -> LayerSolution:
         """Solve the model. `init` is an earlier result of this layer, to start from."""
@@ -62,10 +62,8 @@ class Layer:
                 f"init must be an earlier result of the layer, not {type(init).__name__}"
             )
         values = tuple(map(_checked, inputs, values))
-        dtype = common_dtype(values)
-        settings = Settings.of(dtype, Options(), None, None, *self._settings)
-        tol = None if self._settings[0] is None else settings.tol
-        return _evaluate(self._model, values, tol, settings.max_iter, init and init._conic)
+        settings = Settings.of(common_dtype(values), Options(), self._numbers)
+        return _evaluate(self._model, values, settings.tol, settings.max_iter, init and init._conic)
 
 
 def _checked(given: Input, value: Any) -> Any:
@@ -138,6 +136,8 @@ def layer(
     """
     parameters, variables = _as_list(parameters, "parameters"), _as_list(variables, "variables")
     _check_model(problem, parameters, gp)
+    numbers = Numbers(tol=tol, max_iter=max_iter)
+    raise_visible(Settings.of(np.dtype(float), Options(), numbers).checks())
     duals = {dual.id: c for c in problem.constraints for dual in c.dual_variables}
     known = {variable.id for variable in problem.variables()} | set(duals)
     for variable in variables:
@@ -159,8 +159,7 @@ def layer(
     maximize = isinstance(problem.objective, cp.Maximize)
     program_map = ProgramMap.of(program, arrangement, selections)
     model = _Model(tuple(inputs), program_map, tuple(outputs), maximize, bool(gp))
-    raise_visible(Settings.of(np.float64, Options(), None, None, tol, max_iter).checks())
-    return Layer(model, tol, max_iter)
+    return Layer(model, numbers)
 
 
 def _as_list(leaves: Any, name: str) -> list[Any]:

@@ -25,6 +25,7 @@ _STATUSES = {
     Status.INFEASIBLE: keys.INFEASIBLE,
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
+_DEFAULT_TOL = 1e-7  # CVXPY's users are used to the digits of interior-point solvers
 _NEARLY_SOLVED = 1e-4  # the residuals up to which a stalled solve is `optimal_inaccurate`
 
 
@@ -47,8 +48,8 @@ def cones_of(dims: Any) -> dict[str, Any]:
 class MADMM(ConicSolver):
     """Solves every continuous model that follows the DCP rules, in float64.
 
-    `tol` and `max_iter` may be given here or to `solve`. `solver_stats.extra_stats` holds the
-    library's own result, with its status and residuals.
+    `tol` (1e-7 by default) and `max_iter` may be given here or to `solve`.
+    `solver_stats.extra_stats` holds the library's own result, with its status and residuals.
     """
 
     SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]
@@ -59,7 +60,7 @@ class MADMM(ConicSolver):
 
     def __init__(self, *, tol: float | None = None, max_iter: int | None = None) -> None:
         super().__init__()
-        self._defaults = {"tol": tol, "max_iter": max_iter}
+        self._defaults = {"tol": _DEFAULT_TOL if tol is None else tol, "max_iter": max_iter}
 
     def name(self) -> str:
         return "MADMM"
