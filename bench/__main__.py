@@ -16,6 +16,7 @@ SUITES = [
     "applications",
     "splits",
     "sets",
+    "cones",
     "backends",
     "command",
     "stress",
