@@ -44,7 +44,7 @@ def has_point(status: Array) -> Array:
 def _warm_point(setup: Setup, warm: Warm) -> tuple[Point, Array]:
     """The point, and whether it can be used."""
     model = setup.model
-    w = ravel(warm.w).astype(model.dtype)
+    w = model.completed(ravel(warm.w).astype(model.dtype))
     x = jnp.zeros(model.rows, model.dtype) if warm.x is None else ravel(warm.x).astype(model.dtype)
     gradient = model.phi.gradient(w)
     slope = -gradient - model.w.operator.rmv(x) if warm.slope is None else warm.slope

@@ -108,6 +108,13 @@ class Layout(Tree):
         return self.u.unravel(u), None if self.v is None else self.v.unravel(v)
 
 
+class Deferred(Tree):
+    """A `c` that takes arithmetic, which must wait for the compiled call and its precision."""
+
+    def filled_in(self, model: "Model") -> "Model":
+        raise NotImplementedError
+
+
 class Model(Tree):
     """A problem of one block has a v of size zero; one without a constraint, no rows."""
 
@@ -178,6 +185,8 @@ class Model(Tree):
     def ready(self) -> tuple["Model", list[Check]]:
         """The model in its precision and fit for many products, with the checks of its values."""
         model = jax.tree.map(jnp.asarray, in_precision(self, self.dtype))
+        if isinstance(model.c, Deferred):
+            model = model.c.filled_in(model)
 
         def block(old: Block) -> Block:
             written = (_convert.written_out(part.operator, self.dtype) for part in old.parts)
@@ -194,6 +203,14 @@ class Model(Tree):
         if model.is_sampled:
             ready = ready._with_finite_start()
         return ready, model._checks()
+
+    def completed(self, w: Array) -> Array:
+        """w, which may be u alone: v is then the slack that meets the constraint, or its start."""
+        if len(w) == self.w.size:
+            return w
+        if self.slack is None:
+            return join(w, split(self.first_point(), self.u.size)[1])
+        return join(w, (self.c - self.u.operator.mv(w)) / self.slack)
 
     def starting_at(self, w: Array) -> "Model":
         return self._replace(start=tuple(cut(w, at) for _, at in self.w.pieces))
