@@ -30,7 +30,7 @@ SIGNATURES = {
     mj.Problem: "phi p q A B c u0 v0 samples",
     mj.solve: "problem tau sigma tol max_iter init plain S T history ergodic verbose prepared "
     "backward backward_tol precision",
-    mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol",
+    mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol precision",
     mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol precision",
     mj.solve_unrolled: "problem steps tau sigma tol init",
     mj.sweep: "problem tau sigma params tol max_iter init plain history adapt stop_at_first memory "

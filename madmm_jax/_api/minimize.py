@@ -80,6 +80,7 @@ def minimize(
     verbose: bool = False,
     backward: str = "auto",
     backward_tol: float | None = None,
+    precision: str = "auto",
 ) -> MinimizeSolution:
     """Minimize `phi(x) + Σ fᵢ(Lᵢ x)`: a smooth loss, penalties and constraints.
 
@@ -99,6 +100,8 @@ def minimize(
         verbose: print the residuals at each check.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance.
+        precision: "auto" solves a float32 problem in float64 where the device has it, and returns
+            float32. "native" computes in the problem's own precision throughout.
 
     Returns:
         The solution, with `x`, `multipliers`, `objective`, `status` and `success`.
@@ -119,6 +122,7 @@ def minimize(
         verbose=verbose,
         backward=backward,
         backward_tol=backward_tol,
+        precision=precision,
     )
 
 

@@ -4,7 +4,7 @@ This runs on the host at every call, so it does no arithmetic.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from . import slips, symmetry
 from .model import Block, Layout, Model, Part
 from .problem import Problem
 from .split import Rows
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass
@@ -46,9 +48,14 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
     """The model in `dtype`, or else in the precision of the problem's own data."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a madmm_jax.Problem, not {type(problem).__name__}")
-    if isinstance(problem.A, Rows):
-        dtype = common_dtype(problem) if dtype is None else dtype
-        problem = problem.A.written_into(problem, dtype)
+    if not isinstance(problem.A, Rows):
+        return _describe(problem, dtype)
+    dtype = common_dtype(problem) if dtype is None else dtype
+    problem, right_side = problem.A.written_into(problem, dtype)
+    return _describe(problem, dtype)._replace(c=_with_typed_scalars(right_side, dtype))
+
+
+def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
     phi = Nothing() if problem.phi is None else as_term(problem.phi, "phi")
     blocks = {"u": _drafts(problem.p, problem.A, problem.u0, ("p", "A", "u0"))}
     if any(field is not None for field in (problem.q, problem.B, problem.v0)):
@@ -79,8 +86,12 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
         layout=Layout(spaces[0], spaces[1] if len(spaces) == 2 else None, rows),
         dtype=dtype,
     )
-    # Python and NumPy scalars would otherwise differ in type, and compile separately.
-    return jax.tree.map(lambda x: in_precision(x, dtype) if np.isscalar(x) else x, model)
+    return _with_typed_scalars(model, dtype)
+
+
+def _with_typed_scalars(tree: T, dtype: np.dtype) -> T:
+    """Python and NumPy scalars would otherwise differ in type, and compile separately."""
+    return jax.tree.map(lambda x: in_precision(x, dtype) if np.isscalar(x) else x, tree)
 
 
 def _has_parts(problem: Problem) -> list[bool]:

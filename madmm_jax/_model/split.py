@@ -17,24 +17,19 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._tools.arrays import epsilon, full_precision, noise
-from .._tools.closure import Closure, close, in_precision
-from .._tools.faults import raise_visible
-from .._tools.reductions import peak
+from .._tools.planes import to_planes
 from .._tools.space import Space, ravel
-from .._tools.tree import Tree, is_traced, static
+from .._tools.tree import Tree, static
+from .._tools.vectors import join
 from ..operators._algebra import Stack
 from ..operators._base import Operator
 from ..prox._base import Prox, Zero
-from ..prox._polyhedra import Box
 from ..prox._rules import SeparableSum
 from ..smooth._base import Blocks, Term
 from ..smooth._calculus import OnBlock
+from .model import Deferred, Model
 from .problem import Problem
-from .terms import AffineFunction, Stretch, Summand, not_affine
-
-_PROBE_SIZES = (1.0, 1e4)  # a step function shows at a small point, or else at a large one
-_ROUNDINGS = 1e4  # that an affine function may lose
+from .terms import Offset, Stretch, Summand
 
 
 class Form(enum.Enum):
@@ -90,96 +85,58 @@ class Rows(Tree):
     summands: tuple[Summand, ...]
     split: Split
 
-    def written_into(self, problem: Problem, dtype: DTypeLike) -> Problem:
+    def written_into(self, problem: Problem, dtype: DTypeLike) -> tuple[Problem, "RightSide"]:
+        """The problem with zeros of the right shapes for c and v0, and what replaces those."""
         variable = self.split.variable
         blocks = [summand.operator(variable, dtype) for summand in self.summands]
         stacked = blocks[0] if len(blocks) == 1 else Stack.of(blocks, variable)
-        pairs = list(zip(self.summands, blocks, strict=True))
-        offsets = [_offset(summand, block, variable, dtype) for summand, block in pairs]
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), stacked.target.abstract(dtype))
+        fields: dict[str, Any] = {"A": stacked, "c": zeros}
         if self.split.has_slack:
-            # A u - v = -offsets
-            c = bundle([jax.tree.map(lambda b: -b, offset) for offset in offsets])
-            v0 = _slack_start(stacked, problem.u0, c)
-            return dataclasses.replace(problem, A=stacked, B=-1.0, c=c, v0=v0)
-        sides = zip(self.summands, offsets, strict=True)
-        c = bundle([_right_side(summand, offset) for summand, offset in sides])
-        if self.split.form != Form.ALTERNATING:
-            return dataclasses.replace(problem, A=stacked, c=c)
-        u, v = Space.of(problem.u0), Space.of(problem.v0)
-        A = _columns(stacked, range(u.size), u)
-        B = _columns(stacked, range(u.size, variable.size), v)
-        return dataclasses.replace(problem, A=A, B=B, c=c)
+            fields |= {"B": -1.0, "v0": zeros}
+        elif self.split.form == Form.ALTERNATING:
+            u, v = Space.of(problem.u0), Space.of(problem.v0)
+            fields["A"] = _columns(stacked, range(u.size), u)
+            fields["B"] = _columns(stacked, range(u.size, variable.size), v)
+        sides = tuple(
+            _Side(
+                offset=summand.offset(variable, dtype),
+                value=None if self.split.has_slack else summand.fixed_value,
+                target=block.target,
+            )
+            for summand, block in zip(self.summands, blocks, strict=True)
+        )
+        return dataclasses.replace(problem, **fields), RightSide(sides, self.split.has_slack)
 
 
 def _columns(operator: Operator, span: range, space: Space) -> Operator:
     return Stack((operator.window(range(operator.shape[0]), span),), space, operator.target)
 
 
-def _zeros(space: Space, dtype: DTypeLike) -> ArrayTree:
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), space.abstract(dtype))
+class _Side(Tree):
+    """One term's rows of c: the value that an equality asks for, less the map's offset."""
+
+    offset: Offset | None
+    value: Any
+    target: Space = static()
+
+    def flat(self, dtype: DTypeLike) -> Array:
+        side = jnp.zeros(self.target.size, dtype)
+        if self.value is not None:
+            side = ravel(to_planes(self.value, self.target, "its bound")).astype(dtype)
+        return side if self.offset is None else side - self.offset.flat(dtype)
 
 
-def _offset(summand: Summand, linear: Operator, variable: Space, dtype: DTypeLike) -> ArrayTree:
-    """The map's value at zero."""
-    if not isinstance(summand.map, AffineFunction):
-        return _zeros(linear.target, dtype)
-    function, _ = close(summand.map.function, variable.abstract(dtype))
-    zero = _zeros(variable, dtype)
-    if summand.map.proven:
-        return _evaluate(function, zero)
-    offset, is_affine = _checked_offset(function, linear, zero)
-    raise_visible([(not_affine(summand.name), is_affine)])
-    return offset
+class RightSide(Deferred):
+    sides: tuple[_Side, ...]
+    has_slack: bool = static()
 
-
-@jax.jit
-@full_precision
-def _evaluate(function: Closure, x: ArrayTree) -> ArrayTree:
-    return function(x)
-
-
-@jax.jit
-@full_precision
-def _checked_offset(function: Closure, linear: Operator, zero: ArrayTree) -> tuple[Any, Array]:
-    """The value at zero, and whether other values agree with it and the linear part.
-
-    If they do not, the value is NaN: under a trace that ends in `INVALID_INPUT`.
-    """
-    space, dtype = Space.of(zero), ravel(zero).dtype
-    offset = function(zero)
-
-    def agrees(size: Array) -> Array:
-        x = size * noise(space.size, dtype)
-        value, slope = ravel(function(space.unravel(x))), linear.mv(x)
-        error = jnp.abs(value - ravel(offset) - slope)
-        return jnp.all(error <= _ROUNDINGS * epsilon(dtype) * peak(value, slope))
-
-    is_affine = jnp.all(jax.lax.map(agrees, jnp.array(_PROBE_SIZES, dtype)))
-    return jax.tree.map(lambda b: jnp.where(is_affine, b, jnp.nan), offset), is_affine
-
-
-def _right_side(equality: Summand, offset: ArrayTree) -> ArrayTree:
-    assert isinstance(equality.function, Box)
-    value, space = equality.function.lower, Space.of(offset)
-    xp: Any = jnp if is_traced(value) else np
-    if space.is_array:
-        return xp.broadcast_to(value, space.shapes[0]) - offset
-    entries = space.as_real.unravel(xp.broadcast_to(value, space.entries))
-    return jax.tree.map(lambda entry, b: entry - b, entries, offset)
-
-
-def _slack_start(A: Operator, x0: ArrayTree, c: ArrayTree) -> ArrayTree:
-    if not is_traced(x0) and not any(np.any(np.asarray(leaf)) for leaf in jax.tree.leaves(x0)):
-        return jax.tree.map(lambda side: -side, c)
-    return _excess(A, x0, c)
-
-
-@jax.jit
-@full_precision
-def _excess(A: Operator, x: ArrayTree, c: ArrayTree) -> ArrayTree:
-    side = ravel(c)
-    image = in_precision(A, side.dtype).mv(ravel(x).astype(side.dtype))
-    return jax.lax.stop_gradient(Space.of(c).unravel(image - side))
+    def filled_in(self, model: Model) -> Model:
+        model = model._replace(c=join(*(side.flat(model.dtype) for side in self.sides)))
+        if not self.has_slack:
+            return model
+        u = ravel(model.start[0])
+        return model.starting_at(jax.lax.stop_gradient(model.completed(u)))
 
 
 def as_problem(

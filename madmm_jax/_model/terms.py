@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from .._tools import affine
-from .._tools.closure import close
+from .._tools.closure import Closure, close
 from .._tools.degree import degree
 from .._tools.faults import raise_visible
-from .._tools.space import Space
+from .._tools.space import Space, ravel
 from .._tools.tree import Tree, is_traced, static
 from ..operators import _convert
 from ..operators._algebra import Stack, place
@@ -42,6 +43,23 @@ class AffineFunction(Tree):
     function: Any
     proven: bool = static()
     """Whether its operations prove it affine. If not, its values are checked."""
+    has_forward_mode: bool = static(default=True)
+
+
+class Offset(Tree):
+    """A map's value at zero."""
+
+    function: Closure
+    variable: Space = static()
+    proven: bool = static()
+
+    def flat(self, dtype: DTypeLike) -> Array:
+        """NaN if the map proves not to be affine: under a trace, that gives `INVALID_INPUT`."""
+        offset = ravel(self.function(self.variable.unravel(jnp.zeros(self.variable.size, dtype))))
+        if self.proven:
+            return offset
+        agrees = affine.looks_affine(jax.lax.stop_gradient(self.function), self.variable, dtype)
+        return jnp.where(agrees, offset, jnp.nan)
 
 
 class Summand(Tree):
@@ -65,13 +83,25 @@ class Summand(Tree):
         lower, upper = self.function.lower, self.function.upper
         return lower is upper or (not is_traced(lower, upper) and bool(np.all(lower == upper)))
 
+    @property
+    def fixed_value(self) -> Any:
+        assert isinstance(self.function, Box)
+        return self.function.lower
+
+    def offset(self, variable: Space, dtype: DTypeLike) -> Offset | None:
+        if not isinstance(self.map, AffineFunction):
+            return None
+        function, _ = close(self.map.function, variable.abstract(dtype))
+        return Offset(function, variable, self.map.proven)
+
     def operator(self, variable: Space, dtype: DTypeLike) -> Operator:
         """The linear part of the map."""
         linear = self.map
         if isinstance(linear, Stretch):
             return _selection(linear, variable)
         if isinstance(linear, AffineFunction):
-            linear = jax.tree_util.Partial(affine.linear_part, linear.function)
+            part = affine.linear_part if linear.has_forward_mode else affine.change_from_zero
+            linear = jax.tree_util.Partial(part, linear.function)
         bound = _convert.bind(linear, variable, dtype, f"the map of {self.name}")
         if self.in_phi and bound.target != Space.array(bound.shape[0]):
             refuse_complex(bound.target)
@@ -147,7 +177,8 @@ def _read_map(linear: Any, name: str, variable: Space, dtype: DTypeLike) -> Any:
         return described if affine.is_homogeneous(closure) else AffineFunction(described, True)
     if not affine.has_constant_slope(closure, variable, dtype):
         raise ValueError(not_affine(name))
-    return AffineFunction(described, proven=False)
+    reverse_only = any("custom_vjp" in eqn.primitive.name for eqn in closure.program.equations())
+    return AffineFunction(described, proven=False, has_forward_mode=not reverse_only)
 
 
 def take_out_divergences(
@@ -196,7 +227,9 @@ def not_affine(name: str) -> str:
 def blame(summands: Sequence[Summand], variable: Space, dtype: DTypeLike) -> None:
     """Raise for the first term that is at fault on its own. It is too slow for every call."""
     for summand in summands:
-        operator = summand.operator(variable, dtype)
+        operator, offset = summand.operator(variable, dtype), summand.offset(variable, dtype)
+        if offset is not None:
+            raise_visible([(not_affine(summand.name), jnp.isfinite(offset.flat(dtype)))])
         raise_visible(_convert.checks(operator, dtype, f"the map of {summand.name}"))
         target = operator.target
         entry = _complex.bind(summand.function, target, dtype, summand.name)

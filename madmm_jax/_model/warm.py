@@ -3,23 +3,19 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._tools.arrays import full_precision
 from .._tools.planes import flat_planes
-from .._tools.space import Space, ravel
-from .._tools.vectors import join, split
+from .._tools.space import Space
 from .describe import as_variable
 from .model import Model
 
 
 class Guess(NamedTuple):
-    """Flat vectors. `x` is None where no multiplier was given."""
+    """Real arrays in the order of the flat vectors. v and `x` are None if they were not given."""
 
-    w: Array
-    x: Array | None
+    w: tuple[Any, Any]
+    x: Any
 
 
 class Given(NamedTuple):
@@ -42,7 +38,7 @@ def from_arrays(init: Any, model: Model) -> Guess:
         None if value is None else checked(value, space, f"{name} in init")
         for value, space, name in zip(given, spaces, Given._fields, strict=True)
     )
-    return Guess(_joined(model, u, v), None if x is None else ravel(x))
+    return Guess((u, v), x)
 
 
 def _by_name(init: Any, model: Model) -> Given:
@@ -78,17 +74,3 @@ def checked(value: Any, space: Space | None, name: str) -> Any:
     if tuple(map(np.shape, leaves)) != space.shapes:
         raise ValueError(f"{name} has shape {Space.of(as_variable(value, name))}, not {space}")
     return flat_planes(space.structure.unflatten(leaves), space, name)
-
-
-@jax.jit
-@full_precision
-def _joined(model: Model, u: Any, v: Any) -> Array:
-    """A missing v is the slack that meets the constraint, or else v's own start."""
-    u = ravel(u).astype(model.dtype)
-    if v is not None:
-        return join(u, ravel(v).astype(model.dtype))
-    if model.slack is None:
-        v = split(model.first_point(), model.u.size)[1]
-    else:
-        v = (ravel(model.c) - model.u.operator.mv(u)) / model.slack
-    return jax.lax.stop_gradient(join(u, jnp.asarray(v, model.dtype)))

@@ -12,11 +12,16 @@ from chex import ArrayTree
 from jax.extend import core
 from jax.typing import DTypeLike
 
+from .arrays import epsilon, noise
 from .closure import Closure
-from .space import Space
+from .reductions import peak
+from .space import Space, ravel
 
 _PRODUCTS = frozenset(["mul", "div", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
 _COPIES = frozenset(["broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy"])
+_PROBE_SIZES = (1.0, 1e4)  # a step shows at a small point, or else at a large one
+_STRETCH = -2.7182818  # no whole number, which a staircase would pass
+_ROUNDINGS = 1e3  # that an affine function may lose
 
 
 class _Value(enum.Enum):
@@ -84,8 +89,30 @@ def has_constant_slope(function: Closure, source: Space, dtype: DTypeLike) -> bo
     return True
 
 
+def looks_affine(function: Closure, source: Space, dtype: DTypeLike) -> jax.Array:
+    """Whether its values at a few points lie on lines through its value at zero.
+
+    With a constant slope, only steps such as those of `sign` and `round` can keep them off.
+    """
+
+    def at(x: jax.Array) -> jax.Array:
+        return ravel(function(source.unravel(x)))
+
+    def agrees(size: jax.Array) -> jax.Array:
+        x = size * noise(source.size, dtype)
+        origin, near, far = jax.lax.map(at, jnp.stack([0 * x, x, _STRETCH * x]))
+        error = jnp.abs(far - origin - _STRETCH * (near - origin))
+        return jnp.all(error <= _ROUNDINGS * epsilon(dtype) * peak(origin, near, far))
+
+    return jnp.all(jax.lax.map(agrees, jnp.array(_PROBE_SIZES, dtype)))
+
+
+def change_from_zero(function: Callable[[ArrayTree], ArrayTree], x: ArrayTree) -> ArrayTree:
+    return jax.tree.map(jnp.subtract, function(x), function(jax.tree.map(jnp.zeros_like, x)))
+
+
 def linear_part(function: Callable[[ArrayTree], ArrayTree], x: ArrayTree) -> ArrayTree:
-    """`function(x) - function(0)` for an affine function, with no cancellation."""
+    """`change_from_zero` for an affine function, with no cancellation."""
     zero = jax.tree.map(jnp.zeros_like, x)
     return jax.jvp(function, (zero,), (x,))[1]
 
