@@ -1,28 +1,42 @@
 """Choose the form in which `minimize` hands a problem to the solver. See `split`."""
 
+import enum
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
-from jax.typing import DTypeLike
+from jax import Array
 
+from .._linear.choose import solver_for
+from .._linear.iterative import ConjugateGradients
+from .._linear.system import System
 from .._tools.space import Space
+from ..operators._algebra import add
+from ..operators._base import Operator
+from ..operators._convert import written_out
+from ..operators._matrices import Diagonal
+from ..operators._products import gram
 from ..prox._base import Prox, Zero
 from ..prox._polyhedra import Box, BoxSection, Simplex
 from ..prox._spectral import Semidefinite
 from ..prox._symmetric import can_be_symmetric, suits_symmetric
-from ..smooth._base import Term
+from ..smooth._base import Nothing, Term
 from ..smooth._calculus import OnBlock, WithBounds
 from . import symmetry
 from .split import Form, Split
 from .terms import Stretch, Summand
+
+_SMALL = 150  # variables; up to here a factorization costs no more than a few steps
+_FEW_ROWS = 0.1  # for each variable
 
 
 def choose_split(
     phi: Term | None,
     summands: Sequence[Summand],
     x0: ArrayTree,
-    dtype: DTypeLike,
+    dtype: np.dtype,
     form: Form | None = None,
 ) -> Split:
     """`form` overrules the choice, for comparisons."""
@@ -90,16 +104,52 @@ def _best_form(
     leading: Sequence[Summand],
     others: Sequence[Summand],
     variable: Space,
-    dtype: DTypeLike,
+    dtype: np.dtype,
 ) -> Form:
     if not leading:
         return Form.EXACT
     if all(summand.is_equality for summand in others):
         return Form.ALTERNATING if _can_alternate(phi, leading) else Form.PROXIMAL
+    bound = Nothing() if phi is None else phi.bind((variable,), dtype)
     restricted = any(not isinstance(summand.function.domain, Zero) for summand in leading)
-    if restricted and phi is not None and "sampled" in phi.bind((variable,), dtype).origins:
+    if restricted and "sampled" in bound.origins:
         return Form.PROXIMAL  # phi may be defined only there
-    return Form.EXACT
+    if variable.size <= _SMALL:
+        return Form.EXACT
+    maps = [summand.operator(variable, dtype) for summand in others]
+    step = jax.eval_shape(_exact_step, bound, maps, jax.ShapeDtypeStruct((variable.size,), dtype))
+    # Copies and a few rows leave the proximal form as well conditioned as phi alone is.
+    rows = sum(L.shape[0] for L, s in zip(maps, others, strict=True) if not _is_direct(s))
+    worth_factoring = step == _Step.FACTORED and rows > _FEW_ROWS * variable.size
+    return Form.EXACT if step == _Step.FREE or worth_factoring else Form.PROXIMAL
+
+
+@jax.tree_util.register_static
+class _Step(enum.Enum):
+    """What an exact step in x takes."""
+
+    FREE = enum.auto()
+    """A division, or an FFT."""
+    FACTORED = enum.auto()
+    OUT_OF_REACH = enum.auto()
+
+
+def _exact_step(phi: Term, maps: Sequence[Operator], x: Array) -> _Step:
+    """The answer depends on shapes alone."""
+    one = jnp.ones((), x.dtype)
+    parts = [gram(written_out(operator, x.dtype), one) for operator in maps]
+    if "sampled" not in phi.origins:  # a sampled bound is diagonal
+        bounds = phi.ready(x.dtype).bounds(x, len(x))
+        parts += [bounds.lower, bounds.spread]
+    total = add(Diagonal.of(one, len(x)), *parts)
+    if total.is_diagonal or total.grid:
+        return _Step.FREE
+    iterative = isinstance(solver_for(System.without_rows(total, x.dtype)), ConjugateGradients)
+    return _Step.OUT_OF_REACH if iterative else _Step.FACTORED
+
+
+def _is_direct(summand: Summand) -> bool:
+    return isinstance(summand.map, Stretch)
 
 
 def _can_alternate(phi: Term | None, leading: Sequence[Summand]) -> bool:

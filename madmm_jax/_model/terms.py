@@ -1,5 +1,6 @@
 """The terms `fᵢ(Lᵢ x)` of `minimize`, read from what users write."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -30,11 +31,13 @@ from ..smooth._losses import refuse_complex
 from . import slips
 
 
-class Stretch(Tree):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Stretch:
     """Consecutive entries of the flat variable, seen in some shape."""
 
-    span: range = static()
-    space: Space = static()
+    span: range
+    space: Space
 
 
 class AffineFunction(Tree):
@@ -55,7 +58,8 @@ class Offset(Tree):
 
     def flat(self, dtype: DTypeLike) -> Array:
         """NaN if the map proves not to be affine: under a trace, that gives `INVALID_INPUT`."""
-        offset = ravel(self.function(self.variable.unravel(jnp.zeros(self.variable.size, dtype))))
+        zero = self.variable.unravel(jnp.zeros(self.variable.size, dtype))
+        offset = ravel(self.function(zero)).astype(dtype)
         if self.proven:
             return offset
         agrees = affine.looks_affine(jax.lax.stop_gradient(self.function), self.variable, dtype)
@@ -224,7 +228,7 @@ def not_affine(name: str) -> str:
     )
 
 
-def blame(summands: Sequence[Summand], variable: Space, dtype: DTypeLike) -> None:
+def blame(summands: Sequence[Summand], variable: Space, dtype: np.dtype) -> None:
     """Raise for the first term that is at fault on its own. It is too slow for every call."""
     for summand in summands:
         operator, offset = summand.operator(variable, dtype), summand.offset(variable, dtype)

@@ -50,16 +50,21 @@ def test_every_kind_of_term_at_once(dtype):
     assert_allclose(solution.multipliers[2], limits[0].dual_value, atol=100 * tol)
 
 
-def test_a_pytree_with_a_term_on_each_part():
+def test_a_pytree_with_a_term_on_each_part(compilations):
+    def fit(X, y, total):
+        terms = [
+            (prox.nonneg(), lambda x: x["w"][3:]),
+            (prox.l1(2.0), lambda x: x["w"][:2]),
+            (prox.box(0.5, 0.5), lambda x: x["w"].sum() + x["b"] + 0.5 - total),
+        ]
+        start = {"w": np.zeros(6), "b": 0.0}
+        return mj.minimize(lambda x: jnp.sum((X @ x["w"] + x["b"] - y) ** 2) / 2, start, terms)
+
     X, y = regression()
-    terms = [
-        (prox.nonneg(), lambda x: x["w"][3:]),
-        (prox.l1(2.0), lambda x: x["w"][:2]),
-        (prox.box(0.5, 0.5), lambda x: x["w"].sum() + x["b"] - 1),
-    ]
-    solution = mj.minimize(
-        lambda x: jnp.sum((X @ x["w"] + x["b"] - y) ** 2) / 2, {"w": np.zeros(6), "b": 0.0}, terms
-    )
+    fit(X, y + 1e-9, 1.5 + 1e-9)
+    compilations.clear()
+    solution = fit(X, y, 1.5)
+    assert not compilations
     w, b = cp.Variable(6), cp.Variable()
     equality = cp.sum(w) + b == 1.5
     reference(cp.sum_squares(X @ w + b - y) / 2 + 2 * cp.norm1(w[:2]), [w[3:] >= 0, equality])
