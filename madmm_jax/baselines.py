@@ -31,12 +31,22 @@ __all__ = ["admm", "alm", "hong", "three_block_admm"]
 
 
 def alm(problem: Problem, **settings: Any) -> Solution:
-    """The augmented Lagrangian method: minimize over u and v together, then move x."""
+    """The augmented Lagrangian method: minimize over u and v together, then move x.
+
+    Args:
+        problem: what to solve.
+        **settings: `tau`, `sigma`, `tol`, `max_iter`, `history` and `ergodic`, as for `solve`.
+    """
     return _solve(problem, _ALM, **settings)
 
 
 def admm(problem: Problem, **settings: Any) -> Solution:
-    """Classic ADMM: minimize the augmented Lagrangian itself over u, then over v."""
+    """Classic ADMM: minimize the augmented Lagrangian itself over u, then over v.
+
+    Args:
+        problem: what to solve.
+        **settings: `tau`, `sigma`, `tol`, `max_iter`, `history` and `ergodic`, as for `solve`.
+    """
     return _solve(problem, _ADMM, **settings)
 
 
@@ -44,6 +54,10 @@ def three_block_admm(problem: Problem, **settings: Any) -> Solution:
     """Direct ADMM over u, v and a copy of (u, v) that carries phi. It may diverge.
 
     Each part of a block is a block of its own here, and with no phi there is no copy.
+
+    Args:
+        problem: what to solve.
+        **settings: `tau`, `sigma`, `tol`, `max_iter`, `history` and `ergodic`, as for `solve`.
     """
     return _solve(problem, _THREE_BLOCK, **settings)
 
@@ -60,6 +74,14 @@ def hong(
     """The method of Hong et al.: majorize again before the v step, and take a small dual step.
 
     Step k has the length `tau`, or `tau / sqrt(k)` if `diminishing`.
+
+    Args:
+        problem: what to solve.
+        tau: the dual step length.
+        diminishing: whether it shrinks with each step.
+        S: the proximal term of u, as a matrix or a scalar, in place of ours. It holds σ fixed.
+        T: the proximal term of v, likewise.
+        **settings: `sigma`, `tol`, `max_iter`, `history` and `ergodic`, as for `solve`.
     """
     return _solve(problem, _HONG[bool(diminishing)], (S, T), tau=tau, **settings)
 

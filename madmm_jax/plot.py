@@ -47,6 +47,12 @@ def convergence(
     One solution is drawn with its primal and dual residuals; a dict of them, one curve each.
     `slope` makes the steps logarithmic and adds the line 1/k. `work` gives, for each name in the
     dict, the work done by the end of each step; the curves are then drawn against that.
+
+    Args:
+        solutions: a solution, or a dict from labels to solutions.
+        slope: whether to compare with the rate 1/k.
+        ax: the Matplotlib axes on which to draw; by default new ones.
+        work: a dict like `solutions`, of arrays with an entry for each step.
     """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
     curves: dict[str, np.ndarray] = {}
@@ -83,7 +89,12 @@ def convergence(
 
 
 def sweep(solution: SweepSolution, *, ax: Any = None) -> Any:
-    """Draw a sweep's iteration counts, as a curve or a heat map; return the axes."""
+    """Draw a sweep's iteration counts, as a curve or a heat map; return the axes.
+
+    Args:
+        solution: the result of `sweep`, with one or two axes.
+        ax: the Matplotlib axes on which to draw; by default new ones.
+    """
     if not isinstance(solution, SweepSolution) or len(solution.grid) > 2:
         raise ValueError("solution must come from a sweep over one or two axes")
     names, values = list(solution.grid), [np.asarray(axis) for axis in solution.grid.values()]

@@ -89,6 +89,13 @@ def certify(
     """Evaluate the conditions of Theorems 4.1, 4.2 and 4.3 for `solve(..., plain=True)`.
 
     S and T default to the solver's own choice. It runs on concrete values, outside `jit`.
+
+    Args:
+        problem: the problem to examine.
+        tau: the dual step length.
+        sigma: the penalty.
+        S: the proximal term of u; by default the solver's own.
+        T: the proximal term of v, likewise.
     """
     model, tau, sigma = describe(problem), as_scalar(tau, "tau"), as_scalar(sigma, "sigma")
     if is_traced(model, tau, sigma, S, T):

@@ -85,7 +85,8 @@ class Result(Tree):
         objective: the objective at the returned point; ±inf if infeasible or unbounded.
         iterations: ADMM steps plus Newton steps.
         status: see `Status`.
-        primal_residual, dual_residual: the relative KKT residuals, in the user's units.
+        primal_residual: the relative residual of the constraint, in the user's units.
+        dual_residual: that of the optimality conditions.
         sigma: the penalty in force at the end.
         objective_error: a bound on the objective's error; infinite far from a solution.
     """
@@ -127,9 +128,11 @@ class Solution(Result):
     """The result of `solve`, a pytree. `v` is None in a problem of one block.
 
     Attributes:
-        u, v: the variables, exactly inside the domains of p and q.
+        u: the first block, exactly inside the domain of p.
+        v: the second, exactly inside the domain of q.
         multiplier: x in the Lagrangian `objective + <x, A u + B v - c>`.
-        history, ergodic: None unless asked for.
+        history: the residuals, objective and σ at each step; None unless asked for.
+        ergodic: the means of the iterates; None unless asked for.
     """
 
     u: Any

@@ -135,14 +135,22 @@ def _from_sparse(matrix: Any, name: str) -> Sparse:
 
 
 def sparse(matrix: Any) -> Operator:
-    """A SciPy or JAX sparse matrix as a pytree, arranged once for fast products."""
+    """A SciPy or JAX sparse matrix as a pytree, arranged once for fast products.
+
+    Args:
+        matrix: a SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR`.
+    """
     if not is_sparse_matrix(matrix):
         raise TypeError(f"matrix must be a SciPy or JAX sparse matrix, not {type(matrix).__name__}")
     return _from_sparse(matrix, "matrix")
 
 
 def stack(*operators: Any) -> Operator:
-    """The map `x -> (first(x), second(x), ...)`. A scalar stands for a multiple of the identity."""
+    """The map `x -> (first(x), second(x), ...)`. A scalar stands for a multiple of the identity.
+
+    Args:
+        *operators: matrices, operators or scalars, of which at least one is no scalar.
+    """
     blocks = [describe(block, "each operator of stack") for block in operators]
     shaped = [block for block in blocks if isinstance(block, Operator)]
     if not shaped or any(callable(b) and not isinstance(b, Operator) for b in blocks):

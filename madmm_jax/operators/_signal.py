@@ -158,6 +158,11 @@ def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = Fal
     """Convolution with a centred kernel; the result has the same shape.
 
     Beyond its edges the array repeats if `periodic`, and is zero otherwise.
+
+    Args:
+        kernel: a real array with as many axes as `shape`, and no larger.
+        shape: the shape of the array that is filtered.
+        periodic: whether the array wraps around.
     """
     kernel, size = as_data(kernel, "kernel"), _as_shape(shape)
     if np.ndim(kernel) != len(size) or np.any(np.greater(kernel.shape, size)):
@@ -166,7 +171,11 @@ def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = Fal
 
 
 def mask(keep: Any) -> Operator:
-    """Entrywise product with `keep`: booleans to hide entries, or any weights."""
+    """Entrywise product with `keep`: booleans to hide entries, or any weights.
+
+    Args:
+        keep: an array of the variable's shape.
+    """
     keep = as_data(keep, "keep", allow_complex=True)
     if not np.ndim(keep):
         raise ValueError("keep must be an array of the variable's shape")

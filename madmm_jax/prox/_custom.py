@@ -78,6 +78,11 @@ def custom(
 
     `value` makes the reported objective exact. `separable` promises that `prox` acts entrywise and
     takes a `step` of z's shape, which lets the solver scale each entry.
+
+    Args:
+        prox: a JAX function that returns `argmin f(x) + |x - z|² / (2 step)`, in the shape of z.
+        value: the function f itself.
+        separable: whether f is a sum of functions of one entry each.
     """
     if not callable(prox) or not (value is None or callable(value)):
         raise TypeError("prox and value must be functions")

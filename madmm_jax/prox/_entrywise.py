@@ -125,40 +125,75 @@ class Entropy(OnPositives):
 
 
 def l1(weight: Any = 1.0) -> Prox:
-    """`sum(weight * |x|)`."""
+    """`sum(weight * |x|)`.
+
+    Args:
+        weight: not negative; a scalar, or an array that broadcasts against x.
+    """
     return checked(L1(as_data(weight, "weight")))
 
 
 def squared_l2(weight: Any = 1.0) -> Prox:
-    """`sum(weight * x²) / 2`."""
+    """`sum(weight * x²) / 2`.
+
+    Args:
+        weight: not negative; a scalar, or an array that broadcasts against x.
+    """
     return checked(SquaredL2(as_data(weight, "weight")))
 
 
 def elastic_net(l1_weight: Any = 1.0, l2_weight: Any = 1.0) -> Prox:
-    """`sum(l1_weight * |x| + l2_weight * x² / 2)`."""
+    """`sum(l1_weight * |x| + l2_weight * x² / 2)`.
+
+    Args:
+        l1_weight: not negative; a scalar, or an array that broadcasts against x.
+        l2_weight: likewise.
+    """
     return checked(ElasticNet(as_data(l1_weight, "l1_weight"), as_data(l2_weight, "l2_weight")))
 
 
 def huber(weight: Any = 1.0, delta: Any = 1.0) -> Prox:
-    """`sum(weight * h(x))`, where h is `x² / 2` up to `|x| = delta` and linear beyond."""
+    """`sum(weight * h(x))`, where h is `x² / 2` up to `|x| = delta` and linear beyond.
+
+    Args:
+        weight: not negative; a scalar, or an array that broadcasts against x.
+        delta: where the loss turns linear; positive.
+    """
     return checked(Huber(as_data(weight, "weight"), as_data(delta, "delta")))
 
 
 def hinge(weight: Any = 1.0) -> Prox:
-    """`sum(weight * max(1 - x, 0))`."""
+    """`sum(weight * max(1 - x, 0))`.
+
+    Args:
+        weight: not negative; a scalar, or an array that broadcasts against x.
+    """
     return checked(Hinge(as_data(weight, "weight")))
 
 
 def quantile(weight: Any = 1.0, level: Any = 0.5) -> Prox:
-    """The pinball loss `sum(weight * max(level * x, (level - 1) * x))`."""
+    """The pinball loss `sum(weight * max(level * x, (level - 1) * x))`.
+
+    Args:
+        weight: not negative; a scalar, or an array that broadcasts against x.
+        level: between 0 and 1. With 1 the loss is `max(x, 0)`.
+    """
     return checked(Quantile(as_data(weight, "weight"), as_data(level, "level")))
 
 
 def log_barrier(weight: Any = 1.0) -> Prox:
-    """`-sum(weight * log(x))` on `x > 0`."""
+    """`-sum(weight * log(x))` on `x > 0`.
+
+    Args:
+        weight: positive; a scalar, or an array that broadcasts against x.
+    """
     return checked(LogBarrier(as_data(weight, "weight")))
 
 
 def entropy(weight: Any = 1.0) -> Prox:
-    """The negative entropy `sum(weight * x * log(x))` on `x >= 0`."""
+    """The negative entropy `sum(weight * x * log(x))` on `x >= 0`.
+
+    Args:
+        weight: positive; a scalar, or an array that broadcasts against x.
+    """
     return checked(Entropy(as_data(weight, "weight")))

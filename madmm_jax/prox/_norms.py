@@ -99,19 +99,30 @@ class SecondOrderCone(Cone):
 
 
 def l2(weight: Any = 1.0) -> Prox:
-    """`weight * |x|₂`, not squared."""
+    """`weight * |x|₂`, not squared.
+
+    Args:
+        weight: a scalar, not negative.
+    """
     return checked(L2(as_scalar(weight, "weight")))
 
 
 def linf(weight: Any = 1.0) -> Prox:
-    """`weight * max(|x|)`."""
+    """`weight * max(|x|)`.
+
+    Args:
+        weight: a scalar, not negative.
+    """
     return checked(LInf(as_scalar(weight, "weight")))
 
 
 def group_lasso(weight: Any = 1.0, *, groups: Any = None, axis: int = -1) -> Prox:
-    """The sum over groups of `weight * |x[group]|₂`; `weight` is a scalar or one per group.
+    """The sum over groups of `weight * |x[group]|₂`.
 
-    `groups` numbers each entry's group from 0. Without it, each slice along `axis` is a group.
+    Args:
+        weight: not negative; a scalar, or one for each group.
+        groups: each entry's group, as an integer from 0.
+        axis: without `groups`, each slice along this axis is a group.
     """
     return _grouped(weight, None, groups, axis)
 
@@ -119,7 +130,14 @@ def group_lasso(weight: Any = 1.0, *, groups: Any = None, axis: int = -1) -> Pro
 def sparse_group_lasso(
     weight: Any = 1.0, l1_weight: Any = 1.0, *, groups: Any = None, axis: int = -1
 ) -> Prox:
-    """`group_lasso(weight)` plus `l1(l1_weight)`."""
+    """`group_lasso(weight)` plus `l1(l1_weight)`.
+
+    Args:
+        weight: not negative; a scalar, or one for each group.
+        l1_weight: not negative; a scalar, or an array that broadcasts against x.
+        groups: each entry's group, as an integer from 0.
+        axis: without `groups`, each slice along this axis is a group.
+    """
     return _grouped(weight, as_data(l1_weight, "l1_weight"), groups, axis)
 
 
@@ -138,7 +156,11 @@ def _grouped(weight: Any, entrywise: Any, groups: Any, axis: int) -> Prox:
 
 
 def l2_ball(radius: Any = 1.0) -> Prox:
-    """`|x|₂ <= radius`."""
+    """`|x|₂ <= radius`.
+
+    Args:
+        radius: a scalar, not negative.
+    """
     return checked(L2Ball(as_scalar(radius, "radius")))
 
 

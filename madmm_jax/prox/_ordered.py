@@ -92,5 +92,9 @@ def monotone() -> Prox:
 
 
 def total_variation(weight: Any = 1.0) -> Prox:
-    """`weight * sum(|x[i + 1] - x[i]|)` for a vector."""
+    """`weight * sum(|x[i + 1] - x[i]|)` for a vector.
+
+    Args:
+        weight: a scalar, not negative.
+    """
     return checked(TotalVariation(as_scalar(weight, "weight")))

@@ -217,7 +217,13 @@ class BoxSection(Set):
 
 
 def box(lower: Any = -np.inf, upper: Any = np.inf) -> Box:
-    """`lower <= x <= upper`. Bounds broadcast, and may be infinite or None."""
+    """`lower <= x <= upper`. Bounds broadcast, and may be infinite or None.
+
+    Args:
+        lower: the lower bounds; None or -inf for none.
+        upper: the upper bounds; None or inf for none. Equal bounds make an equality, and may be
+            complex.
+    """
     lower = -np.inf if lower is None else as_data(lower, "lower", allow_complex=True)
     upper = np.inf if upper is None else as_data(upper, "upper", allow_complex=True)
     try:
@@ -233,47 +239,86 @@ def nonneg() -> Prox:
 
 
 def linf_ball(radius: Any = 1.0) -> Prox:
-    """`|x| <= radius` in every entry."""
+    """`|x| <= radius` in every entry.
+
+    Args:
+        radius: not negative; a scalar, or an array that broadcasts against x.
+    """
     radius = as_data(radius, "radius")
     raise_visible([("radius must not be negative", radius >= 0)])
     return LInfBall(-radius, radius)
 
 
 def l1_ball(radius: Any = 1.0) -> Prox:
-    """`sum(|x|) <= radius`."""
+    """`sum(|x|) <= radius`.
+
+    Args:
+        radius: a scalar, not negative.
+    """
     return checked(L1Ball(as_scalar(radius, "radius")))
 
 
 def simplex(total: Any = 1.0) -> Prox:
-    """`x >= 0` and `sum(x) = total`."""
+    """`x >= 0` and `sum(x) = total`.
+
+    Args:
+        total: a positive scalar.
+    """
     return checked(Simplex(as_scalar(total, "total")))
 
 
 def capped_simplex(cap: Any = 1.0, total: Any = 1.0) -> Prox:
-    """`0 <= x <= cap` and `sum(x) = total`."""
+    """`0 <= x <= cap` and `sum(x) = total`.
+
+    Args:
+        cap: not negative; a scalar, or an array that broadcasts against x.
+        total: a scalar, at most the sum of the caps.
+    """
     cap, total = as_data(cap, "cap"), as_scalar(total, "total")
     raise_visible([("cap must not be negative", cap >= 0), nonnegative(total, "total")])
     return box_section(0.0, cap, 1.0, total)
 
 
 def box_section(lower: Any, upper: Any, a: Any, b: Any) -> Prox:
-    """`lower <= x <= upper` and `sum(a * x) = b`."""
+    """`lower <= x <= upper` and `sum(a * x) = b`.
+
+    Args:
+        lower: the lower bounds; None or -inf for none.
+        upper: the upper bounds; None or inf for none.
+        a: the normal, which broadcasts against x and is not all zero.
+        b: a scalar.
+    """
     return BoxSection(box(lower, upper), hyperplane(a, b))
 
 
 def hyperplane(a: Any, b: Any = 0.0) -> Hyperplane:
-    """`sum(a * x) = b`."""
+    """`sum(a * x) = b`.
+
+    Args:
+        a: the normal, which broadcasts against x and is not all zero.
+        b: a scalar.
+    """
     a, b = as_data(a, "a", allow_complex=True), as_scalar(b, "b", allow_complex=True)
     return checked(Hyperplane(a, b))
 
 
 def halfspace(a: Any, b: Any = 0.0) -> Prox:
-    """`sum(a * x) <= b`."""
+    """`sum(a * x) <= b`.
+
+    Args:
+        a: the normal, which broadcasts against x and is not all zero.
+        b: a scalar.
+    """
     return checked(Halfspace(as_data(a, "a"), as_scalar(b, "b")))
 
 
 def affine(A: Any, b: Any) -> Prox:
-    """`A @ x = b`, for a dense A whose rows may be dependent."""
+    """`A @ x = b`, for a dense A whose rows may be dependent.
+
+    Args:
+        A: a small matrix, with a column for each entry of x. It is factored at once.
+        b: a scalar, or one for each row.
+    """
     A, b = as_data(A, "A", allow_complex=True), as_data(b, "b", allow_complex=True)
     if np.ndim(A) != 2 or np.shape(b) not in ((), A.shape[:1]):
         raise ValueError(f"A of shape {np.shape(A)} and b of shape {np.shape(b)} do not match")

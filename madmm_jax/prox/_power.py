@@ -142,5 +142,8 @@ def power_cone(alpha: Any) -> Prox:
 
     The variable has shape `(..., 3)`, or is a vector of consecutive triples. `alpha` is a scalar
     or one for each triple, strictly between 0 and 1.
+
+    Args:
+        alpha: a scalar or one for each triple, strictly between 0 and 1.
     """
     return checked(PowerCone(as_data(alpha, "alpha")))

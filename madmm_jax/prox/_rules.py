@@ -264,40 +264,78 @@ def _as_parameter(value: Any, name: str) -> Any:
 
 
 def scale(f: Any, factor: Any) -> Prox:
-    """`factor * f(x)`, for a positive factor."""
+    """`factor * f(x)`, for a positive factor.
+
+    Args:
+        f: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+        factor: a positive scalar.
+    """
     return checked(Scale(as_prox(f, "f"), as_scalar(factor, "factor")))
 
 
 def shift(f: Any, offset: Any) -> Prox:
-    """`f(x - offset)`. It moves a set's centre to `offset`."""
+    """`f(x - offset)`. It moves a set's centre to `offset`.
+
+    Args:
+        f: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+        offset: an array that broadcasts against x, or a pytree like x.
+    """
     return checked(Shift(as_prox(f, "f"), _as_parameter(offset, "offset")))
 
 
 def add_linear(f: Any, g: Any) -> Prox:
-    """`f(x) + sum(g * x)`."""
+    """`f(x) + sum(g * x)`.
+
+    Args:
+        f: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+        g: an array that broadcasts against x, or a pytree like x.
+    """
     return checked(PlusQuadratic(as_prox(f, "f"), 0.0, _as_parameter(g, "g")))
 
 
 def add_quadratic(f: Any, weight: Any) -> Prox:
-    """`f(x) + weight * |x|² / 2`."""
+    """`f(x) + weight * |x|² / 2`.
+
+    Args:
+        f: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+        weight: a scalar, not negative.
+    """
     return checked(PlusQuadratic(as_prox(f, "f"), as_scalar(weight, "weight"), 0.0))
 
 
 def conjugate(f: Any) -> Prox:
-    """The convex conjugate of f; for a set, its support function."""
+    """The convex conjugate of f; for a set, its support function.
+
+    Args:
+        f: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+    """
     return Conjugate(as_prox(f, "f"))
 
 
 def distance(K: Any, weight: Any = 1.0) -> Prox:
-    """`weight` times the Euclidean distance to the set K."""
+    """`weight` times the Euclidean distance to the set K.
+
+    Args:
+        K: a set of `madmm_jax.prox`, or a projection `(z, step) -> point`.
+        weight: a scalar, not negative.
+    """
     return checked(Distance(as_set(K), as_scalar(weight, "weight")))
 
 
 def along_axis(f: Any, axis: int = -1) -> Prox:
-    """The sum of f over all one-dimensional slices along `axis`."""
+    """The sum of f over all one-dimensional slices along `axis`.
+
+    Args:
+        f: an entry of `madmm_jax.prox`, or a function `(z, step) -> point`.
+        axis: the axis along which each slice runs.
+    """
     return AlongAxis(as_prox(f, "f"), axis)
 
 
 def separable_sum(entries: Any) -> Prox:
-    """For a variable that is a tuple, list or dict: one entry for each of its items."""
+    """For a variable that is a tuple, list or dict: one entry for each of its items.
+
+    Args:
+        entries: entries of `madmm_jax.prox`, in the containers of the variable.
+    """
     return SeparableSum(jax.tree.map(lambda f: as_prox(f, "entries"), entries, is_leaf=_is_entry))

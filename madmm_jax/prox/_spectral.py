@@ -201,20 +201,36 @@ def psd() -> Prox:
 
 
 def neg_log_det(weight: Any = 1.0) -> Prox:
-    """`-weight * log(det(X))` on symmetric positive definite matrices."""
+    """`-weight * log(det(X))` on symmetric positive definite matrices.
+
+    Args:
+        weight: a positive scalar.
+    """
     return checked(NegativeLogDet(LogBarrier(as_scalar(weight, "weight"))))
 
 
 def nuclear(weight: Any = 1.0) -> Prox:
-    """`weight` times the sum of the singular values."""
+    """`weight` times the sum of the singular values.
+
+    Args:
+        weight: a scalar, not negative.
+    """
     return checked(Nuclear(L1(as_scalar(weight, "weight"))))
 
 
 def spectral_ball(radius: Any = 1.0) -> Prox:
-    """Matrices whose largest singular value is at most `radius`."""
+    """Matrices whose largest singular value is at most `radius`.
+
+    Args:
+        radius: a scalar, not negative.
+    """
     return MatrixBall(linf_ball(as_scalar(radius, "radius")))
 
 
 def nuclear_ball(radius: Any = 1.0) -> Prox:
-    """Matrices whose singular values sum to at most `radius`."""
+    """Matrices whose singular values sum to at most `radius`.
+
+    Args:
+        radius: a scalar, not negative.
+    """
     return checked(MatrixBall(L1Ball(as_scalar(radius, "radius"))))

@@ -171,14 +171,24 @@ class WithBounds(Wrapper):
 
 
 def on(term: Any, block: str) -> Term:
-    """A term, or a function of one argument, that acts on the block "u" or "v" alone."""
+    """A term, or a function of one argument, that acts on the block "u" or "v" alone.
+
+    Args:
+        term: a smooth term, or a JAX function of one argument.
+        block: "u" or "v".
+    """
     if block not in ("u", "v"):
         raise ValueError(f'block must be "u" or "v", not {block!r}')
     return OnBlock(as_term(term, "term"), block)
 
 
 def compose(term: Any, X: Any) -> Term:
-    """`term(X w)`, for a matrix, an operator or a linear function X."""
+    """`term(X w)`, for a matrix, an operator or a linear function X.
+
+    Args:
+        term: a smooth term, or a JAX function of one argument.
+        X: the linear map that is applied first.
+    """
     return Composed(as_term(term, "term"), _convert.describe(X, "X"))
 
 
@@ -187,6 +197,13 @@ def with_bounds(f: Any, Q: Any = None, D1: Any = None, D2: Any = None, eta: Any 
 
     Each bound is a matrix, a vector (its diagonal), a scalar or an operator; an omitted one is
     zero. `eta` is the paper's η: 1/2 always holds, and 0 if only Q couples the blocks.
+
+    Args:
+        f: a smooth term, or a JAX function.
+        Q: the lower bound on the Hessians.
+        D1: what they may add to Q on u.
+        D2: what they may add to Q on v.
+        eta: between 0 and 1.
     """
     if Q is None and D1 is None and D2 is None:
         raise ValueError("with_bounds needs at least one of Q, D1 and D2")

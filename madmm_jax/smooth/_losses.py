@@ -189,6 +189,11 @@ def least_squares(X: Any, y: Any, *, weights: Any = 1.0) -> Term:
     """`sum(weights * (X w - y)²) / 2`. X may be None for the identity.
 
     Boolean `weights` are a mask; where a weight is zero, y may be NaN.
+
+    Args:
+        X: a matrix, an operator or a linear function; None for the identity.
+        y: the targets, real or complex. For a matrix of them, X acts on each column of w.
+        weights: not negative; a scalar, or one for each target.
     """
     y, weights = as_data(y, "y", allow_complex=True), as_data(weights, "weights")
     raise_visible([nonnegative(weights, "weights")])
@@ -196,21 +201,37 @@ def least_squares(X: Any, y: Any, *, weights: Any = 1.0) -> Term:
 
 
 def huber(X: Any, y: Any, delta: Any = 1.0) -> Term:
-    """The sum over the errors `X w - y` of `e² / 2` up to `|e| = delta`, and linear beyond."""
+    """The sum over the errors `X w - y` of `e² / 2` up to `|e| = delta`, and linear beyond.
+
+    Args:
+        X: a matrix, an operator or a linear function; None for the identity.
+        y: the targets.
+        delta: where the loss turns linear; a positive scalar.
+    """
     delta = as_scalar(delta, "delta")
     raise_visible([positive(delta, "delta")])
     return of_linear_model(Huber(as_data(y, "y"), delta), X)
 
 
 def logistic(X: Any, y: Any) -> Term:
-    """The mean of `log(1 + exp(-y * X w))`, for labels y of -1 and 1."""
+    """The mean of `log(1 + exp(-y * X w))`, for labels y of -1 and 1.
+
+    Args:
+        X: a matrix, an operator or a linear function; None for the identity.
+        y: one label for each row of X.
+    """
     y = as_data(y, "y")
     raise_visible([_signed_labels(y)])
     return of_linear_model(Logistic(y), X)
 
 
 def log_sum_exp(X: Any, b: Any = 0.0) -> Term:
-    """`log(sum(exp(X w + b)))`."""
+    """`log(sum(exp(X w + b)))`.
+
+    Args:
+        X: a matrix, an operator or a linear function; None for the identity.
+        b: a scalar, or one for each row of X.
+    """
     return compose(LogSumExp(as_data(b, "b")), 1.0 if X is None else X)
 
 
@@ -218,6 +239,11 @@ def multinomial_logistic(X: Any, labels: Any, classes: int | None = None) -> Ter
     """The mean cross-entropy of the scores `X W`, where W has one column for each class.
 
     `labels` count from 0. `classes` is needed only if they are traced or miss the last class.
+
+    Args:
+        X: a matrix or an operator, with one row for each sample.
+        labels: each sample's class, as an integer.
+        classes: how many classes there are.
     """
     X = _convert.describe(X, "X")
     labels = labels if isinstance(labels, jax.Array) else np.asarray(labels)

@@ -121,13 +121,22 @@ def quadratic(Q: Any, g: Any = None) -> Term:
     """`wᵀQw / 2 + gᵀw`. Only the symmetric part of Q counts; it must be positive semidefinite.
 
     Q is a matrix, a vector (its diagonal), a scalar, an operator, or None for a linear term.
+
+    Args:
+        Q: the Hessian; for a complex variable it may be Hermitian.
+        g: the linear term, with one number for each entry of w.
     """
     g = 0.0 if g is None else as_data(g, "g", allow_complex=True)
     return Quadratic(_convert.describe_square(Q, "Q"), g)
 
 
 def squared_distance(K: Any, rho: Any = 1.0) -> Term:
-    """`rho / 2` times the squared distance from w to K, a set of `madmm_jax.prox`."""
+    """`rho / 2` times the squared distance from w to K, a set of `madmm_jax.prox`.
+
+    Args:
+        K: a set of `madmm_jax.prox`, or a projection `(z, step) -> point`.
+        rho: a scalar, not negative.
+    """
     rho = as_scalar(rho, "rho")
     raise_visible([nonnegative(rho, "rho")])
     return SquaredDistance(_custom.as_set(K), rho)
