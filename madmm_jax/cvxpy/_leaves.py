@@ -42,7 +42,7 @@ class Input(Tree):
         """A sign matters: CVXPY's proof of convexity, and so its program, may rest on it."""
         rules = [("be finite", lambda x: abs(x) < np.inf), *(_SIGNS[sign] for sign in self.signs)]
         return [
-            (f"{self.name} must {words}", np.bool_(True) & test(value)) for words, test in rules
+            (f"{self.name} must {words}", test(value)) for words, test in rules
         ]
 
     def vectors(self, value: Array) -> list[Array]:

@@ -14,7 +14,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._api.cone_padding import ConeProgram, pad_cone_program
-from .._api.cones import solve_cone
+from .._api.cones import ConeSolution, solve_cone
 from .._api.padding import QP, pad_qp
 from .._api.qp import INFINITE, solve_qp
 from .._model.solution import Result, Status
@@ -133,7 +133,7 @@ class MADMM(ConicSolver):
         stats = {
             keys.SOLVE_TIME: seconds,
             keys.NUM_ITERS: int(result.iterations),
-            keys.EXTRA_STATS: result._replace(x=x.copy(), y=y.copy()),
+            keys.EXTRA_STATS: _without_padding(result, size, rows),
         }
         status = _status_of(result)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
@@ -142,6 +142,12 @@ class MADMM(ConicSolver):
             return failure_solution(status, stats, duals if status == keys.INFEASIBLE else None)
         value = float(result.objective) + inverse_data[keys.OFFSET]
         return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, stats)
+
+
+def _without_padding(result: Any, size: int, rows: np.ndarray) -> Any:
+    slack = "s" if isinstance(result, ConeSolution) else "_slack"
+    by_row = {name: getattr(result, name)[rows] for name in ("y", slack)}
+    return result._replace(x=result.x[:size], **by_row)
 
 
 def _status_of(result: Result) -> str:

@@ -15,11 +15,12 @@ from ...operators._base import Operator
 from ...operators._matrices import Dense
 from ...prox._cone_product import ConeProduct, PackedSemidefinite
 from ..composite import Composite
-from .lifting import lift
+from .lifting import holds_curved_cone, lift
 from .pattern import GroupedSparse
 
-_MOST_VARIABLES = 6_000  # of a dense Newton matrix
-_MOST_WRITTEN_OUT = 20_000_000  # entries of a matrix that was given in another form
+# Of a problem in another form, which is written out. Beyond these, semismooth steps are cheaper.
+_MOST_VARIABLES = 600
+_MOST_ENTRIES = 5_000_000
 
 
 class Pair(NamedTuple):
@@ -62,21 +63,24 @@ def _own_cone(model: Model) -> ConeProduct | None:
     return function if isinstance(function, ConeProduct) else None
 
 
+def is_cone_program(model: Model) -> bool:
+    return _own_cone(model) is not None
+
+
 def has_conic_form(model: Model) -> bool:
     """Whether phi is quadratic, the rest is cones of which one is curved, and it fits in memory."""
     if not model.phi.is_quadratic:
         return False
-    composite, cone, A = Composite(model), _own_cone(model), model.u.parts[0].operator
-    if cone is not None and isinstance(A, GroupedSparse):
-        layouts = zip(cone.groups, A.layouts, strict=True)
-        return all(found is not None for g, found in layouts if isinstance(g, PackedSemidefinite))
+    size, cone, A = Composite(model).size, _own_cone(model), model.u.parts[0].operator
     if cone is None:
-        found = jax.eval_shape(_lifted_cone, model)
-        if found is None or found.separable:
+        if size > _MOST_VARIABLES or not holds_curved_cone(model):
             return False
-        if sum(found.sizes) * composite.size > _MOST_WRITTEN_OUT:
-            return False
-    return composite.size <= _MOST_VARIABLES
+        lifted = jax.eval_shape(_lifted_cone, model)
+        return lifted is not None and sum(lifted.sizes) * size <= _MOST_ENTRIES
+    if not isinstance(A, GroupedSparse):
+        return True
+    layouts = zip(cone.groups, A.layouts, strict=True)
+    return all(found is not None for g, found in layouts if isinstance(g, PackedSemidefinite))
 
 
 def _lifted_cone(model: Model) -> ConeProduct | None:

@@ -89,6 +89,14 @@ def _of_block(block: Block, values: Array) -> list[_Membership]:
     ]
 
 
+def holds_curved_cone(model: Model) -> bool:
+    def found(node: Any) -> bool:
+        return isinstance(node, SecondOrderCone | Semidefinite | TripleCone)
+
+    functions = [part.function for part in model.w.parts]
+    return any(map(found, jax.tree.leaves(functions, is_leaf=found)))
+
+
 def lift(model: Model, image: Array) -> tuple[ConeProduct, Array] | None:
     """The cone, and the slack that lies in it if `image` lies in the domain of `Composite`'s g."""
     rows, copies = split(image, model.rows)

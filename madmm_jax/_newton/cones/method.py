@@ -23,7 +23,7 @@ from ..composite import Composite
 from ..method import Candidate, NewtonMethod, Start
 from . import system
 from .direction import Direction, Iterate, direction
-from .form import ConicForm, Pair, conic_form, has_conic_form, unscaled_form
+from .form import ConicForm, Pair, conic_form, has_conic_form, is_cone_program, unscaled_form
 from .product import Product
 
 _LEAST_SHARE = 0.9  # of the way to the boundary, for a short step
@@ -131,5 +131,5 @@ METHOD = NewtonMethod(
     patience=30,
     system=_typical_system,
     needs_direct=True,
-    suffices=lambda model: Composite(model).size <= _SMALL,
+    suffices=lambda model: is_cone_program(model) and Composite(model).size <= _SMALL,
 )
