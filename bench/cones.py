@@ -9,7 +9,6 @@ import csv
 import fnmatch
 import os
 import time
-from pathlib import Path
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -23,9 +22,9 @@ from madmm_jax._api.cones import solve_cone
 from madmm_jax._cli.cone_files import read_cone_program
 from madmm_jax.cvxpy import layer
 
+from .problems import data
 from .report import comparison, duration, table, timed
 
-DATA = Path(os.environ.get("MADMM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SECONDS = float(os.environ.get("MADMM_SECONDS", 60))
 MEMBERS = int(os.environ.get("MADMM_MEMBERS", 256))
 TOL = 1e-6
@@ -52,10 +51,10 @@ def _ours(program):
 def _scs(program):
     import scs
 
-    data = {"A": scipy.sparse.csc_matrix(program.A), "b": program.b, "c": program.q}
+    arrays = {"A": scipy.sparse.csc_matrix(program.A), "b": program.b, "c": program.q}
     options = {"eps_abs": TOL, "eps_rel": TOL, "time_limit_secs": SECONDS, "max_iters": 10**8}
     started = time.perf_counter()
-    info = scs.solve(data, program.cones, verbose=False, **options)["info"]
+    info = scs.solve(arrays, program.cones, verbose=False, **options)["info"]
     status = {1: "SOLVED", -1: "UNBOUNDED", -2: "INFEASIBLE"}.get(info["status_val"], "unsolved")
     return Run(status, info["pobj"], info["iter"], time.perf_counter() - started)
 
@@ -103,13 +102,13 @@ def _grade(run, program, published):
 def _set(folder, title):
     patterns, rows, right = os.environ.get("MADMM_CONES", "*").split(","), [], {}
     false = dict.fromkeys(SOLVERS, 0)
-    with open(DATA / folder / "optimal.csv", encoding="utf-8") as listing:
+    with open(data(folder) / "optimal.csv", encoding="utf-8") as listing:
         published = {row["file"]: row["objective"] for row in csv.DictReader(listing)}
     for file, optimum in published.items():
         name = file.partition(".")[0]
         if not any(fnmatch.fnmatch(name, pattern) for pattern in patterns):
             continue
-        program, row = read_cone_program(DATA / folder / file), {"instance": name}
+        program, row = read_cone_program(data(folder) / file), {"instance": name}
         for solver, solve in SOLVERS.items():
             run = solve(program)
             grade = _grade(run, program, optimum)

@@ -81,6 +81,7 @@ class Pattern(NamedTuple):
             return self.empty._replace(values=values)
         diagonal = isinstance(self.empty, Diagonal)
         shape = self.empty.shape[:1] if diagonal else self.empty.shape
+        flat: Any
         if isinstance(values, Array):
             flat = jnp.zeros(np.prod(shape), values.dtype)
             flat = flat.at[self.places].set(values, unique_indices=True, indices_are_sorted=True)

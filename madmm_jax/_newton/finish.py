@@ -60,7 +60,7 @@ def finishes(setup: Setup) -> list[Finish]:
 
 def _finishes(model: Model) -> list[Finish]:
     found = []
-    for method in filter(lambda method: method.suits(model), METHODS):
+    for method in (method for method in METHODS if method.suits(model)):
         finish = Finish(method, None, None)
         if method.system is not None:
             system = method.system(model)

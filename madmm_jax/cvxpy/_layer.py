@@ -132,7 +132,11 @@ def layer(
         parameters: all of its parameters, in the order of the function's arguments.
         variables: the variables to return. Those in a constraint's `dual_variables` may be too.
         gp: whether the model is a geometric program, as in CVXPY's `solve`.
-        tol, max_iter: as in `solve`.
+        tol: as in `solve`: by default 1e-6 in float64 and 1e-4 in float32.
+        max_iter: the most steps of each solve; 10,000 by default.
+
+    Returns:
+        The function. It takes one value for each parameter, and `init=` for a warm start.
     """
     parameters, variables = _as_list(parameters, "parameters"), _as_list(variables, "variables")
     _check_model(problem, parameters, gp)
@@ -149,7 +153,7 @@ def layer(
     program = data[cp.settings.PARAM_PROB]
     arrangement = arrange(cones_of(program.cone_dims))
     inputs, selections = inputs_of(parameters, chain, program)
-    order = arrangement.inverse.tocsr().indices
+    order = arrangement.inverse.tocsr().indices  # with no dual cones, it only reorders rows
     outputs = (
         dual_output(variable, duals[variable.id], chain, inverse_data, program, order)
         if variable.id in duals
@@ -157,7 +161,7 @@ def layer(
         for variable in variables
     )
     maximize = isinstance(problem.objective, cp.Maximize)
-    program_map = ProgramMap.of(program, arrangement, selections)
+    program_map = ProgramMap.of(program, arrangement.cone, order, selections)
     model = _Model(tuple(inputs), program_map, tuple(outputs), maximize, bool(gp))
     return Layer(model, numbers)
 

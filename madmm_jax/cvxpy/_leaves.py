@@ -41,9 +41,7 @@ class Input(Tree):
     def checks(self, value: Any) -> list[Check]:
         """A sign matters: CVXPY's proof of convexity, and so its program, may rest on it."""
         rules = [("be finite", lambda x: abs(x) < np.inf), *(_SIGNS[sign] for sign in self.signs)]
-        return [
-            (f"{self.name} must {words}", test(value)) for words, test in rules
-        ]
+        return [(f"{self.name} must {words}", test(value)) for words, test in rules]
 
     def vectors(self, value: Array) -> list[Array]:
         flat = ((value + value.mT) / 2 if self.symmetric else value).ravel()

@@ -1,14 +1,14 @@
 """CVXPY's tensors, which take parameters to a cone program's data, as JAX functions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._api.cones import Arrangement, Pattern, cone_problem
+from .._api.cones import Pattern, cone_problem
 from .._api.qp import INFINITE
 from .._model.problem import Problem
 from .._tools.tree import Tree
@@ -41,9 +41,45 @@ class Affine(Tree):
         return sum(products, jnp.asarray(self.constant))
 
 
+class _Coefficients(NamedTuple):
+    """Each adds `value` times entry `slot` of CVXPY's vector of parameters to a matrix's entry.
+
+    That vector's last entry is the constant 1.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    slots: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def of(tensor: Any, height: int) -> "_Coefficients":
+        """The tensor has a row for each entry of the matrix, counted down its columns."""
+        entries = scipy.sparse.coo_array((0, 1) if tensor is None else tensor)
+        columns, rows = np.divmod(entries.row.astype(np.int64), max(height, 1))
+        return _Coefficients(rows, columns, entries.col, entries.data).where(entries.data != 0)
+
+    def where(self, kept: np.ndarray) -> "_Coefficients":
+        return _Coefficients(*(vector[kept] for vector in self))
+
+
 class AffineMatrix(Tree):
     pattern: Pattern
     values: Affine
+
+    @staticmethod
+    def of(
+        coefficients: _Coefficients,
+        shape: tuple[int, int],
+        slot_count: int,
+        inputs: Sequence[Any],
+        cone: ConeProduct | None = None,
+    ) -> "AffineMatrix":
+        rows, columns, slots, values = coefficients
+        places, entry = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
+        tensor = scipy.sparse.csr_array((values, (entry, slots)), (len(places), slot_count))
+        pattern = Pattern.of(places // shape[1], places % shape[1], shape, cone)
+        return AffineMatrix(pattern, Affine.of(tensor, inputs))
 
     def __call__(self, vectors: Sequence[Array]) -> Operator:
         return self.pattern.filled(self.values(vectors))
@@ -60,28 +96,31 @@ class ProgramMap(Tree):
     cone: ConeProduct
 
     @staticmethod
-    def of(program: Any, arrangement: Arrangement, inputs: Sequence[Any]) -> "ProgramMap":
-        """`program` is CVXPY's, whose constraint is `[-A, b] @ (x, 1)` in the cone."""
-        size, height = program.x.size, arrangement.cone.shape[0]
+    def of(
+        program: Any, cone: ConeProduct, order: np.ndarray, inputs: Sequence[Any]
+    ) -> "ProgramMap":
+        """`program` is CVXPY's, in which `[-A, b] @ (x, 1)` lies in the cone.
+
+        `order` gives the place of each of its rows in `cone`.
+        """
+        size, height = program.x.size, len(order)
         objective = scipy.sparse.csr_array(program.q)
-        width = objective.shape[1]
-        rows, columns, slots, values = _entries(program.A, height)
-        rows, columns, slots, values = _without_absent_rows(
-            program.cone_dims, size, width, rows, columns, slots, values
-        )
-        # CVXPY has no dual cones, so the arrangement only reorders rows.
-        rows = arrangement.inverse.tocsr().indices[rows]
-        in_A, in_b = columns < size, columns == size
-        A = (rows[in_A], columns[in_A], slots[in_A], -values[in_A])
-        b = scipy.sparse.csr_array((values[in_b], (rows[in_b], slots[in_b])), (height, width))
-        P = None if program.P is None else _entries(program.P, size)
+        slot_count = objective.shape[1]
+        both = _without_absent_rows(_Coefficients.of(program.A, height), program)
+        both = both._replace(rows=order[both.rows])
+        A = both._replace(values=-both.values).where(both.columns < size)
+        b = both.where(both.columns == size)
+        b_tensor = scipy.sparse.csr_array((b.values, (b.rows, b.slots)), (height, slot_count))
+        P = None
+        if program.P is not None:
+            P = AffineMatrix.of(_Coefficients.of(program.P, size), (size, size), slot_count, inputs)
         return ProgramMap(
-            None if P is None else _matrix(*P, (size, size), width, inputs, None),
-            Affine.of(objective[:size], inputs),
-            Affine.of(objective[size:], inputs),
-            _matrix(*A, (height, size), width, inputs, arrangement.cone),
-            Affine.of(b, inputs),
-            arrangement.cone,
+            P=P,
+            q=Affine.of(objective[:size], inputs),
+            offset=Affine.of(objective[size:], inputs),
+            A=AffineMatrix.of(A, (height, size), slot_count, inputs, cone),
+            b=Affine.of(b_tensor, inputs),
+            cone=cone,
         )
 
     def problem(self, vectors: Sequence[Array], valid: Array) -> Problem:
@@ -92,37 +131,11 @@ class ProgramMap(Tree):
         return cone_problem(P, q, self.A(vectors), self.b(vectors), self.cone)
 
 
-def _entries(tensor: Any, height: int) -> tuple[np.ndarray, ...]:
-    """For each coefficient: its matrix entry's row and column, its parameter, and its value."""
-    entries = scipy.sparse.coo_array((0, 1) if tensor is None else tensor)
-    real = entries.data != 0
-    columns, rows = np.divmod(entries.row[real].astype(np.int64), max(height, 1))
-    return rows, columns, entries.col[real], entries.data[real]
-
-
-def _without_absent_rows(
-    dims: Any, size: int, width: int, *entries: np.ndarray
-) -> list[np.ndarray]:
+def _without_absent_rows(both: _Coefficients, program: Any) -> _Coefficients:
     """An inequality whose limit is a constant infinity becomes 0 <= 1."""
-    rows, columns, slots, values = entries
-    inequality = (rows >= dims.zero) & (rows < dims.zero + dims.nonneg)
-    infinite = inequality & (columns == size) & (slots == width - 1) & (values > INFINITE)
-    kept = infinite | ~np.isin(rows, rows[infinite])
-    return [vector[kept] for vector in (rows, columns, slots, np.where(infinite, 1, values))]
-
-
-def _matrix(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-    shape: tuple[int, int],
-    width: int,
-    inputs: Sequence[Any],
-    cone: ConeProduct | None,
-) -> AffineMatrix:
-    places, entry = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-    tensor = scipy.sparse.csr_array((values, (entry, slots)), (len(places), width))
-    return AffineMatrix(
-        Pattern.of(*np.divmod(places, shape[1]), shape, cone), Affine.of(tensor, inputs)
-    )
+    dims = program.cone_dims
+    inequality = (both.rows >= dims.zero) & (both.rows < dims.zero + dims.nonneg)
+    constant = (both.columns == program.x.size) & (both.slots == program.total_param_size)
+    infinite = inequality & constant & (both.values > INFINITE)
+    kept = infinite | ~np.isin(both.rows, both.rows[infinite])
+    return both._replace(values=np.where(infinite, 1, both.values)).where(kept)
