@@ -1,33 +1,62 @@
-"""Try to make the solver lie, on seeded problems whose true status is known by construction."""
+"""Try to make the solver lie, on seeded problems whose answer is known by construction."""
+
+import functools
 
 import numpy as np
 
 from ..report import table
 from .general import KINDS, try_general
-from .qps import try_qp
+from .losses import LOSSES, try_loss
+from .qps import try_qp, try_two_scales
+
+PRECISIONS = {
+    "float64": (np.float64, "auto"),
+    "float32": (np.float32, "auto"),
+    "float32, native": (np.float32, "native"),
+}
 
 
-def statuses(count=200):
-    rows = []
-    for dtype in (np.float64, np.float32):
-        suites = {
-            f"solve_qp, {n} by {m}, {'sparse' if sparse else 'dense'}": [
-                try_qp(seed, (n, m), dtype, sparse) for seed in range(2 * count)
-            ]
-            for (n, m), sparse in (((6, 8), False), ((30, 20), True), ((25, 60), False))
-        }
-        for kind in KINDS:
-            suites["solve: " + ", ".join(kind)] = [
-                try_general(seed, kind, dtype) for seed in range(count)
-            ]
-        for name, outcomes in suites.items():
-            row = {"problems": name, "precision": dtype.__name__}
-            for truth in ("SOLVED", "INFEASIBLE", "UNBOUNDED"):
-                decided = [outcome.decided for outcome in outcomes if outcome.truth == truth]
-                row[truth.lower()] = f"{sum(decided)} of {len(decided)}" if decided else ""
-            false = [f"{o.seed} ({o.status})" for o in outcomes if o.false]
-            rows.append(row | {"false statuses": ", ".join(false) or 0})
-    table(rows)
+def families():
+    """For each name: a function of a seed and a dtype, and how many problems it gets."""
+    for shape, sparse in (((6, 8), False), ((30, 20), True), ((25, 60), False)):
+        name = f"QP, {shape[0]} by {shape[1]}, {'sparse' if sparse else 'dense'}"
+        yield name, functools.partial(try_qp, shape=shape, sparse=sparse), 500
+    yield "QP, two scales", try_two_scales, 500
+    for kind in KINDS:
+        yield ", ".join(kind), functools.partial(try_general, kind=kind), 200
+    for loss in LOSSES:
+        yield f"{loss.name}, {loss.p}", functools.partial(try_loss, loss=loss), 200
 
 
-CASES = [statuses]
+def _row(name, outcomes):
+    row = {"problems": name}
+    for truth in ("SOLVED", "INFEASIBLE", "UNBOUNDED"):
+        decided = [outcome.decided for outcome in outcomes if outcome.truth == truth]
+        row[truth.lower()] = f"{sum(decided)} of {len(decided)}" if decided else ""
+    false = [f"{outcome.seed} ({outcome.status})" for outcome in outcomes if outcome.false]
+    return row | {"false statuses": ", ".join(false) or 0}
+
+
+def _run(title):
+    dtype, precision = PRECISIONS[title]
+    outcomes = {
+        name: [attempt(seed, dtype=dtype, precision=precision) for seed in range(count)]
+        for name, attempt, count in families()
+    }
+    print(f"### Known answers, {title}\n")
+    table([_row(*pair) for pair in outcomes.items()] + [_row("all", sum(outcomes.values(), []))])
+
+
+def double():
+    _run("float64")
+
+
+def single():
+    _run("float32")
+
+
+def native_single():
+    _run("float32, native")
+
+
+CASES = [double, single, native_single]

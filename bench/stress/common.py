@@ -1,9 +1,30 @@
-"""What the two kinds of problem share."""
+"""What the kinds of problem share."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+
+
+UNDECIDED = "MAX_ITER", "INACCURATE"
+
+
+def tolerance(dtype):
+    return 1e-6 if dtype == np.float64 else 1e-4
+
+
+def objective_is_right(value, best, size, dtype):
+    """Within ten tolerances. `size` is that of the objective's terms at the solution: it sets what
+    rounding costs, and what counts as zero."""
+    allowed = 10 * tolerance(dtype) * max(abs(best), 1e-3 * size)
+    return bool(abs(value - best) <= allowed + 2 * np.finfo(dtype).eps * size)
+
+
+def rows_are_met(violation, A, solution, point, dtype):
+    """Each to ten tolerances of its own terms. Rounding the point may cost it a little more."""
+    terms = np.abs(A) @ np.abs(solution)
+    rounding = 2 * np.finfo(dtype).eps * (np.abs(A) @ np.abs(point))
+    return bool(np.all(violation <= 10 * tolerance(dtype) * terms + rounding))
 
 
 class Outcome(NamedTuple):

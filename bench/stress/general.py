@@ -8,7 +8,15 @@ import scipy.linalg
 
 import madmm_jax as mj
 
-from .common import Outcome, ill_conditioned, stored
+from .common import (
+    UNDECIDED,
+    Outcome,
+    ill_conditioned,
+    objective_is_right,
+    rows_are_met,
+    stored,
+    tolerance,
+)
 
 N, M = 8, 5  # the size of a block, and the constraint's rows
 
@@ -48,6 +56,15 @@ class Kind(NamedTuple):
         parts = np.split(z, [N, N + N // 2 if self.operator == "parts" else len(z)])
         pairs = zip(names, parts, strict=True)
         return np.concatenate([_PROXES[name][1](part, step) for name, part in pairs])
+
+    def objective(self, X, g, w):
+        """Its value, and the size of its terms."""
+        u, v = np.split(w, [N, N + N // 2 if self.operator == "parts" else len(w)])[:2]
+        orders = [({"l1": 1, "l2": 2}.get(name), z) for name, z in ((self.p, u), (self.q, v))]
+        penalty = sum(np.linalg.norm(z, order) for order, z in orders if order)
+        quadratic = self.smooth == "quadratic"
+        loss = np.sum((X @ w) ** 2) / 2 if quadratic else np.logaddexp(0, -X @ w).mean()
+        return loss + g @ w + penalty, loss + np.abs(g) @ np.abs(w) + penalty
 
     def loss_gradient(self, X, w):
         return X.T @ (X @ w if self.smooth == "quadratic" else -1 / (1 + np.exp(X @ w)) / len(X))
@@ -89,8 +106,8 @@ def _true_status(random, kind):
     return str(random.choice(["SOLVED", "SOLVED", *others]))
 
 
-def try_general(seed, kind, dtype):
-    """A problem built around a KKT point or a certificate, and judged by recomputing either."""
+def try_general(seed, kind, dtype, **settings):
+    """A problem built around a KKT point or a certificate, and judged against either."""
     random, digits = np.random.default_rng(seed), 8 if dtype == np.float64 else 3
     cost = float(10 ** (random.uniform(-0.75, 0.75) * digits * (random.random() < 0.5)))
     (X, C, rows), truth = _matrices(random, kind, digits), _true_status(random, kind)
@@ -111,11 +128,17 @@ def try_general(seed, kind, dtype):
         c -= shortfall * rows**2 * x / (rows**2 @ x**2)
     data = X, g.astype(dtype), C, c.astype(dtype), cost
 
-    solution = jax.device_get(mj.solve(_problem(kind, *data)))
-    w = np.hstack(jax.tree.leaves((solution.u, solution.v))).astype(float)
-    status, tol = mj.Status(int(solution.status)).name, 1e-6 if dtype == np.float64 else 1e-4
-    right = status == truth and _holds(kind, status, *data, w, solution.multiplier, tol)
-    return Outcome(seed, truth, status, status != "MAX_ITER" and not right)
+    solution = jax.device_get(mj.solve(_problem(kind, *data), **settings))
+    found = np.hstack(jax.tree.leaves((solution.u, solution.v))).astype(float)
+    status = mj.Status(int(solution.status)).name
+    if status == truth == "SOLVED":
+        (value, own_size), (best, size) = (kind.objective(X, g, z) for z in (found, w))
+        met = rows_are_met(np.abs(C @ found - c), C, np.abs(w) + 0.1, found, dtype)
+        right = met and objective_is_right(value, best, max(size, own_size), dtype)
+    else:
+        certificate = found, solution.multiplier.astype(float)
+        right = status == truth and _proves(status, *data[:4], *certificate, tolerance(dtype))
+    return Outcome(seed, truth, status, status not in UNDECIDED and not right)
 
 
 def _separation(C, c, x):
@@ -123,21 +146,12 @@ def _separation(C, c, x):
     return -np.linalg.norm(x @ C[:, :N]) - x @ c
 
 
-def _holds(kind, status, X, g, C, c, cost, w, x, tol):
-    x = x.astype(float)
+def _proves(status, X, g, C, c, w, x, tol):
     if status == "INFEASIBLE":
         bounded = np.min(x @ C[:, N:]) >= -tol * np.max(np.abs(x) @ np.abs(C))
         return bounded and _separation(C, c, x) > 0
-    if status == "UNBOUNDED":
-        flat = np.all(np.abs(C @ w) <= tol * np.abs(C).sum(1)) and np.sum((X @ w) ** 2) <= tol
-        return flat and g @ w < 0 and not w[:N].any() and w.min() >= 0
-    gradient, pull = cost * (kind.loss_gradient(X, w) + g), C.T @ x
-    terms = C[:, :N] @ w[:N], C[:, N:] @ w[N:], c
-    primal = np.abs(terms[0] + terms[1] - c).max() / (1 + np.abs(terms).max())
-    step = cost * np.abs(w - kind.prox(w - (gradient + pull) / cost, 1)).max()
-    dual = step / (1 + cost + np.abs([gradient, pull]).max())
-    # The residual by the prox can exceed the solver's, by up to the root of the size for a norm.
-    return primal <= 1.2 * tol and dual <= 3 * tol
+    flat = np.all(np.abs(C @ w) <= tol * np.abs(C).sum(1)) and np.sum((X @ w) ** 2) <= tol
+    return flat and g @ w < 0 and not w[:N].any() and w.min() >= 0
 
 
 def _smooth_term(kind, X, g):

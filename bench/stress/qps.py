@@ -2,15 +2,27 @@
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import madmm_jax as mj
 
 from .. import judge
-from .common import Outcome, ill_conditioned, stored
+from .common import (
+    UNDECIDED,
+    Outcome,
+    ill_conditioned,
+    objective_is_right,
+    rows_are_met,
+    stored,
+    tolerance,
+)
 
 
 def nasty_qp(seed, shape, digits):
-    """Conditions up to 10^digits, scales up to 10^(±3/4 digits), low ranks and weak activity."""
+    """Conditions up to 10^digits, scales up to 10^(±3/4 digits), low ranks and weak activity.
+
+    It returns the status, the data, and a solution if there is one.
+    """
     random, (n, m) = np.random.default_rng(seed), shape
     truth = random.choice(["SOLVED", "INFEASIBLE", "UNBOUNDED"], p=[0.7, 0.15, 0.15])
     factor = ill_conditioned(
@@ -48,24 +60,62 @@ def nasty_qp(seed, shape, digits):
 
     cost, rows, columns = scales((), 0.75 * digits), scales(m, 0.75 * digits), scales(n, digits / 4)
     P, A = cost * P * np.outer(columns, columns), A * np.outer(rows, columns)
-    return truth, ((P + P.T) / 2, cost * q * columns, A, rows * l, rows * u)
+    qp = (P + P.T) / 2, cost * q * columns, A, rows * l, rows * u
+    return truth, qp, x / columns
 
 
-def try_qp(seed, shape, dtype, sparse=False):
-    double = dtype == np.float64
-    truth, qp = nasty_qp(seed, shape, 8 if double else 3)
-    qp = given = [array.astype(dtype) for array in qp]
+def _is_optimal(qp, best, x, dtype):
+    """Judged on the data before they were rounded, for which `best` is a solution."""
+    P, q, A, l, u = qp
+    size = np.abs(best) @ (np.abs(P) @ np.abs(best) + np.abs(q))
+    value, optimum = (z @ (P @ z / 2 + q) for z in (x, best))
+    violation = np.abs(A @ x - np.clip(A @ x, l, u))
+    size = max(size, np.abs(x) @ (np.abs(P @ x) + np.abs(q)))
+    return objective_is_right(value, optimum, size, dtype) and rows_are_met(
+        violation, A, best, x, dtype
+    )
+
+
+def try_qp(seed, shape, dtype, sparse=False, **settings):
+    truth, exact, best = nasty_qp(seed, shape, 8 if dtype == np.float64 else 3)
+    qp = given = [array.astype(dtype) for array in exact]
     if sparse:
         given = [stored(array) if array.ndim == 2 else array for array in qp]
-    solution = jax.device_get(mj.solve_qp(*given))
+    solution = jax.device_get(mj.solve_qp(*given, **settings))
     status, qp = mj.Status(int(solution.status)).name, [array.astype(float) for array in qp]
-    tol = 1e-6 if double else 1e-4
     verified = {
-        "SOLVED": lambda: (
-            judge.qp_errors(*qp, solution.x, solution.y).max() <= tol * (1.01 if double else 1.2)
-        ),
-        "INFEASIBLE": lambda: judge.proves_infeasible(*qp[2:], solution.y, tol),
-        "UNBOUNDED": lambda: judge.proves_unbounded(*qp, solution.x, tol),
+        "SOLVED": lambda: _is_optimal(exact, best, solution.x.astype(float), dtype),
+        "INFEASIBLE": lambda: judge.proves_infeasible(*qp[2:], solution.y, tolerance(dtype)),
+        "UNBOUNDED": lambda: judge.proves_unbounded(*qp, solution.x, tolerance(dtype)),
     }
-    false = status != "MAX_ITER" and not (status == truth and verified[status]())
+    false = status not in UNDECIDED and not (status == truth and verified[status]())
     return Outcome(seed, str(truth), status, false)
+
+
+def try_two_scales(seed, dtype, shape=(4, 5), **settings):
+    """Two unrelated QPs as one, with solutions up to a million times apart. Each must be right."""
+    random, halves = np.random.default_rng(seed), []
+    while len(halves) < 2:
+        truth, (P, q, A, l, u), best = nasty_qp(int(random.integers(2**31)), shape, 1)
+        size = 10 ** random.uniform(0, 6) if halves else 10 ** random.uniform(-2, 0)
+        if truth == "SOLVED":
+            halves.append(
+                (
+                    (
+                        P + np.diag(np.diag(P)) / 10,
+                        size * (q - np.diag(P) * best / 10),
+                        A,
+                        size * l,
+                        size * u,
+                    ),
+                    size * best,
+                )
+            )
+    pairs = zip(halves[0][0], halves[1][0], strict=True)
+    qp = [scipy.linalg.block_diag(a, b) if a.ndim == 2 else np.append(a, b) for a, b in pairs]
+    solution = jax.device_get(mj.solve_qp(*(array.astype(dtype) for array in qp), **settings))
+    status, xs = mj.Status(int(solution.status)).name, np.split(solution.x.astype(float), 2)
+    right = status == "SOLVED" and all(
+        _is_optimal(half, best, x, dtype) for (half, best), x in zip(halves, xs, strict=True)
+    )
+    return Outcome(seed, "SOLVED", status, status not in UNDECIDED and not right)
