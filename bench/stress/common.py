@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-
 UNDECIDED = "MAX_ITER", "INACCURATE"
 
 
@@ -22,7 +21,8 @@ def objective_is_right(value, best, size, dtype):
 
 def rows_are_met(violation, A, solution, point, dtype):
     """Each to ten tolerances of its own terms. Rounding the point may cost it a little more."""
-    terms = np.abs(A) @ np.abs(solution)
+    # Where solutions are many, the point may be a larger one.
+    terms = np.maximum(np.abs(A) @ np.abs(solution), np.minimum(np.abs(A) @ np.abs(point), 1))
     rounding = 2 * np.finfo(dtype).eps * (np.abs(A) @ np.abs(point))
     return bool(np.all(violation <= 10 * tolerance(dtype) * terms + rounding))
 

@@ -64,9 +64,9 @@ def _without_nan(model: Model, usable: Array) -> Model:
     """
 
     def cleaned(leaf: Array) -> Array:
-        return (
-            jnp.where(unless_needed(jnp.isnan(leaf), usable), 0, leaf) if is_float(leaf) else leaf
-        )
+        if not is_float(leaf):
+            return leaf
+        return jnp.where(unless_needed(jnp.isnan(jax.lax.stop_gradient(leaf)), usable), 0, leaf)
 
     return jax.tree.map(cleaned, model)
 

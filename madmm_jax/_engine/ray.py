@@ -13,7 +13,7 @@ from jax import Array
 from .._admm.state import State
 from .._geometry.setup import Point, Setup
 from .._model.solution import Status
-from .._tools.arrays import positive_or
+from .._tools.arrays import epsilon, positive_or
 from .._tools.reductions import peak
 from .._tools.tree import select
 from .._tools.vectors import join
@@ -47,7 +47,8 @@ class _Tilted(Wrapper):
 def _is_feasible(setup: Setup, w: Array) -> Array:
     """Judged against the data's size: against its own, any point far enough away would pass."""
     model = setup.model
-    miss = peak(setup.plan.scaling.rows * (model.w.operator.mv(w) - model.c))
+    rounding = 10 * epsilon(model.user_dtype) * jnp.sqrt(setup.units.squares.mv(w**2))
+    miss = peak(setup.plan.scaling.rows * (jnp.abs(model.w.operator.mv(w) - model.c) + rounding))
     return miss <= 3 * setup.settings.tol * positive_or(setup.units.given, 1)
 
 

@@ -221,7 +221,7 @@ class Model(Tree):
         origin = jax.lax.stop_gradient(given)
         positive = 2 + noise(len(given), self.dtype) / 2
         identities = join(*(_identities(part.space, self.dtype) for part in self.w.parts))
-        directions = jnp.stack([positive, identities, -positive, -identities])
+        directions = jnp.stack([positive, identities, -origin, -positive, -identities])
         distances = jnp.array(_WAYS_OFF, self.dtype)
         offsets = (distances[:, None, None] * directions[None]).reshape(-1, len(given))
         count = 1 + len(offsets)

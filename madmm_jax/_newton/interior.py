@@ -37,6 +37,7 @@ _GUARD = 4  # roundings of the Newton matrix's diagonal that are added to it
 _LEAST_ROOM = 1e-3  # of a unit: the start's distance from the bounds, if the point has no size
 _INSIDE = 1e-2  # of that distance: how far y itself moves inside, where phi has a domain
 _MOST_HALVINGS = 40
+_LEAST_ROUNDED_SOFTNESS = 1e-9  # see `_of_hard_rows`
 
 
 class _Range(NamedTuple):
@@ -46,12 +47,14 @@ class _Range(NamedTuple):
     least: float
 
 
-def _softness(dtype: jnp.dtype) -> _Range:
-    return _Range(by_precision(dtype, 1e-6, 1e-2), by_precision(dtype, 1e-16, 1e-6))
+def _softness(model: Model) -> _Range:
+    return _Range(by_precision(model.dtype, 1e-6, 1e-2), by_precision(model.dtype, 1e-16, 1e-6))
 
 
-def _damping(dtype: jnp.dtype) -> _Range:
-    return _Range(by_precision(dtype, 1e-10, 1e-5), by_precision(dtype, 1e-15, 1e-7))
+def _damping(model: Model) -> _Range:
+    if model.widened:  # rounding tilts a flat direction, down which y must not run far
+        return _Range(1e-6, 1e-9)
+    return _Range(by_precision(model.dtype, 1e-10, 1e-5), by_precision(model.dtype, 1e-15, 1e-7))
 
 
 class _Variables(NamedTuple):
@@ -145,7 +148,7 @@ def init(setup: Setup, start: Start) -> Interior:
         slacks=jnp.where(_paired(sides), slacks, 1),
         multipliers=jnp.where(_paired(sides), multipliers, 0),
     )
-    softness, damping = (jnp.array(x(dtype).first, dtype) for x in (_softness, _damping))
+    softness, damping = (jnp.array(x(setup.model).first, dtype) for x in (_softness, _damping))
     return Interior(variables, softness, damping)
 
 
@@ -249,13 +252,25 @@ def _trusted(linear: _Linearized, dy: Array, length: Array, gap: Array) -> Array
     return jnp.where(length > shortest, length, 0)
 
 
+def _of_hard_rows(model: Model, softness: Array) -> Array:
+    """Rounding to float32 makes dependent rows independent. Stiffer rows would act on that."""
+    return jnp.maximum(softness, _LEAST_ROUNDED_SOFTNESS) if model.widened else softness
+
+
+def _of_each_row(sides: Sides, softness: Array) -> Array:
+    hard = _of_hard_rows(sides.composite.model, softness)
+    return hard if sides.prices is None else jnp.where(jnp.any(sides.prices, 0), softness, hard)
+
+
 def _factor(setup: Setup, linear: _Linearized, state: Interior) -> tuple[Solve, Array]:
     sides, sigma = linear.sides, setup.natural_sigma
     columns = sides.composite.units(setup.plan.scaling)[1]
     system = sides.system(linear.at.y, linear.stiffness)
     system, guard = Guarded.of(system, sigma * state.damping / columns**2, _GUARD)
     if setup.constants and setup.model.slack is None and sides.planes is None:
-        system = system._replace(gram=setup.constants.gram * (sigma / state.softness))
+        system = system._replace(
+            gram=setup.constants.gram * (sigma / _of_hard_rows(setup.model, state.softness))
+        )
     solver = solver_for(system)
     if isinstance(solver, SparseSolver):
         solver = SparseSolver(fallback=None)
@@ -265,7 +280,7 @@ def _factor(setup: Setup, linear: _Linearized, state: Interior) -> tuple[Solve, 
 def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
     sides, at, sigma = Sides.of(Composite.of(setup)), state.variables, setup.natural_sigma
     factors = sides.factors(setup.plan.scaling)
-    linear = _Linearized.of(sides, at, state.softness / (sigma * factors**2))
+    linear = _Linearized.of(sides, at, _of_each_row(sides, state.softness) / (sigma * factors**2))
     solve, guard = _factor(setup, linear, state)
     stiff = linear.stiffness > sigma * factors**2
 
@@ -297,7 +312,7 @@ def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
     )
 
     softness = _next_softness(setup, linear, move, guard, state.softness)
-    damping = jnp.maximum(state.damping / 10, _damping(sigma.dtype).least)
+    damping = jnp.maximum(state.damping / 10, _damping(setup.model).least)
     softness = jnp.where(broke_down, 100 * state.softness, softness)
     damping = jnp.where(broke_down, 1e3 * state.damping, damping)
     point, slackness = sides.on_the_boundary(setup, new.y, new.net)
@@ -313,7 +328,7 @@ def _next_softness(
     So stiffen them when their softness is what keeps the primal residual up, and soften them when
     the guard keeps the dual residual up and that matters more to the objective.
     """
-    sides, at, limits = linear.sides, linear.at, _softness(softness.dtype)
+    sides, at, limits = linear.sides, linear.at, _softness(setup.model)
     factors = sides.factors(setup.plan.scaling)
     columns = sides.composite.units(setup.plan.scaling)[1]
     residual = jnp.maximum(*jnp.abs(linear.primal)) + jnp.abs(linear.miss)

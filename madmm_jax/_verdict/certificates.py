@@ -129,7 +129,9 @@ def _ray(setup: Setup, point: Point, move: Array) -> tuple[Array, Array]:
     straight &= bend <= _CANCELLED * own_bend + 2 * len(d) * noise_bend
 
     drift = jnp.abs(model.w.operator.mv(d))
-    allowed = jnp.sqrt(units.squares.mv(jnp.where(significant, _CANCELLED**2, len(d)) * d**2))
+    allowed = jnp.sqrt(
+        units.squares.mv(jnp.where(significant, (_CANCELLED * d) ** 2, len(d) * d**2))
+    )
     if model.slack is not None:
         allowed = _pooled(model.v, allowed)
     stays = every((drift <= 2 * allowed) & (scaling.rows * drift <= demands.noise))

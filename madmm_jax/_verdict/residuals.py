@@ -73,6 +73,8 @@ class _Equations(NamedTuple):
     """The largest of the terms whose sum the error is."""
     products: Array
     """The size of the products inside those terms, before they cancel."""
+    counted: Array
+    """What counts of those products beside the terms; the others only set the rounding."""
     constant: Array
     factors: Array
     """Those that equilibrate the equations."""
@@ -97,6 +99,7 @@ def _rows(setup: Setup, w: Array) -> _Equations:
     model = setup.model
     u, v = split(w, model.u.size)
     Au, Bv = model.u.operator.mv(u), model.v.operator.mv(v)
+    products = _finite(jnp.sqrt(setup.units.squares.mv(w**2)))
     constant = model.c
     if model.slack is not None and not model.v.separable:  # its entries have no life of their own
         constant = jnp.zeros_like(model.c)
@@ -105,7 +108,8 @@ def _rows(setup: Setup, w: Array) -> _Equations:
     return _Equations(
         error=_error(Au + Bv - model.c),
         terms=_magnitude(Au, Bv, model.c),
-        products=_finite(jnp.sqrt(setup.units.squares.mv(w**2))),
+        products=products,
+        counted=products,
         constant=jnp.abs(constant),
         factors=jnp.broadcast_to(setup.plan.scaling.rows, model.rows),
     )
@@ -119,6 +123,7 @@ def _columns(setup: Setup, point: Point, bend: Array) -> _Equations:
         error=_error(gradient + pull + point.slope),
         terms=_magnitude(*parts, pull),
         products=_finite(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + bend),
+        counted=_finite(bend),  # multipliers that are not unique may be huge, and cancel
         constant=jnp.abs(linear),
         factors=setup.plan.scaling.columns,
     )
@@ -152,9 +157,9 @@ def _objective_size(model: Model, point: Point) -> Array:
     return jnp.minimum(jnp.abs(smooth), jnp.abs(smooth + jnp.vdot(point.slope, point.w)))
 
 
-def _summary(side: _Equations, counted: Array, partner: Array, **more: Array) -> dict[str, Array]:
+def _summary(side: _Equations, included: Array, partner: Array, **more: Array) -> dict[str, Array]:
     """`partner` is what the equations meet in the Lagrangian: |x| for rows, and |w| for columns."""
-    terms = jnp.where(counted, side.terms, 0)
+    terms = jnp.where(included, side.terms, 0)
     largest = {
         "error": side.error,
         "terms": terms,
@@ -171,19 +176,15 @@ def _summary(side: _Equations, counted: Array, partner: Array, **more: Array) ->
     return summarize(largest, sums | more)
 
 
-def _entrywise(
-    side: _Equations, size: Array, cap: Array | float, most: Array, least: Array
-) -> Array:
-    """The largest error over what its own equation allows, which is at most `most`.
+def _allowed(side: _Equations, size: Array, cap: Array | float, most: Array) -> Array:
+    """What each error is judged against, which is at most `most`.
 
-    `size` is the largest in the equilibrated problem. `cap` limits what counts beside the terms,
-    and the share `least` of the products always counts.
+    `size` is the largest in the equilibrated problem, and `cap` limits all but the terms.
     """
-    floor = _FLOOR * size / side.factors
+    floor = jnp.minimum(_FLOOR * size / side.factors, 1)
     own_floor = jnp.clip(_DATA_MARGIN * side.constant, _SMALL * floor, floor)
-    floor = jnp.minimum(jnp.where(side.constant > 0, own_floor, floor), 1)
-    scale = jnp.minimum(side.terms + jnp.minimum(side.products + floor, cap), most)
-    return peak(_error(side.error / jnp.maximum(scale, least * side.products)))
+    floor = jnp.where(side.constant > 0, own_floor, floor)
+    return jnp.minimum(side.terms + jnp.minimum(side.counted + floor, cap), most)
 
 
 def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Residuals:
@@ -207,26 +208,32 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     unit_length, unit_force = jnp.minimum(units.length, 1), jnp.minimum(units.force, 1)
     length = column["scaled partner"] + _SMALL * unit_length
     force = column["scaled size"] + _SMALL * unit_force
-    roundings = jnp.minimum(ratio(eps, setup.settings.tol), 1 / _ROUNDINGS)
-    least = _ROUNDINGS * roundings
-    cap = jnp.maximum(units.row_norms, 1)
-    worst_row = _entrywise(rows, length, cap, 1 + row["terms"], least)
-    worst_column = _entrywise(columns, force, jnp.inf, 1 + column["terms"], least)
+    allowed_rows = _allowed(rows, length, jnp.maximum(units.row_norms, 1), 1 + row["terms"])
+    allowed_columns = _allowed(columns, force, jnp.inf, 1 + column["terms"])
+    roundings = jnp.minimum(ratio(eps, setup.settings.tol), 1 / _ROUNDINGS)  # as a share of tol
+
+    def worst_entry(side: _Equations, allowed: Array) -> Array:
+        return peak(
+            _error(side.error / jnp.maximum(allowed, _ROUNDINGS * roundings * side.products))
+        )
+
+    worst_row = worst_entry(rows, allowed_rows)
+    worst_column = worst_entry(columns, allowed_columns)
 
     # The objective. It counts for no more than its variable part, so a constant does not help.
     first_order = row["terms' work"] + column["terms' work"]
     variation = first_order + column["bend"]
     objective = jnp.fmin(_objective_size(model, point), variation)
     tiny = _TINY * jnp.minimum(units.force * units.length, 1)
+    primal_effect = row["error's work"] + slackness
+    dual_effect = column["error's work"] + column["errors"] * column["length"] / len(w)
 
     def relative(effect: Array, natural: Array, rounding: Array) -> Array:
         near_zero = jnp.minimum(_SMALL * natural + tiny, 1)
-        return effect / _magnitude(objective, near_zero, roundings * rounding)
+        return effect / _magnitude(objective, near_zero, rounding)
 
-    primal_effect = row["error's work"] + slackness
-    dual_effect = column["error's work"] + column["errors"] * column["length"] / len(w)
-    gap = relative(primal_effect, first_order, row["products' work"])
-    gap += relative(dual_effect, variation, column["products' work"])
+    gap = relative(primal_effect, first_order, roundings * row["products' work"])
+    gap += relative(dual_effect, variation, roundings * column["products' work"])
 
     worst = _error(_magnitude(worst_row, worst_column, gap))
     scaled_primal = row["scaled error"] / (unit_length + row["scaled terms"])
@@ -240,7 +247,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     )
     values = [
         row["error"] / (1 + row["terms"]),
-        column["error"] / (1 + jnp.maximum(column["terms"], least * peak(bend))),
+        column["error"] / (1 + jnp.maximum(column["terms"], _ROUNDINGS * roundings * peak(bend))),
         scaled_primal,
         scaled_dual,
         worst,
