@@ -20,6 +20,7 @@ from .._newton.composite import Composite
 from .._newton.sensitivity import Sensitivity
 from .._tools.arrays import full_precision
 from .._tools.batch import unless_needed
+from .._tools.closure import Closure
 from .._tools.tree import is_float, select
 from .._tools.vectors import join, split
 from .._verdict.certificates import RUNNING
@@ -34,6 +35,7 @@ class _Context(NamedTuple):
     setup: Setup
     point: Point
     usable: Array
+    spoiled: list[Array]
 
 
 def differentiable(model: Model, setup: Setup, progress: Progress) -> tuple[Point, Array]:
@@ -42,7 +44,8 @@ def differentiable(model: Model, setup: Setup, progress: Progress) -> tuple[Poin
     converged = (progress.status == int(Status.SOLVED)) | (
         progress.status == int(Status.INACCURATE)
     )
-    context = _Context(setup, progress.point, converged | fixed_budget)
+    usable = converged | fixed_budget
+    context = _Context(setup, progress.point, usable, _spoiled(setup.model, usable))
     point = _solution(model, context)
     return point, _objective(model, context, point)
 
@@ -57,23 +60,40 @@ def _objective(model: Model, context: _Context, point: Point) -> Array:
     return model.objective(point.w, point.slope)
 
 
-def _without_nan(model: Model, usable: Array) -> Model:
-    """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter.
+def _is_closure(node: object) -> bool:
+    return isinstance(node, Closure)
+
+
+def _spoiled(model: Model, usable: Array) -> list[Array]:
+    """For each array that a user's function captured: whether its NaN made the solve fail.
 
     The NaN in the data of a solve that succeeded must stay: phi may be using it as a mask.
     """
-
-    def cleaned(leaf: Array) -> Array:
-        if not is_float(leaf):
-            return leaf
-        return jnp.where(unless_needed(jnp.isnan(jax.lax.stop_gradient(leaf)), usable), 0, leaf)
-
-    return jax.tree.map(cleaned, model)
+    closures = filter(_is_closure, jax.tree.leaves(model, is_leaf=_is_closure))
+    captured = filter(is_float, jax.tree.leaves(list(closures)))
+    return [unless_needed(jnp.any(jnp.isnan(array)), usable) for array in captured]
 
 
-def _linearize(function: Callable[[Model], T], model: Model, tangent: Model, usable: Array) -> T:
+def _without_nan(model: Model, context: _Context) -> Model:
+    """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter."""
+    flags = iter(context.spoiled)
+
+    def cleaned(leaf: Array, spoiled: Array | bool = True) -> Array:
+        return jnp.where(jnp.isnan(leaf) & spoiled, 0, leaf) if is_float(leaf) else leaf
+
+    def of_node(node: Closure | Array) -> Closure | Array:
+        if isinstance(node, Closure):
+            return jax.tree.map(lambda x: cleaned(x, next(flags)) if is_float(x) else x, node)
+        return cleaned(node)
+
+    return jax.tree.map(of_node, model, is_leaf=_is_closure)
+
+
+def _linearize(
+    function: Callable[[Model], T], model: Model, tangent: Model, context: _Context
+) -> T:
     """The change of `function(model)`. No work goes to data with no tangent."""
-    leaves, structure = jax.tree.flatten(_without_nan(model, usable))
+    leaves, structure = jax.tree.flatten(_without_nan(model, context))
     tangents = jax.tree.leaves(tangent)
     moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)]
 
@@ -119,7 +139,7 @@ def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         envelope = model.w.penalty(near, (z - near) / step) + jnp.sum((z - near) ** 2 / step) / 2
         return model.phi.value(w) + envelope + jnp.vdot(x, model.w.operator.mv(w) - model.c)
 
-    change = _linearize(lagrangian, model, tangents[0], context.usable)
+    change = _linearize(lagrangian, model, tangents[0], context)
     return _objective(*primals), _poison_unless(context.usable, change)
 
 
@@ -127,7 +147,7 @@ def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     model, context = primals
     point = _solution(model, context)
-    composite, setup = Composite(_without_nan(model, context.usable)), context.setup
+    composite, setup = Composite(_without_nan(model, context)), context.setup
     safe = _safe(context, point)
     if model.is_sampled:  # at a bound of exactly 0 the Hessian may be infinite, as that of x^1.5 is
         inward = -jnp.sign(jax.lax.stop_gradient(safe.slope)) * jnp.finfo(model.dtype).tiny ** 0.25
@@ -147,7 +167,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 
     pair, offset = join(y, multiplier), jax.lax.stop_gradient(image - composite.G(y))
     errors, direct = _linearize(
-        lambda model: kkt(Composite(model), pair), model, tangents[0], context.usable
+        lambda model: kkt(Composite(model), pair), model, tangents[0], context
     )
     _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
     core = Sensitivity(setup, *jax.lax.stop_gradient((y, multiplier, image)), context.usable)

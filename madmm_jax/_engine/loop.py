@@ -95,7 +95,8 @@ class Outcome(NamedTuple):
         """A solve that ends with no verdict returns the best point that it has seen."""
         progress, best = course.progress, course.best
         if best is not None:
-            open_ended = (progress.status == RUNNING) | (progress.status == int(Status.INACCURATE))
+            undecided = jnp.array([RUNNING, Status.INACCURATE, Status.NON_FINITE], jnp.int32)
+            open_ended = jnp.any(progress.status == undecided)
             earlier = open_ended & (best.residuals.distance < progress.residuals.distance)
             progress = progress._replace(
                 point=select(earlier, best.point, progress.point),

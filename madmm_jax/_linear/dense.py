@@ -75,7 +75,7 @@ def inverse_of(matrix: Array, spare: Array) -> Callable[[Array], Array]:
         return (old.count == 0) | ((old.count < _TRIES) & jnp.isnan(old.factor[-1, -1]))
 
     rounding = size**0.5 * epsilon(matrix.dtype) * diagonal_of(matrix)
-    first = _Try(jax.lax.empty(matrix.shape, matrix.dtype), rounding, jnp.int32(0))
+    first = _Try(jnp.zeros_like(matrix), rounding, jnp.int32(0))
     factor = jax.lax.while_loop(failed, attempt, first).factor
     if small:
         return lambda rhs: (factor @ rhs) @ factor

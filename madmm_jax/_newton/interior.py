@@ -37,7 +37,7 @@ _GUARD = 4  # roundings of the Newton matrix's diagonal that are added to it
 _LEAST_ROOM = 1e-3  # of a unit: the start's distance from the bounds, if the point has no size
 _INSIDE = 1e-2  # of that distance: how far y itself moves inside, where phi has a domain
 _MOST_HALVINGS = 40
-_LEAST_ROUNDED_SOFTNESS = 1e-9  # see `_of_hard_rows`
+_LEAST_ROUNDED_SOFTNESS = 1e-9  # below it, rows that only float32 rounding makes differ would act
 
 
 class _Range(NamedTuple):
@@ -90,8 +90,7 @@ def _kept_inside(sides: Sides) -> Array:
     if not sides.composite.model.is_sampled:
         return jnp.zeros((2, count), bool)
     is_copy = pad(jnp.ones(len(sides.copies), bool), sides.copies, count)
-    hard = sides.present if sides.prices is None else sides.present & (sides.prices == 0)
-    return hard & is_copy[None]
+    return sides.hard & is_copy[None]
 
 
 def _moved_inside(sides: Sides, y: Array, room: Array) -> Array:
@@ -252,25 +251,13 @@ def _trusted(linear: _Linearized, dy: Array, length: Array, gap: Array) -> Array
     return jnp.where(length > shortest, length, 0)
 
 
-def _of_hard_rows(model: Model, softness: Array) -> Array:
-    """Rounding to float32 makes dependent rows independent. Stiffer rows would act on that."""
-    return jnp.maximum(softness, _LEAST_ROUNDED_SOFTNESS) if model.widened else softness
-
-
-def _of_each_row(sides: Sides, softness: Array) -> Array:
-    hard = _of_hard_rows(sides.composite.model, softness)
-    return hard if sides.prices is None else jnp.where(jnp.any(sides.prices, 0), softness, hard)
-
-
 def _factor(setup: Setup, linear: _Linearized, state: Interior) -> tuple[Solve, Array]:
     sides, sigma = linear.sides, setup.natural_sigma
     columns = sides.composite.units(setup.plan.scaling)[1]
     system = sides.system(linear.at.y, linear.stiffness)
     system, guard = Guarded.of(system, sigma * state.damping / columns**2, _GUARD)
     if setup.constants and setup.model.slack is None and sides.planes is None:
-        system = system._replace(
-            gram=setup.constants.gram * (sigma / _of_hard_rows(setup.model, state.softness))
-        )
+        system = system._replace(gram=setup.constants.gram * (sigma / state.softness))
     solver = solver_for(system)
     if isinstance(solver, SparseSolver):
         solver = SparseSolver(fallback=None)
@@ -280,7 +267,7 @@ def _factor(setup: Setup, linear: _Linearized, state: Interior) -> tuple[Solve, 
 def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
     sides, at, sigma = Sides.of(Composite.of(setup)), state.variables, setup.natural_sigma
     factors = sides.factors(setup.plan.scaling)
-    linear = _Linearized.of(sides, at, _of_each_row(sides, state.softness) / (sigma * factors**2))
+    linear = _Linearized.of(sides, at, state.softness / (sigma * factors**2))
     solve, guard = _factor(setup, linear, state)
     stiff = linear.stiffness > sigma * factors**2
 
@@ -333,6 +320,9 @@ def _next_softness(
     columns = sides.composite.units(setup.plan.scaling)[1]
     residual = jnp.maximum(*jnp.abs(linear.primal)) + jnp.abs(linear.miss)
     change = jnp.maximum(*jnp.abs(move.multipliers[:2])) + jnp.abs(move.equalities)
+    if setup.model.widened:
+        forgiven = _explained_by_rounding(setup, linear, residual)
+        change = jnp.where(forgiven & (softness <= _LEAST_ROUNDED_SOFTNESS), 0, change)
     row = summarize(
         {
             "residual": factors * residual,
@@ -351,6 +341,15 @@ def _next_softness(
     too_stiff = (column["held"] > column["residual"] / 2) & (column["work"] > row["work"])
     softness = jnp.where(too_stiff, 10 * softness, jnp.where(too_soft, softness / 10, softness))
     return jnp.clip(softness, limits.least, limits.first)
+
+
+def _explained_by_rounding(setup: Setup, linear: _Linearized, residual: Array) -> Array:
+    """The hard rows whose residual is no more than rounding their data may have caused."""
+    sides, y, model = linear.sides, linear.at.y, setup.model
+    products = jnp.sqrt(setup.units.squares.mv(pad(y**2, range(len(y)), model.w.size)))
+    sizes = jnp.maximum(pad(products, range(model.rows), len(residual)), jnp.abs(sides.image(y)))
+    explained = residual <= 10 * epsilon(model.user_dtype) * sizes
+    return explained if sides.prices is None else explained & ~jnp.any(sides.prices > 0, axis=0)
 
 
 def _suits(model: Model) -> bool:

@@ -14,6 +14,7 @@ from .._geometry.setup import Point, Setup
 from .._linear.system import System
 from .._tools.arrays import ratio
 from .._tools.reductions import every, peak, total
+from .._tools.tree import select
 from .._tools.vectors import cut, head, join, spans, split
 from ..operators._algebra import add, place
 from ..operators._base import Operator
@@ -56,6 +57,11 @@ class Sides(NamedTuple):
     def sign(self) -> Array:
         """The direction in which each side is violated."""
         return jnp.array([[-1], [1]], self.bounds.dtype)
+
+    @property
+    def hard(self) -> Array:
+        """The inequalities that may not be violated at any price."""
+        return self.present if self.prices is None else self.present & (self.prices == 0)
 
     @property
     def copies(self) -> range:
@@ -126,22 +132,32 @@ class Sides(NamedTuple):
         if not composite.model.is_sampled or not self.copies:
             return point, jnp.zeros((), y.dtype)
 
-        # The bound may lie outside phi's domain, as 0 does for x log x. Then y stays where it is.
         usable = every(jnp.isfinite(composite.model.phi.gradient(point.w)))
-        on_bounds, slack = split(point.w, len(y))
-        inside = composite.model.kept.into_domain(y) if self.facets.planes else y
-        inside = jnp.where(
-            cut(self.equal, self.copies), on_bounds, jnp.where(inside == 0, y, inside)
-        )
-        slackness = jnp.abs(total(head(point.slope, len(y)) * (on_bounds - inside)))
-        w = jnp.where(usable, point.w, join(inside, slack))
-        return point._replace(w=w), jnp.where(usable, 0, slackness)
+        inside, slackness = self._off_the_bounds(y, multiplier, moved, point)
+        return select(usable, point, inside), jnp.where(usable, 0, slackness)
+
+    def _off_the_bounds(
+        self, y: Array, multiplier: Array, moved: Array, point: Point
+    ) -> tuple[Point, Array]:
+        """A bound may lie outside phi's domain, as 0 does for x log x. Then y stays where it is.
+
+        An entry that would have moved takes the multiplier that makes it stationary, which is an
+        ε-subgradient there. That ε is the slackness.
+        """
+        own, moved = cut(multiplier, self.copies), cut(moved, self.copies)
+        wanted = own - self.composite.gradient(y) - self.adjoint(multiplier)
+        held = (moved != y) & (wanted * own > 0) & cut(jnp.any(self.hard, axis=0), self.copies)
+        (on_bounds, slack), (slope, of_slack) = (split(x, len(y)) for x in (point.w, point.slope))
+        inside = jnp.where(held | (moved == y), y, on_bounds)
+        slope = jnp.where(held, slope - own + wanted, slope)
+        slackness = total(jnp.where(held, jnp.abs(wanted * (moved - y)), 0))
+        return Point(join(inside, slack), point.x, join(slope, of_slack)), slackness
 
 
 def _complementary(facets: Facets, z: Array, multiplier: Array, step: Array) -> tuple[Array, Array]:
     """z and the multiplier, changed so that the second is a subgradient at the first."""
     lower, upper = facets.bounds
-    below, above = (jnp.inf, jnp.inf) if facets.prices is None else facets.prices
+    below, above = jnp.full(2, jnp.inf, z.dtype) if facets.prices is None else facets.prices
     pushed = z + step * multiplier
     moved = jnp.clip(z, lower, upper)
     moved = jnp.where(pushed >= upper, upper, jnp.where(pushed <= lower, lower, moved))

@@ -87,7 +87,7 @@ def _infeasible(setup: Setup, point: Point, y: Array) -> tuple[Array, Array]:
     reach = jnp.abs(point.w) + setup.units.length * scaling.columns
     sizes = summarize(
         {"defect": scaling.columns * defect},
-        {"gain": defect * reach, "pull": jnp.abs(pull) * reach},
+        {"gain": defect * reach, "pull": jnp.abs(pull * point.w)},
     )
     rounding = 100 * demands.eps * (sizes["pull"] + offset_size)
     separates = -offset - jnp.sum(supports) > demands.beyond * sizes["gain"] + rounding

@@ -105,7 +105,9 @@ def test_a_phi_that_is_not_finite_everywhere():
     assert solution.success
     assert_allclose(solution.u, counts / counts.sum(), rtol=1e-4)
     outside = mj.Problem(phi=lambda u: -counts @ jnp.log(u), A=np.ones(4), c=1, u0=-np.ones(4))
-    assert mj.solve(outside).status == mj.Status.NON_FINITE
+    assert_allclose(mj.solve(outside).u, counts / counts.sum(), rtol=1e-4)
+    nowhere = mj.Problem(phi=lambda u: np.nan * counts @ jnp.log(u), A=np.ones(4), c=1, u0=counts)
+    assert mj.solve(nowhere).status == mj.Status.NON_FINITE
 
 
 def test_a_norm_whose_autodiff_fails_at_the_start():

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse
 
 import madmm_jax as mj
+from madmm_jax._engine import pool
 
 from ..support import Coupled, random_qp, run_python
 
@@ -47,9 +48,10 @@ def test_export_of_a_sparse_qp_leaves_the_host_factorization_out():
     assert "callback" not in re.sub(r"loc\(.*", "", text)
 
 
+@pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="later versions batch safely")
 def test_no_factorization_is_batched_forward_or_backward():
     """jaxlib 0.10 can deadlock in batched LAPACK calls. `bench` runs the full-size case."""
-    qps = jax.tree.map(lambda *x: np.stack(x), *map(random_qp, range(5)))
+    qps = jax.tree.map(lambda *x: np.stack(x), *(random_qp(seed, n=28) for seed in range(5)))
     text = jax.jit(jax.grad(lambda qps: jax.vmap(mj.solve_qp)(*qps).x.sum())).lower(qps).as_text()
     assert set(re.findall(r'lapack_.*num_batch_dims = "(\d+)"', text)) == {"0"}
 
@@ -116,3 +118,32 @@ finally:
 """
     own_name = [*isolate, "--uts", "sh", "-c", 'hostname localhost && exec "$@"', "sh"]
     assert run_python(both, prefix=own_name).count("devices 2") == 2
+
+
+def test_the_accelerators_batches_and_their_derivatives_on_the_cpu(monkeypatch):
+    """Lower for the CPU what is otherwise lowered for a GPU or a TPU."""
+    monkeypatch.setattr(pool, "with_variant", lambda cpu, other, _, *args: other(*args))
+    case, sigmas = Coupled.random(0, n=7), np.array([1e-3, 1, -1])
+    result = jax.device_get(jax.vmap(lambda sigma: mj.solve(case.problem(), sigma=sigma))(sigmas))
+    assert result.status.tolist() == [mj.Status.SOLVED] * 2 + [mj.Status.INVALID_INPUT]
+    assert max(map(case.kkt, result.u[:2], result.v[:2], result.multiplier[:2])) <= 1e-6
+    swept = mj.sweep(case.problem(), tau=[1, 1.5], plain=True)
+    assert max(map(case.kkt, swept.u, swept.v, swept.multiplier)) <= 1e-6
+
+    def clipped(b):  # the nearest point to 0 with x = b and 0 <= x <= 1
+        solution = mj.solve_qp(
+            np.eye(1), 0.0, np.ones((2, 1)), b * np.array([1, 0]), jax.numpy.array([b, 1])
+        )
+        return jax.numpy.where(solution.success, solution.x[0] ** 2, 0)
+
+    gradient = jax.grad(lambda b: jax.vmap(clipped)(b).sum())(np.array([0.5, 2, 0.25, 0.1]))
+    np.testing.assert_allclose(gradient, [1, 0, 0.5, 0.2], atol=1e-5)
+
+
+def test_export_for_a_gpu_takes_the_accelerators_path():
+    """On a CPU, members that need the finish run one by one, in an order that is sorted."""
+    solve = jax.jit(jax.vmap(lambda c: mj.solve(with_c(c)).u))
+    traced = solve.trace(np.stack([CASE.c] * 4))
+    cpu, gpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert "stablehlo.sort" in cpu and "stablehlo.sort" not in gpu
+    assert "callback" not in gpu and "xf64" in gpu

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bench.stress import KINDS, try_general, try_qp
+from bench.stress import KINDS, LOSSES, try_general, try_loss, try_qp, try_two_scales
 
 
 def check(outcomes):
@@ -23,3 +23,18 @@ def test_nasty_general_problems(kind):
 def test_a_ray_does_not_make_an_infeasible_problem_unbounded():
     outcome = try_qp(256, (30, 20), np.float32, sparse=True)
     assert outcome.truth == "INFEASIBLE" and not outcome.false
+
+
+def test_unrelated_parts_of_very_different_sizes():
+    outcomes = [try_two_scales(seed, np.float32, (3, 4)) for seed in range(60)]
+    assert not [outcome for outcome in outcomes if outcome.false]
+    assert np.mean([outcome.decided for outcome in outcomes]) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("loss", "precision"), [(LOSSES[1], "auto"), (LOSSES[6], "auto"), (LOSSES[3], "native")]
+)
+def test_losses_with_domains_in_float32(loss, precision):
+    outcomes = [try_loss(seed, loss, np.float32, precision=precision) for seed in range(30)]
+    assert not [outcome for outcome in outcomes if outcome.false]
+    assert np.mean([outcome.decided for outcome in outcomes]) >= (1 if precision == "auto" else 0.5)

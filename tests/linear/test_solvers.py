@@ -1,0 +1,67 @@
+"""Each linear solver against NumPy, on the whole quasi-definite system."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import madmm_jax as mj
+from madmm_jax._linear import host
+from madmm_jax._linear.choose import solver_for
+from madmm_jax._linear.dense import DenseSolver
+from madmm_jax._linear.iterative import ConjugateGradients
+from madmm_jax._linear.low_rank import LowRankSolver
+from madmm_jax._linear.sparse import SparseSolver
+from madmm_jax._linear.system import System
+from madmm_jax._tools import lapack
+from madmm_jax.operators._algebra import add
+from madmm_jax.operators._matrices import Dense, Diagonal
+from madmm_jax.operators._products import gram
+
+DOUBLE = np.dtype(float)
+
+
+@pytest.mark.floor
+@pytest.mark.parametrize(
+    "solver", [DenseSolver(), LowRankSolver(), SparseSolver(), ConjugateGradients()], ids=repr
+)
+def test_a_diagonal_plus_rows(solver, random):
+    d, F, A = random.uniform(1, 2, 30), random.normal(size=(3, 30)), random.normal(size=(2, 30))
+    stiffness, a, b = np.array([5.0, 20]), random.normal(size=30), random.normal(size=2)
+    matrix = add(Diagonal.of(d, 30), gram(Dense(F), 2.0))
+    system = System(matrix, Dense(A), Diagonal.of(stiffness, 2), DOUBLE)
+    x, force, _ = jax.jit(lambda system: solver.factor(system)(a, b))(system)
+    whole = np.block([[np.diag(d) + 2 * F.T @ F, A.T], [A, -np.diag(1 / stiffness)]])
+    tolerance = 0.05 if isinstance(solver, ConjugateGradients) else 1e-10
+    assert_allclose(np.append(x, force), np.linalg.solve(whole, np.append(a, b)), atol=tolerance)
+
+
+def test_the_choice_follows_the_structure():
+    def chosen(matrix):
+        return type(solver_for(System.without_rows(matrix, DOUBLE)))
+
+    ones = Diagonal.of(1.0, 3000)
+    assert chosen(add(ones, gram(Dense(np.ones((40, 3000))), 1.0))) is LowRankSolver
+    assert chosen(add(ones, mj.operators.sparse(scipy.sparse.eye_array(3000, k=1)))) is SparseSolver
+    assert chosen(Dense(np.ones((300, 300)))) is DenseSolver
+    assert chosen(gram(mj.operators.convolution(np.ones(99), 3000), 1.0)) is ConjugateGradients
+
+
+def test_a_zero_pivot_in_a_later_factorization_is_noticed():
+    def solve(*values):
+        words = np.array([0, 0, 1, 0, 1, 1], np.uint32), np.array([*values, 1, 2.0]).view(np.uint32)
+        return host.Call(2, 3, DOUBLE)(np.concatenate(words)).view(float)
+
+    assert_allclose(solve(2, 1, -1), [1, -1])
+    assert np.isnan(solve(0, 1, 0)).all()
+    assert_allclose(solve(2, 1, -1), [1, -1])
+
+
+def test_a_batch_of_small_factors(random):
+    roots = random.normal(size=(4, 7, 7))
+    matrices = roots @ roots.transpose(0, 2, 1)
+    matrices[3, 2, 2] = -1
+    R = np.asarray(jax.jit(jax.vmap(lapack.inverse_root))(matrices))
+    assert_allclose(R[:3].transpose(0, 2, 1) @ R[:3], np.linalg.inv(matrices[:3]), rtol=1e-8)
+    assert np.isnan(R[3, -1, -1])

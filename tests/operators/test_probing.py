@@ -1,0 +1,47 @@
+"""Plain functions whose operations show that they are sparse, against their dense Jacobians."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from madmm_jax._tools.space import Space
+from madmm_jax.operators import _convert
+from madmm_jax.operators._functions import SparseFunction
+from madmm_jax.smooth._base import as_term
+
+SIZE, DOUBLE = 600, np.dtype(float)
+ENDS = np.random.default_rng(0).integers(SIZE, size=(2, 900))
+MAPS = {
+    "differences": lambda x: jnp.diff(x, 2),
+    "a graph": lambda x: x[ENDS[0]] - 2 * x[ENDS[1]],
+    "its transpose": lambda x: jnp.zeros(SIZE).at[ENDS[0, :SIZE]].add(x),
+    "a long row": lambda x: jnp.append(jnp.roll(x, 3) - x, x.mean()),
+    "a filter": lambda x: jnp.convolve(x, jnp.array([1.0, -3, 2]), "same"),
+    "small blocks": lambda x: (x.reshape(-1, 3) @ np.arange(9.0).reshape(3, 3)).ravel(),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_the_entries_of_a_linear_function(name):
+    operator = _convert.bind(MAPS[name], Space.array(SIZE), DOUBLE, "A")
+    assert isinstance(operator, SparseFunction)
+    found = jax.jit(lambda operator: _convert.written_out(operator, DOUBLE).dense(DOUBLE))(operator)
+    assert_allclose(found, jax.jit(jax.jacfwd(MAPS[name]))(np.zeros(SIZE)), atol=1e-12)
+
+
+def test_a_dense_function_is_left_alone():
+    for function in (jnp.cumsum, lambda x: x - x.mean(), lambda x: np.ones((SIZE, SIZE)) @ x):
+        operator = _convert.bind(function, Space.array(SIZE), DOUBLE, "A")
+        assert not isinstance(operator, SparseFunction)
+
+
+def test_the_entries_of_a_banded_hessian(random):
+    def phi(x):
+        return jnp.sum(jax.nn.softplus(jnp.diff(x))) + jnp.vdot(x, x)
+
+    term, x = as_term(phi, "phi").bind((Space.array(SIZE),), DOUBLE), random.normal(size=SIZE)
+    hessian = jax.jit(lambda term: term.hessian(jnp.asarray(x)))(term)
+    assert hessian.stored < 3 * SIZE
+    assert_allclose(hessian.dense(DOUBLE), jax.jit(jax.hessian(phi))(x), atol=1e-12)
