@@ -4,12 +4,12 @@ An Anderson update makes some thirty passes over the state, so the cheaper a ste
 the more steps go between two updates. The thresholds were measured on a CPU.
 """
 
-from typing import NamedTuple
-
 import jax
+import numpy as np
 
 from .._geometry.setup import Setup, has_derivatives
 from .._model.model import Model
+from .._tools.tree import Tree, static
 from ..prox._spectral import is_spectral
 
 _DENSE_DATA = 150  # stored numbers for each entry of the state, from which a step outweighs it
@@ -17,11 +17,11 @@ _TINY = 256  # entries of the state, up to which launching kernels is the whole 
 _HUGE_MATRIX = 10**6  # entries, from which ten copies of the state take too much memory
 
 
-class Rhythm(NamedTuple):
+class Rhythm(Tree):
     """A round has `groups` groups of `steps` steps. Anderson remembers one round."""
 
-    groups: int
-    steps: int
+    groups: int = static()
+    steps: int = static()
 
     @staticmethod
     def of(setup: Setup) -> "Rhythm":
@@ -51,7 +51,7 @@ _BEYOND_THE_CACHE = Rhythm(groups=3, steps=10)
 
 def stored_numbers(model: Model) -> int:
     """About how many numbers a step reads in phi and the constraint."""
-    return sum(leaf.size for leaf in jax.tree.leaves((model.phi, model.w.operator)))
+    return sum(np.size(leaf) for leaf in jax.tree.leaves((model.phi, model.w.operator)))
 
 
 def decomposes(model: Model) -> bool:

@@ -20,7 +20,6 @@ from .._verdict.records import Records, announce
 from .._verdict.residuals import Residuals, measure
 from . import anderson, guard
 from .penalty import adapt
-from .rhythm import Rhythm
 from .state import State
 from .step import Iterate, majorized_step
 
@@ -116,7 +115,7 @@ def in_admm(setup: Setup, state: State) -> Array:
 
 def run_round(setup: Setup, state: State) -> State:
     """Take at most a round's steps and check the result. A warm start is first only checked."""
-    rhythm, progress = Rhythm.of(setup), state.progress
+    rhythm, progress = state.rhythm, state.progress
     due = jnp.minimum(progress.steps_left(setup), state.pace.pause - progress.steps)
     if state.check_first is not None:
         due = jnp.where(state.check_first, 0, due)

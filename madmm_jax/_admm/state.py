@@ -10,6 +10,7 @@ from .anderson import Memory
 from .guard import Guard
 from .pace import Pace
 from .penalty import Penalty
+from .rhythm import Rhythm
 
 
 class State(NamedTuple):
@@ -21,6 +22,7 @@ class State(NamedTuple):
     penalty: Penalty
     guard: Guard | None
     memory: Memory | None
+    rhythm: Rhythm
     pace: Pace
     extra: ArrayTree
     """See `Iterate.extra`."""

@@ -54,7 +54,7 @@ def _first_phase(task: Task) -> _Paused:
 @full_precision
 def _later_phase(task: Task, phase: _Phase, geometry: Geometry, course: Course) -> _Paused:
     job = task.job()
-    model = job.model.ready()[0]
+    model = jax.tree.map(jax.numpy.asarray, job.model.ready()[0])
     settings = jax.tree.map(jax.numpy.asarray, in_precision(job.settings, model.dtype))
     setup = Setup(model, geometry.plan, settings, geometry.units)
     no_fault = Fault(jax.numpy.int32(0), ())

@@ -99,6 +99,7 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> St
         penalty=Penalty.first(sigma),
         guard=Guard.first(sigma) if setup.plan.guarded else None,
         memory=Memory.empty(Rhythm.of(setup).groups, ahead) if accelerated else None,
+        rhythm=Rhythm.of(setup),
         pace=pace,
         extra=options.method.extra(point.w) if options.method else None,
         check_first=None if warm is None else jnp.array(True),

@@ -244,6 +244,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         row["scaled error"] / (row["scaled size"] + _SMALL * unit_length),
         column["scaled error"] / force,
         slackness / (variation + tiny),
+        jnp.maximum(worst_row, worst_column) ** 2,  # one large row must not pass for rounding
     )
     values = [
         row["error"] / (1 + row["terms"]),
