@@ -11,7 +11,7 @@ MOST_DECLARED = 10_000_000
 """The most variables, and the most rows, that a file may declare. A few bytes can declare any
 size, and a solve keeps dozens of vectors of it."""
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
+_NUMBER = re.compile(r"[+-]?((\d++\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 _NAMES_SHOWN = 5
 _CHARACTERS_SHOWN = 60

@@ -26,7 +26,7 @@ from .program import sparse_matrix
 from .text import read_text
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")
-_COMMENT = re.compile(r'["*=].*')
+_COMMENT = re.compile(r'(^|\s)["*].*|=\s*[A-Za-z].*')
 """An equals sign starts a label, as in `3 = mDIM`."""
 _EXTENSION = re.compile(r"\s*\*(INTEGER|RANK1)\*?\s*")
 """SCIP-SDP's sections, which look like comments."""

@@ -244,6 +244,7 @@ SDPA_FAULTS = [
     ("0 1 1 2", "0 1 0 2", "an index is 0"),
     ("(2, -1)", "(-2, -1)", "diagonal"),
     ("0.5", "0,5", "line 7: expected `matrix block i j value`"),
+    ("0.5", "0.5*3", "not a number"),
     ("0 2 1 1", "0 1 2 1", "line 7: .* twice"),
     ("2 1 2 2 1.0", "2 1 2", "line 10"),
     ("2 1 2 2 1.0", "", "cut short"),
