@@ -9,6 +9,7 @@ import csv
 import fnmatch
 import os
 import time
+from decimal import Decimal
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -28,7 +29,7 @@ from .report import comparison, duration, table, timed
 SECONDS = float(os.environ.get("MADMM_SECONDS", 60))
 MEMBERS = int(os.environ.get("MADMM_MEMBERS", 256))
 TOL = 1e-6
-RIGHT = 2e-4  # the objective's relative error; some published values have only four digits
+RIGHT = 2e-4  # the objective's relative error, unless the published value has fewer digits
 VERDICTS = ("SOLVED", "INFEASIBLE", "UNBOUNDED")
 CLARABEL_ORDER = 130  # of a matrix; one step on a larger dense one can outlast any limit
 
@@ -96,7 +97,8 @@ def _grade(run, program, published):
     if published in VERDICTS or run.status != "SOLVED":
         return "right" if run.status == published else "false"
     error = abs(program.sense * (run.objective + program.constant) - float(published))
-    return "right" if error <= RIGHT * abs(float(published)) else "false"
+    last_digit = 10.0 ** Decimal(published).as_tuple().exponent
+    return "right" if error <= max(RIGHT * abs(float(published)), last_digit / 2) else "false"
 
 
 def _set(folder, title):

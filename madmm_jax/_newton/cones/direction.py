@@ -45,7 +45,7 @@ class Direction(NamedTuple):
     crowding: Array
     """One over the step that reaches the boundary."""
     mu: Array
-    """The iterate's, as a share of its first value."""
+    """The iterate's, in equilibrated units."""
     error: Array
     """Of the linear solve that removes the residuals, as a share of them."""
     first_error: Array

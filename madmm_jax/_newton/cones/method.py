@@ -19,6 +19,7 @@ from ..._tools.arrays import epsilon
 from ..._tools.batch import only_if
 from ..._tools.tree import all_finite, select
 from ..._verdict.residuals import measure
+from ...prox._spectral import is_spectral
 from ..composite import Composite
 from ..method import Candidate, NewtonMethod, Start
 from . import system
@@ -30,7 +31,9 @@ _LEAST_SHARE = 0.9  # of the way to the boundary, for a short step
 _MOST_SHARE = 0.99  # for a full one
 _MOST_CENTRINGS = 5
 _CENTRED = 0.2  # a centring move with less crowding than this leaves nothing to gain
-_SMALL = 150  # variables, up to which compiling a second method costs more than it can gain
+# A semidefinite slack starts this far out. Its dual residual then ends small beside the gap, which
+# matters where the optimum is not attained and that residual meets a large x.
+_SEMIDEFINITE_ROOM = 100
 
 # Errors of a linear solve, as shares of its right-hand side.
 _ACCURATE = 1e-2
@@ -52,10 +55,9 @@ class State(NamedTuple):
 
 def _centre(form: ConicForm) -> Iterate:
     centre = Product(form.cone).centre(form.q.dtype)
-    s, z = form.length * centre / form.rows, form.force * centre * form.rows
-    return Iterate(
-        jnp.zeros_like(form.q), s, z, jnp.ones_like(form.force), form.length * form.force
-    )
+    length = form.length * (_SEMIDEFINITE_ROOM if is_spectral(form.cone) else 1)
+    s, z = length * centre / form.rows, form.force * centre * form.rows
+    return Iterate(jnp.zeros_like(form.q), s, z, jnp.ones_like(length), length * form.force)
 
 
 def init(setup: Setup, start: Start) -> State:
@@ -96,7 +98,7 @@ def step(setup: Setup, old: State) -> tuple[State, Candidate]:
     x, s, z, tau, kappa = state.iterate
 
     # Near a certificate, dividing by τ would give a point so far away that it hides the proof.
-    divisor = jnp.maximum(tau, kappa / (form.length * form.force))
+    divisor = jnp.maximum(tau, kappa / _centre(form).kappa)
     inner = form.pair_of(x / divisor, s / divisor, z / divisor)
     enough = measure(setup, *inner).worst <= setup.settings.tol
     sufficient = select(enough, inner, old.sufficient)
@@ -131,5 +133,5 @@ METHOD = NewtonMethod(
     patience=30,
     system=_typical_system,
     needs_direct=True,
-    suffices=lambda model: is_cone_program(model) and Composite(model).size <= _SMALL,
+    suffices=is_cone_program,
 )

@@ -37,8 +37,12 @@ _SOFTNESS = (1e-9, 1e-4)
 _SPARSE_DAMPING = (1e-7, 1e-3)
 _DENSE_DAMPING = (1e-12, 1e-6)
 
-Correction = Callable[[Array, Array], tuple[Array, Array]]
-"""From `dual` and `primal`, with no defect, to dx and the scaled dz."""
+Correction = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""From `dual` and `primal`, with no defect, to dx, ds and the scaled dz.
+
+Where rows are not regularized, ds comes from the second equation. That is the same as from the
+third, but spares the digits that a passage through R and back would lose.
+"""
 
 
 class Move(NamedTuple):
@@ -60,9 +64,9 @@ class _Terms(NamedTuple):
 
 def _dense(A: Operator, equal: Array, scaling: ProductScaling, softness: Array) -> _Terms:
     def through(solve: Solve) -> Correction:
-        def correction(dual: Array, primal: Array) -> tuple[Array, Array]:
+        def correction(dual: Array, primal: Array) -> tuple[Array, Array, Array]:
             answer = solve(dual, scaling.scale(primal))
-            return answer.x, answer.force
+            return answer.x, jnp.where(equal, 0, primal - A.mv(answer.x)), answer.force
 
         return correction
 
@@ -96,7 +100,7 @@ def _sparse(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> _Term
     schur = [share.matrix for share in shares if share.matrix is not None]
 
     def through(solve: Solve) -> Correction:
-        def correction(dual: Array, primal: Array) -> tuple[Array, Array]:
+        def correction(dual: Array, primal: Array) -> tuple[Array, Array, Array]:
             parts = [cut(primal, at) for _, at in scaling.pieces]
             if schur:
                 pulls = (
@@ -107,11 +111,11 @@ def _sparse(A: GroupedSparse, scaling: ProductScaling, softness: Array) -> _Term
             targets = join(*(share.target(b) for share, b in zip(shares, parts, strict=True)))
             dx, force, _ = solve(pad(dual, range(width), order), targets)
             miss = A.mv(head(dx, width)) - primal
-            scaled = (
-                share.scaled(cut(force, rows), cut(miss, at))
-                for share, rows, (_, at) in zip(shares, row_spans, scaling.pieces, strict=True)
-            )
-            return head(dx, width), join(*scaled)
+            ds, scaled = [], []
+            for share, rows, (own, at) in zip(shares, row_spans, scaling.pieces, strict=True):
+                scaled.append(share.scaled(cut(force, rows), cut(miss, at)))
+                ds.append(-own.slack(scaled[-1]) if share.matrix is None else -cut(miss, at))
+            return head(dx, width), join(*ds), join(*scaled)
 
         return correction
 
@@ -181,8 +185,8 @@ def factor(
     places = spans([width, height, height, height])
 
     def approximate(residual: Array) -> Array:
-        dx, scaled = correction(*split(residual / weights, width))
-        return join(dx, -scaling.slack(scaled), scaling.multiplier(scaled), scaled)
+        dx, ds, scaled = correction(*split(residual / weights, width))
+        return join(dx, ds, scaling.multiplier(scaled), scaled)
 
     def product(move: Array) -> Array:
         dx, ds, dz, _ = (cut(move, at) for at in places)
