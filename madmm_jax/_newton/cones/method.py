@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._geometry.setup import Setup
+from ..._geometry.setup import Point, Setup
 from ..._linear.system import System
 from ..._model.model import Model
 from ..._tools.arrays import epsilon
@@ -82,13 +82,13 @@ def _moved(state: State, found: Direction) -> State:
     )
 
 
-def _on_the_boundary(setup: Setup, pair: Pair) -> Pair:
-    """The nearest pair that is exactly complementary."""
+def on_the_boundary(setup: Setup, point: Point) -> Point:
+    """The nearest point whose slope is an exact subgradient."""
     composite = Composite(setup.model)
-    y, multiplier, image = composite.from_point(pair.point)
+    y, multiplier, image = composite.from_point(point)
     step = composite.units(setup.plan.scaling)[0] ** -2 / setup.natural_sigma
     excess, w = composite.resolve(image + step * multiplier, step)
-    return Pair(composite.to_point(y, excess / step, w), jnp.zeros_like(pair.slackness))
+    return composite.to_point(y, excess / step, w)
 
 
 def step(setup: Setup, old: State) -> tuple[State, Candidate]:
@@ -107,7 +107,11 @@ def step(setup: Setup, old: State) -> tuple[State, Candidate]:
     centrings = jnp.where(centred, jnp.maximum(centrings, _MOST_CENTRINGS), centrings)
     settled = centrings > _MOST_CENTRINGS
     offered = select(settled, sufficient, inner)
-    offered = only_if((centrings > 0) & ~settled, lambda p: _on_the_boundary(setup, p), offered)
+
+    def projected(pair: Pair) -> Pair:
+        return Pair(on_the_boundary(setup, pair.point), jnp.zeros_like(pair.slackness))
+
+    offered = only_if((centrings > 0) & ~settled, projected, offered)
 
     can_move = (found.mu > epsilon(x.dtype) ** 1.25) & (state.caution <= _MOST_CAUTION)
     candidate = Candidate(
