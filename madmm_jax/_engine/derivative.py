@@ -21,7 +21,7 @@ from .._newton.sensitivity import Sensitivity
 from .._tools.arrays import full_precision
 from .._tools.batch import unless_needed
 from .._tools.closure import Closure
-from .._tools.tree import is_float, select
+from .._tools.tree import is_inexact, select
 from .._tools.vectors import join, split
 from .._verdict.certificates import RUNNING
 from .._verdict.progress import Progress
@@ -70,7 +70,7 @@ def _spoiled(model: Model, usable: Array) -> list[Array]:
     The NaN in the data of a solve that succeeded must stay: phi may be using it as a mask.
     """
     closures = filter(_is_closure, jax.tree.leaves(model, is_leaf=_is_closure))
-    captured = filter(is_float, jax.tree.leaves(list(closures)))
+    captured = filter(is_inexact, jax.tree.leaves(list(closures)))
     return [unless_needed(jnp.any(jnp.isnan(array)), usable) for array in captured]
 
 
@@ -79,11 +79,11 @@ def _without_nan(model: Model, context: _Context) -> Model:
     flags = iter(context.spoiled)
 
     def cleaned(leaf: Array, spoiled: Array | bool = True) -> Array:
-        return jnp.where(jnp.isnan(leaf) & spoiled, 0, leaf) if is_float(leaf) else leaf
+        return jnp.where(jnp.isnan(leaf) & spoiled, 0, leaf) if is_inexact(leaf) else leaf
 
     def of_node(node: Closure | Array) -> Closure | Array:
         if isinstance(node, Closure):
-            return jax.tree.map(lambda x: cleaned(x, next(flags)) if is_float(x) else x, node)
+            return jax.tree.map(lambda x: cleaned(x, next(flags)) if is_inexact(x) else x, node)
         return cleaned(node)
 
     return jax.tree.map(of_node, model, is_leaf=_is_closure)
@@ -95,7 +95,9 @@ def _linearize(
     """The change of `function(model)`. No work goes to data with no tangent."""
     leaves, structure = jax.tree.flatten(_without_nan(model, context))
     tangents = jax.tree.leaves(tangent)
-    moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)]
+    moving = [
+        i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)
+    ]
 
     def of_moving(*values: Array) -> T:
         changed = dict(zip(moving, values, strict=True))

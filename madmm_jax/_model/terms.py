@@ -15,7 +15,7 @@ from .._tools.closure import Closure, close
 from .._tools.degree import degree
 from .._tools.faults import raise_visible
 from .._tools.space import Space, ravel
-from .._tools.tree import Tree, is_traced, static
+from .._tools.tree import Tree, is_inexact, is_traced, static
 from ..operators import _convert
 from ..operators._algebra import Stack, place
 from ..operators._base import Operator
@@ -172,7 +172,7 @@ def _read_map(linear: Any, name: str, variable: Space, dtype: DTypeLike) -> Any:
     if span:
         return Stretch(span, Space.of(image))
     leaves = jax.tree.leaves(image)
-    if not leaves or not all(map(affine.is_inexact, leaves)):
+    if not leaves or not all(map(is_inexact, leaves)):
         raise TypeError(
             f"the map of {name} must be affine and return floats, but gives {image}. "
             "For g(x) <= h, write (prox.box(None, h), g)."

@@ -16,6 +16,7 @@ from .arrays import epsilon, noise
 from .closure import Closure
 from .reductions import peak
 from .space import Space, ravel
+from .tree import is_inexact
 
 _PRODUCTS = frozenset(["mul", "div", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
 _COPIES = frozenset(["broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy"])
@@ -65,10 +66,6 @@ def _result(eqn: core.JaxprEqn, values: list[_Value]) -> _Value:
         return values[0] if name in _COPIES else _Value.CONSTANT
     numbers = [v for v, atom in zip(values, eqn.invars, strict=True) if is_inexact(atom.aval)]
     return _Value.LINEAR if name in _PRODUCTS or _Value.CONSTANT not in numbers else _Value.AFFINE
-
-
-def is_inexact(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
 def has_constant_slope(function: Closure, source: Space, dtype: DTypeLike) -> bool:

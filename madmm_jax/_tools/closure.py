@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from .arrays import cast, full_precision
-from .tree import Tree, is_float, static
+from .tree import Tree, is_float, is_inexact, static
 
 _RULE_DEPTH = 2  # derivative rules within rules: those that reach a gradient or a Hessian
 
@@ -51,7 +51,7 @@ class Closure(Tree):
         pairs = zip(
             [*self.captured, *jax.tree.leaves(args)], self.program.jaxpr.invars, strict=True
         )
-        inputs = [cast(x, v.aval.dtype) if _is_inexact(v.aval) else x for x, v in pairs]
+        inputs = [cast(x, v.aval.dtype) if is_inexact(v.aval) else x for x, v in pairs]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
         return self.program.out_structure.unflatten(outputs)
 
@@ -72,7 +72,7 @@ def close(function: Callable[..., Any], *abstract_args: Any) -> tuple[Closure, A
 
     def lift(atom: Any) -> Any:
         """Make a captured Python float an input. Zero stays: it is structure, as in padding."""
-        if not isinstance(atom, core.Literal) or not is_float(atom.aval) or np.all(atom.val == 0):
+        if not isinstance(atom, core.Literal) or not is_inexact(atom.aval) or np.all(atom.val == 0):
             return atom
         variables.append(core.Var(atom.aval))
         captured.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
@@ -100,10 +100,6 @@ def in_precision(tree: Any, dtype: Any) -> Any:
         tree,
         is_leaf=lambda node: isinstance(node, Closure),
     )
-
-
-def _is_inexact(aval: Any) -> bool:
-    return jax.dtypes.issubdtype(aval.dtype, np.inexact)
 
 
 def _plain(value: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from jax.extend import core
 
-from .tree import is_float
+from .tree import is_inexact
 
 Pattern = scipy.sparse.csr_array
 
@@ -84,7 +84,7 @@ def _apply(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     name = eqn.primitive.name
     if name in _CALLS:
         return _follow(eqn.params[_CALLS[name]], facts, size)
-    floats = any(is_float(var.aval) for var in eqn.outvars)
+    floats = any(is_inexact(var.aval) for var in eqn.outvars)
     if not floats and all(fact.value is not None for fact in facts):
         return [_Fact(value=value) for value in _run(eqn, [fact.value for fact in facts])]
     steps = all(var.aval.dtype.kind in "iub" for var in eqn.outvars)
@@ -116,7 +116,7 @@ def _moved(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
         if fact.pattern is not None:
             operands.append(_numbers(atom.aval.shape, sum(p.shape[0] for p in patterns)))
             patterns.append(fact.pattern)
-        elif is_float(atom.aval):
+        elif is_inexact(atom.aval):
             operands.append(np.zeros(atom.aval.shape, np.int32))
         elif fact.value is not None:
             operands.append(fact.value)

@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from .tree import is_float
+from .tree import is_inexact
 
 T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
@@ -114,7 +114,7 @@ def _differentiate(primals: Any, tangents: Any, *, jaxpr: Any, variant: _Variant
     """
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     count = len(jaxpr.out_avals)
-    floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_float(aval)]
+    floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]
     traced = {}
 
     def forward(*args: Array) -> list[Array]:

@@ -52,6 +52,11 @@ def is_float(leaf: Any) -> bool:
     return getattr(dtype, "kind", "") == "f" or jnp.issubdtype(dtype, jnp.floating)
 
 
+def is_inexact(leaf: Any) -> bool:
+    """Whether it is real or complex, and so may have a derivative."""
+    return is_float(leaf) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+
+
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a plain function a pytree with no leaves, so that it passes through `jit`."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

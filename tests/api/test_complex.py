@@ -104,7 +104,7 @@ def test_a_real_start_keeps_the_variable_real():
     assert_allclose(solution.x, np.linalg.lstsq(*stacked)[0], atol=1e-5)
 
 
-def test_a_beamformer_and_its_derivative():
+def test_a_beamformer_and_its_gradient_in_float32():
     """The weights of least output power that pass one direction unchanged: R⁻¹a / aᴴR⁻¹a."""
     R = draw(4, 8) @ draw(4, 8).conj().T
 
@@ -112,16 +112,20 @@ def test_a_beamformer_and_its_derivative():
         return jnp.exp(1j * angle * np.arange(4))
 
     def ours(angle):
-        unit_gain = prox.box(1, 1), steering(angle).conj()
-        return mj.minimize(mj.smooth.quadratic(R), np.zeros(4, complex), [unit_gain], tol=1e-9).x
+        a = steering(angle)
+        unit_gain = prox.box(1, 1), lambda w: jnp.vdot(a, w)
+        weights = mj.minimize(mj.smooth.quadratic(R), np.zeros(4, complex), [unit_gain]).x
+        return weights[1].imag, weights
 
     def known(angle):
         direction = np.linalg.solve(R, steering(angle))
         return direction / np.vdot(steering(angle), direction)
 
-    weights, change = jax.jvp(ours, (0.4,), (1.0,))
-    assert_allclose(weights, known(0.4), atol=1e-7)
-    assert_allclose(change, finite_difference(known, [0.4], [1.0]), atol=1e-6)
+    with jax.enable_x64(False):
+        slope, weights = jax.jit(jax.grad(ours, has_aux=True))(0.4)
+    assert weights.dtype == np.complex64
+    assert_allclose(weights, known(0.4), atol=1e-4)
+    assert slope == pytest.approx(finite_difference(known, [0.4], [1.0])[1].imag, rel=1e-3)
 
 
 @pytest.mark.parametrize(
