@@ -17,6 +17,8 @@ from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._model.solution import Status
 from .._newton.composite import Composite
+from .._newton.cones.form import has_conic_form
+from .._newton.cones.method import on_the_boundary
 from .._newton.sensitivity import Sensitivity
 from .._tools.arrays import full_precision
 from .._tools.batch import unless_needed
@@ -172,7 +174,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         lambda model: kkt(Composite(model), pair), model, tangents[0], context
     )
     _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
-    core = Sensitivity(setup, *jax.lax.stop_gradient((y, multiplier, image)), context.usable)
+    if has_conic_form(setup.model):  # inside a cone, no multiplier would show which face is active
+        safe = on_the_boundary(setup, jax.lax.stop_gradient(safe))
+    core = Sensitivity(setup, *jax.lax.stop_gradient(composite.from_point(safe)), context.usable)
     # Or XLA forms its matrices during the solve, where they cannot reuse the solve's memory.
     core = jax.lax.optimization_barrier(core)
 
