@@ -21,14 +21,13 @@ from .._tools.tree import Tree, select, static
 from .._verdict.certificates import RUNNING, judge
 from .._verdict.progress import Progress, status_of
 from .._verdict.records import announce
-from .._verdict.residuals import measure
+from .._verdict.residuals import Residuals, measure
 from .composite import Composite
 from .method import Candidate, NewtonMethod, Start
 from .methods import METHODS
 
 _PATIENCE_WITH_CG = 30  # steps; each is dear, and inexact
 _PATIENCE_AT_ROUNDING = 5
-_STALL_BEFORE_JUDGING = 2  # steps without progress, from which a move may be a certificate
 
 
 class Finish(Tree):
@@ -77,8 +76,8 @@ def _finishes(model: Model) -> list[Finish]:
 class _Attempt(NamedTuple):
     state: ArrayTree
     progress: Progress
-    milestone: Array
-    """The distance that counts as progress."""
+    milestones: Array
+    """What would count as progress: half the least distance so far, or of either residual."""
     stalled: Array
     """The steps since it last made any."""
 
@@ -93,14 +92,15 @@ def attempt(
 
     def advance(old: _Attempt) -> _Attempt:
         state, candidate = method.step(setup, old.state)
-        progress, distance = _measured(setup, old.progress, candidate, sigma)
-        advanced = distance < old.milestone
-        stalled = jnp.where(advanced, 0, old.stalled + 1)
-        suspect = (stalled >= _STALL_BEFORE_JUDGING) | candidate.exhausted
+        progress, residuals = _measured(setup, old.progress, candidate, sigma)
+        measures = jnp.stack([residuals.distance, residuals.scaled_primal, residuals.scaled_dual])
+        advanced = measures < old.milestones
+        stalled = jnp.where(advanced[0] | advanced[1] | advanced[2], 0, old.stalled + 1)
+        suspect = ~advanced[0] & ~(advanced[1] & advanced[2]) | candidate.exhausted
         suspect &= progress.status == RUNNING
         progress = only_if(suspect, functools.partial(_judged, setup, candidate), progress)
         stalled = jnp.where(candidate.exhausted, jnp.iinfo(jnp.int32).max, stalled)
-        return _Attempt(state, progress, jnp.where(advanced, distance / 2, old.milestone), stalled)
+        return _Attempt(state, progress, jnp.where(advanced, measures / 2, old.milestones), stalled)
 
     def going(attempt: _Attempt) -> Array:
         patience = jnp.where(direct, method.patience, _PATIENCE_WITH_CG)
@@ -111,14 +111,14 @@ def attempt(
     residuals = progress.residuals
     normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
     state = method.init(setup, Start(progress.point, normwise, sigma))
-    first = _Attempt(state, progress, jnp.full_like(sigma, jnp.inf), jnp.int32(0))
+    first = _Attempt(state, progress, jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0))
     return jax.lax.while_loop(going, advance, first).progress
 
 
 def _measured(
     setup: Setup, old: Progress, candidate: Candidate, sigma: Array
-) -> tuple[Progress, Array]:
-    """The progress after one more step, and that step's own distance."""
+) -> tuple[Progress, Residuals]:
+    """The progress after one more step, and that step's own residuals."""
     point = candidate.point
     residuals = measure(setup, point, candidate.slackness)
     announce(setup, "Newton", old.steps + 1, residuals, sigma)
@@ -132,7 +132,7 @@ def _measured(
         inner_steps=old.inner_steps + candidate.inner_steps,
         records=old.records.add(setup, old.steps, point, point.x, sigma),
     )
-    return progress, residuals.distance
+    return progress, residuals
 
 
 def _judged(setup: Setup, candidate: Candidate, progress: Progress) -> Progress:

@@ -25,7 +25,7 @@ from .._linear.sparse import SparseSolver
 from .._linear.system import Solve, System
 from .._model.model import Model
 from .._tools.arrays import by_precision, epsilon, ratio
-from .._tools.reductions import dot, every, summarize, total, totals
+from .._tools.reductions import dot, every, peak, peaks, summarize, total, totals
 from .._tools.vectors import cut, pad
 from .composite import Composite, Guarded
 from .facets import is_polyhedral
@@ -33,9 +33,10 @@ from .method import Candidate, NewtonMethod, Start
 from .sides import Sides
 
 _TO_THE_BOUNDARY = 0.995  # the share of the way that a step may go
-_GUARD = 4  # roundings of the Newton matrix's diagonal that are added to it
+_GUARD = 1  # roundings of the Newton matrix's diagonal that are added to it
 _LEAST_ROOM = 1e-3  # of a unit: the start's distance from the bounds, if the point has no size
 _INSIDE = 1e-2  # of that distance: how far y itself moves inside, where phi has a domain
+_CREDIBLE_PREDICTOR = 0.1  # a step length; the second-order term of a shorter one misleads
 _MOST_HALVINGS = 40
 _LEAST_ROUNDED_SOFTNESS = 1e-9  # below it, rows that only float32 rounding makes differ would act
 
@@ -79,6 +80,11 @@ class Interior(NamedTuple):
     """That of the one on y."""
 
 
+def _unit_stiffness(setup: Setup) -> Array:
+    """ADMM's natural σ falls far below phi's curvature if some variable is large."""
+    return jnp.maximum(setup.natural_sigma, setup.plan.scaling.curvature)
+
+
 def _paired(sides: Sides) -> Array:
     """Which slacks exist."""
     return sides.present if sides.prices is None else jnp.vstack([sides.present, sides.prices > 0])
@@ -112,21 +118,18 @@ def _moved_inside(sides: Sides, y: Array, room: Array) -> Array:
 
 
 def init(setup: Setup, start: Start) -> Interior:
-    """Start well inside: further from each bound than a typical entry of the point is long."""
+    """Start well inside: about as far from each bound as the point is long."""
     composite, units, dtype = Composite.of(setup), setup.units, setup.model.dtype
     sides = Sides.of(composite)
     factors, columns = composite.units(setup.plan.scaling)
     y, multiplier, image = composite.from_point(start.point)
-    sizes = summarize(
-        {"miss": factors * jnp.abs(composite.G(y) - image)},
-        {"image": (factors * image) ** 2, "multiplier": (multiplier / factors) ** 2},
+    size, miss, pull = peaks(
+        factors * image, factors * (composite.G(y) - image), multiplier / factors
     )
-    slope = columns * (
-        cut(units.linear, range(len(y))) if setup.model.phi.is_quadratic else composite.gradient(y)
-    )
-    room = jnp.sqrt(sizes["image"] / len(image)) + sizes["miss"] + _LEAST_ROOM * units.length
-    force = jnp.sqrt(sizes["multiplier"] / len(image)) + jnp.sqrt(dot(slope, slope) / len(y))
-    mu = room * (force + _LEAST_ROOM * units.force)
+    slope = units.linear[: len(y)] if setup.model.phi.is_quadratic else composite.gradient(y)
+    room = (size + miss) / 2 + _LEAST_ROOM * units.length
+    force = (pull + peak(columns * slope)) / 2 + _LEAST_ROOM * units.force
+    mu = room * force
 
     room = room / sides.factors(setup.plan.scaling)
     y = _moved_inside(sides, y, _INSIDE * room)
@@ -252,7 +255,7 @@ def _trusted(linear: _Linearized, dy: Array, length: Array, gap: Array) -> Array
 
 
 def _factor(setup: Setup, linear: _Linearized, state: Interior) -> tuple[Solve, Array]:
-    sides, sigma = linear.sides, setup.natural_sigma
+    sides, sigma = linear.sides, _unit_stiffness(setup)
     columns = sides.composite.units(setup.plan.scaling)[1]
     system = sides.system(linear.at.y, linear.stiffness)
     system, guard = Guarded.of(system, sigma * state.damping / columns**2, _GUARD)
@@ -265,7 +268,7 @@ def _factor(setup: Setup, linear: _Linearized, state: Interior) -> tuple[Solve, 
 
 
 def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
-    sides, at, sigma = Sides.of(Composite.of(setup)), state.variables, setup.natural_sigma
+    sides, at, sigma = Sides.of(Composite.of(setup)), state.variables, _unit_stiffness(setup)
     factors = sides.factors(setup.plan.scaling)
     linear = _Linearized.of(sides, at, state.softness / (sigma * factors**2))
     solve, guard = _factor(setup, linear, state)
@@ -283,7 +286,8 @@ def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
         # While phi's model is still far off, a small μ would trap y next to the wrong bounds.
         unfinished = ratio(total(jnp.abs(predictor.y * linear.dual)), gap)
         centring = jnp.maximum(centring, jnp.minimum(unfinished, 1) / 10)
-    target = centring * ratio(gap, count) - predictor.slacks * predictor.multipliers
+    credit = jnp.minimum(jnp.minimum(primal, dual) / _CREDIBLE_PREDICTOR, 1)
+    target = centring * ratio(gap, count) - credit * predictor.slacks * predictor.multipliers
     move = linear.direction(solve, stiff, target)
 
     broke_down = ~every(jnp.isfinite(move.y))
@@ -366,7 +370,7 @@ METHOD = NewtonMethod(
     _suits,
     init,
     step,
-    patience=30,
+    patience=60,
     system=_typical_system,
     needs_direct=True,
     suffices=lambda model: model.phi.is_quadratic,

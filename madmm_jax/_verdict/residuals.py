@@ -62,7 +62,9 @@ class Residuals(Tree):
     def at_rounding(self) -> Array:
         """Whether rounding may be all that is left in them."""
         dtype = self.values.dtype
-        return self.backward <= by_precision(dtype, 1e3, 1e2) * epsilon(dtype)
+        rounding = by_precision(dtype, 1e3, 1e2) * epsilon(dtype)
+        # Beside one large row, any error in the others is small in norm.
+        return (self.backward <= rounding) & (self.worst <= _TRUSTED)
 
 
 class _Equations(NamedTuple):
@@ -244,7 +246,6 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         row["scaled error"] / (row["scaled size"] + _SMALL * unit_length),
         column["scaled error"] / force,
         slackness / (variation + tiny),
-        jnp.maximum(worst_row, worst_column) ** 2,  # one large row must not pass for rounding
     )
     values = [
         row["error"] / (1 + row["terms"]),
