@@ -9,7 +9,9 @@ import warnings
 import jax
 
 SUITES = [
+    "hard",
     "core",
+    "cold",
     "control",
     "batches",
     "gradients",

@@ -1,12 +1,14 @@
 """Sweeps and batches."""
 
+import functools
+
 import jax
 import numpy as np
 import scipy.sparse as sp
 
 import madmm_jax as mj
 
-from . import judge, peers
+from . import families, judge, peers
 from .problems import dense_qps, problem_2
 from .report import comparison, duration, table, timed
 
@@ -60,10 +62,12 @@ def shared_qps():
     daqp_calls = [peers.daqp(P, q[i], A, l, u[i], 1e-6) for i in range(256)]
     sparse = peers.upper_csc(P), sp.csc_matrix(A)
     batched_qpax = jax.jit(jax.vmap(qpax, (None, 0, None, 0)))
+    moreau = jax.jit(jax.vmap(peers.moreau_kernel(100, 100, 1e-6), (None, 0, None, 0)))
     runs = {
         "madmm_jax": lambda: _shared(*on_device),
         "DAQP in a loop": daqp,
         "OSQP with updates": osqp,
+        "Moreau": lambda: moreau(*on_device),
     }
     timings = {
         name: timed(run)
@@ -73,6 +77,30 @@ def shared_qps():
         name: (timing, error(*jax.device_get(timing.result))) for name, timing in timings.items()
     }
     comparison("256 dense QPs, n = 100, 100 inequalities, P and A shared", entries)
+
+
+def small_qps():
+    def qpax(P, q, A, h):
+        return peers.qpax_kernel(P, q, np.zeros((0, 12)), np.zeros(0), A, h, 1e-6)[::2]
+
+    kernels = {"madmm_jax": solve_one, "qpax": qpax, "Moreau": peers.moreau_kernel(12, 24, 1e-6)}
+    batched = {name: jax.jit(jax.vmap(kernel)) for name, kernel in kernels.items()}
+    for seed in range(3):
+        batch = families.small_qps(seed)
+        on_device = jax.device_put(batch)
+        qps = [(P, q, A, np.full(24, -np.inf), h) for P, q, A, h in zip(*batch, strict=True)]
+        calls = [peers.daqp(*qp, 1e-6) for qp in qps]
+        timings = {name: timed(functools.partial(f, *on_device)) for name, f in batched.items()}
+        timings["DAQP in a loop"] = timed(
+            lambda calls=calls: tuple(zip(*(call() for call in calls), strict=True))
+        )
+
+        def error(result, qps=qps):
+            answers = zip(qps, *jax.device_get(result), strict=True)
+            return max(judge.qp_errors(*qp, x, y).max() for qp, x, y in answers)
+
+        entries = {name: (timing, error(timing.result)) for name, timing in timings.items()}
+        comparison(f"1024 QPs of order 12 with their own matrices, seed {seed}", entries)
 
 
 def growth():
@@ -107,4 +135,4 @@ def no_hang():
     table([{"runs finished": 20, "each": duration(timing.seconds), "gradients finite": finite}])
 
 
-CASES = [grid, shared_qps, growth, no_hang]
+CASES = [grid, shared_qps, small_qps, growth, no_hang]

@@ -10,6 +10,7 @@ import numpy as np
 
 import madmm_jax as mj
 
+from . import families, peers
 from .problems import dense_qps, problem_2
 from .report import comparison, duration, table, timed
 
@@ -59,8 +60,11 @@ def _cvxpylayers(P, A):
     return lambda batch: (None, *gradient(batch[1], batch[3]))
 
 
-def _layer(title, shared, solvers):
-    batch, axes = jax.device_put(dense_qps(256, shared)), (None, 0, None, 0) if shared else 0
+def _layer(title, batch, solvers):
+    shared, (m, n) = batch[0].ndim == 2, batch[2].shape[-2:]
+    batch, axes = jax.device_put(batch), (None, 0, None, 0) if shared else 0
+    moreau = peers.moreau_kernel(n, m, 1e-6)
+    solvers = solvers | {"Moreau": lambda *qp: moreau(*qp)[0]}
 
     def gradient_of(solver):
         return jax.jit(jax.grad(lambda batch: jnp.sum(jax.vmap(solver, axes)(*batch) ** 2)))
@@ -83,25 +87,31 @@ def _layer(title, shared, solvers):
 
 
 def _by_active_sets(P, q, A, u, xs):
-    P, A, gradients = np.broadcast_to(P, (256, 100, 100)), np.broadcast_to(A, (256, 100, 100)), []
+    P, A = (np.broadcast_to(matrix, (len(q), *matrix.shape[-2:])) for matrix in (P, A))
+    gradients = []
     for i, x in enumerate(np.asarray(xs)):
         G = A[i][A[i] @ x > u[i] - 1e-7]
         kkt = np.block([[P[i], G.T], [G, np.zeros((len(G), len(G)))]])
-        gradients.append(-np.linalg.solve(kkt, np.append(2 * x, np.zeros(len(G))))[:100])
+        gradients.append(-np.linalg.solve(kkt, np.append(2 * x, np.zeros(len(G))))[: len(x)])
     return np.array(gradients)
 
 
 def shared_qps():
     solvers = {"madmm_jax": _ours, "qpax": _qpax, "JAXopt": _jaxopt}
-    _layer("Gradients of 256 dense QPs, P and A shared", True, solvers)
+    _layer("Gradients of 256 dense QPs, P and A shared", dense_qps(256), solvers)
 
 
 def own_qps():
     _layer(
         "Gradients of 256 dense QPs with their own P and A",
-        False,
+        dense_qps(256, shared=False),
         {"madmm_jax": _ours, "qpax": _qpax},
     )
+
+
+def small_qps():
+    title = "Gradients of 1024 QPs of order 12 with their own matrices"
+    _layer(title, families.small_qps(0), {"madmm_jax": _ours, "qpax": _qpax})
 
 
 def coupled():
@@ -125,4 +135,4 @@ def coupled():
     table([row])
 
 
-CASES = [shared_qps, own_qps, coupled]
+CASES = [shared_qps, own_qps, small_qps, coupled]

@@ -174,6 +174,21 @@ def qpax(P, q, A, l, u, tol, limit=60):
     return run
 
 
+def moreau_kernel(n, m, tol):
+    """A JAX function from dense P, q, A and h, with `A x <= h`, to x and its multipliers."""
+    import moreau
+    import moreau.jax
+
+    def pattern(rows):
+        return np.arange(rows + 1) * n, np.tile(np.arange(n), rows)
+
+    accuracy = moreau.IPMSettings(tol_feas=tol, tol_gap_abs=tol, tol_gap_rel=tol)
+    settings = moreau.Settings(device="cpu", ipm_settings=accuracy)
+    cones = moreau.Cones(num_nonneg_cones=m)
+    solver = moreau.jax.Solver(n, m, *pattern(n), *pattern(m), cones=cones, settings=settings)
+    return lambda P, q, A, h: solver.solve(P.ravel(), A.ravel(), q, h)[:2]
+
+
 def _jaxopt(P, q, A, l, u, tol):
     import jaxopt
 
