@@ -17,15 +17,19 @@ from .._model.forms import choose_split
 from .._model.solution import History, Result, Solution, Status
 from .._model.split import Form, Split, as_blocks, as_problem, bundle
 from .._model.terms import Summand, blame, read_terms, take_out_divergences
-from .._tools.arrays import common_dtype
+from .._tools.arrays import common_dtype, noise, ratio
+from .._tools.closure import in_precision
 from .._tools.faults import finite, raise_visible
+from .._tools.reductions import peak
 from .._tools.space import Space, is_complex, ravel
 from .._tools.tree import is_traced, static
 from .._tools.vectors import cut, join
+from ..operators._base import Operator
 from ..smooth._base import as_term
 from .solve import solve
 
-_NEGLIGIBLE = 1e-7  # of a certificate's largest entry: a smaller share in it is rounding
+_NEGLIGIBLE = 1e-6  # of the largest share in a certificate: a smaller one is rounding
+_MINOR = 1e-2  # a term with a smaller share is rarely the one to change
 
 
 class MinimizeSolution(Result):
@@ -43,6 +47,8 @@ class MinimizeSolution(Result):
     history: History | None
     _split: Solution
     """The solution of the `Problem` that was solved, so that a warm start can resume exactly."""
+    _shares: Array
+    """How much each term weighs in a certificate, in the units of x."""
     _signature: tuple[int, ...] = static()
 
     @property
@@ -55,17 +61,27 @@ class MinimizeSolution(Result):
             raise ValueError("conflict needs one solution, outside jit and vmap")
         if self.status != Status.INFEASIBLE:
             return ()
-        sizes = [np.max(np.abs(ravel(y)), initial=0) for y in self.multipliers]
-        return tuple(i for i, size in enumerate(sizes) if size > _NEGLIGIBLE * max(sizes))
+        return tuple(i for i in self._with_share(_NEGLIGIBLE) if i < len(self.multipliers))
+
+    def _with_share(self, least: float) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(np.asarray(self._shares) > least).tolist())
 
     def __repr__(self) -> str:
         text = super().__repr__()
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray) or self.status.ndim:
             return text
-        if not self.conflict:
+        named, major = self._with_share(_NEGLIGIBLE), self._with_share(_MINOR)
+        if self.status != Status.INFEASIBLE or not named:
             return text
-        names = " and ".join(f"terms[{position}]" for position in self.conflict)
-        return f"{text.splitlines()[0]}\nNo x meets {names}. The multipliers are a certificate."
+        verdict = f"No x meets {self._listed(named)}"
+        if major != named:
+            verdict += f"; look first at {self._listed(major)}"
+        return f"{text.splitlines()[0]}\n{verdict}. The multipliers are a certificate."
+
+    def _listed(self, positions: Sequence[int]) -> str:
+        count = len(self.multipliers)
+        *others, last = (f"terms[{i}]" if i < count else "the domain of phi" for i in positions)
+        return f"{', '.join(others)} and {last}" if others else last
 
 
 def minimize(
@@ -140,7 +156,7 @@ def minimize_in_form(
         raise ValueError("x0 must have at least one entry")
     summands = read_terms(terms, variable, dtype)
     count = len(summands)
-    rest, divergences = take_out_divergences(phi, count, variable, dtype)
+    rest, divergences = take_out_divergences(phi, summands, variable, dtype)
     summands += divergences
     try:
         split = choose_split(rest, summands, x0, dtype, form)
@@ -156,6 +172,10 @@ def minimize_in_form(
     x, multipliers = _by_terms(
         split, (solution.u, solution.v), solution.multiplier, solution._slope
     )
+    shares: Any = np.zeros(len(summands), solution.objective.dtype)
+    if summands and (is_traced(solution.status) or int(solution.status) == Status.INFEASIBLE):
+        maps = [summand.operator(variable, shares.dtype) for summand in summands]
+        shares = _shares(*jax.lax.stop_gradient((maps, multipliers)))
     shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
     return MinimizeSolution(
         **shared,
@@ -163,6 +183,7 @@ def minimize_in_form(
         multipliers=multipliers[:count],
         history=solution.history,
         _split=solution._replace(history=None),
+        _shares=shares,
         _signature=split.signature,
     )
 
@@ -182,6 +203,21 @@ def _by_terms(
         else:
             multipliers[position] = stretch.space.unravel(cut(slope, span))
     return split.variable.unravel(x), tuple(multipliers[i] for i in range(len(multipliers)))
+
+
+@jax.jit
+def _shares(maps: Sequence[Operator], multipliers: Sequence[ArrayTree]) -> Array:
+    """The size of each `Lᵀy`, over the largest. Random factors keep its rows from cancelling."""
+    flat = [ravel(y) for y in multipliers]
+    pulls = jnp.stack(
+        [
+            peak(in_precision(L, y.dtype).rmv(y * noise(len(y), y.dtype)))
+            for L, y in zip(maps, flat, strict=True)
+        ]
+    )
+    sizes = jnp.stack([peak(y) for y in flat])
+    pulls = jnp.where(jnp.max(pulls) > 0, pulls, sizes)  # a row of zeros can be impossible too
+    return ratio(pulls, jnp.max(pulls))
 
 
 def _warm_start(init: Any, summands: Sequence[Summand], split: Split, dtype: DTypeLike) -> Any:

@@ -21,6 +21,7 @@ from .._tools.planes import to_planes
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, static
 from .._tools.vectors import join
+from .._tools.vectors import split as split_at
 from ..operators._algebra import Stack
 from ..operators._base import Operator
 from ..prox._base import Prox, Zero
@@ -106,7 +107,9 @@ class Rows(Tree):
             )
             for summand, block in zip(self.summands, blocks, strict=True)
         )
-        return dataclasses.replace(problem, **fields), RightSide(sides, self.split.has_slack)
+        has_barrier = any(summand.is_barrier for summand in self.summands)
+        right_side = RightSide(sides, self.split.has_slack, has_barrier)
+        return dataclasses.replace(problem, **fields), right_side
 
 
 def _columns(operator: Operator, span: range, space: Space) -> Operator:
@@ -130,13 +133,18 @@ class _Side(Tree):
 class RightSide(Deferred):
     sides: tuple[_Side, ...]
     has_slack: bool = static()
+    has_barrier: bool = static()
 
     def filled_in(self, model: Model) -> Model:
         model = model._replace(c=join(*(side.flat(model.dtype) for side in self.sides)))
         if not self.has_slack:
             return model
-        u = ravel(model.start[0])
-        return model.starting_at(jax.lax.stop_gradient(model.completed(u)))
+        fixed = jax.lax.stop_gradient(model)
+        u, v = split_at(fixed.completed(ravel(fixed.start[0])), fixed.u.size)
+        if self.has_barrier:  # at the edge of its domain, a logarithm gives no scale to start from
+            inside = jnp.isfinite(fixed.v.penalty(v, jnp.zeros_like(v)))
+            v = jnp.where(inside, v, fixed.v.prox(v, jnp.ones_like(v)))
+        return model.starting_at(join(u, v))
 
 
 def as_problem(

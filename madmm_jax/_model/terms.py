@@ -21,12 +21,12 @@ from ..operators._algebra import Stack, place
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
 from ..prox import _complex, _custom
-from ..prox._base import Prox
+from ..prox._base import Prox, Zero
 from ..prox._polyhedra import Box
 from ..prox._rules import Scale
 from ..smooth._base import Multiple, Term, Total
 from ..smooth._calculus import Composed
-from ..smooth._divergences import Divergence
+from ..smooth._divergences import Divergence, KullbackLeibler
 from ..smooth._losses import refuse_complex
 from . import slips
 
@@ -86,6 +86,12 @@ class Summand(Tree):
             return False
         lower, upper = self.function.lower, self.function.upper
         return lower is upper or (not is_traced(lower, upper) and bool(np.all(lower == upper)))
+
+    @property
+    def is_barrier(self) -> bool:
+        """Whether it is a penalty that is known to have a domain, as a logarithm has."""
+        domain = self.function.domain
+        return not self.function.is_set and domain is not None and not isinstance(domain, Zero)
 
     @property
     def fixed_value(self) -> Any:
@@ -186,17 +192,16 @@ def _read_map(linear: Any, name: str, variable: Space, dtype: DTypeLike) -> Any:
 
 
 def take_out_divergences(
-    phi: Term | None, first: int, variable: Space, dtype: DTypeLike
+    phi: Term | None, others: Sequence[Summand], variable: Space, dtype: DTypeLike
 ) -> tuple[Term | None, list[Summand]]:
-    """What is left of phi, and its summands that have a domain as terms numbered from `first`.
+    """What is left of phi, and its summands that have a domain as terms to follow the `others`.
 
     As a term, a divergence takes any start, and may end on the edge of its domain.
     """
     rest: list[Term] = []
     taken: list[Summand] = []
     for summand, factor in _weighted_summands(phi):
-        loss = summand.inner if isinstance(summand, Composed) else None
-        entry = loss.as_prox() if isinstance(loss, Divergence) else None
+        entry = _as_entry(summand, others)
         if entry is None or variable.is_complex or not (is_traced(factor) or factor != 0):
             rest.append(summand if factor is None else Multiple(summand, factor))
             continue
@@ -205,10 +210,27 @@ def take_out_divergences(
         if isinstance(linear, Stretch) and linear.space.is_array:
             linear = Stretch(linear.span, Space.array(len(linear.span)))
         entry = entry if factor is None else Scale(entry, factor)
-        taken.append(Summand(entry, linear, first + len(taken), in_phi=True))
+        taken.append(Summand(entry, linear, len(others) + len(taken), in_phi=True))
     if not taken:
         return phi, []
     return (Total(tuple(rest)) if len(rest) > 1 else next(iter(rest), None)), taken
+
+
+def _as_entry(term: Term, others: Sequence[Summand]) -> Prox | None:
+    if not isinstance(term, Composed) or not isinstance(term.inner, Divergence):
+        return None
+    # An entropy of x itself takes far fewer steps in phi, but there it has no gradient at zero.
+    of_x = isinstance(term.inner, KullbackLeibler) and isinstance(term.X, float) and term.X > 0
+    return None if of_x and not _may_force_zeros(others) else term.inner.as_prox()
+
+
+def _may_force_zeros(summands: Sequence[Summand]) -> bool:
+    def is_box(node: object) -> bool:
+        return isinstance(node, Box)
+
+    direct = [summand.function for summand in summands if isinstance(summand.map, Stretch)]
+    boxes = filter(is_box, jax.tree.leaves(direct, is_leaf=is_box))
+    return any(not is_traced(box.upper) and np.any(box.upper == 0) for box in boxes)
 
 
 def _weighted_summands(phi: Term | None, factor: Any = None) -> Iterator[tuple[Term, Any]]:

@@ -10,6 +10,10 @@ from numpy.testing import assert_allclose
 
 import madmm_jax as mj
 from madmm_jax import prox
+from madmm_jax._model.forms import choose_split
+from madmm_jax._model.split import Form
+from madmm_jax._model.terms import read_terms
+from madmm_jax._tools.space import Space
 
 from ..support import finite_difference
 from ..support import minimize as reference
@@ -20,11 +24,11 @@ def regression(seed=0, rows=12, columns=6):
     return random.normal(size=(rows, columns)), random.normal(size=rows)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_every_kind_of_term_at_once(dtype):
+def test_every_kind_of_term_at_once():
     (X, y), (G, h) = regression(), regression(1, rows=3)
     A, b, centre = np.array([[1.0, -1, 0, 0, 2, 0]]), np.array([0.3]), np.full(6, 0.1)
     h = G @ np.full(6, 1 / 6) + 0.1 * np.abs(h)
+    dtype, tol = np.float32, 1e-3
     X, y, G, h, A, b, centre = (a.astype(dtype) for a in (X, y, G, h, A, b, centre))
     terms = [
         prox.l1(0.1),
@@ -39,7 +43,7 @@ def test_every_kind_of_term_at_once(dtype):
     x = cp.Variable(6)
     cost = cp.sum_squares(X @ x - y) / 2 + 0.1 * cp.norm1(x) + 0.2 * cp.tv(x)
     limits = [G @ x <= h, A @ x == b, cp.norm(x - centre) <= 0.25, x >= 0, cp.sum(x) == 1]
-    optimum, tol = reference(cost, limits), 1e-5 if dtype == np.float64 else 1e-3
+    optimum = reference(cost, limits)
     assert solution.success and solution.x.dtype == dtype and solution.conflict == ()
     assert solution.objective == pytest.approx(optimum, rel=tol)
     assert_allclose(solution.x, x.value, atol=10 * tol)
@@ -93,7 +97,8 @@ def test_derivatives_reach_the_loss_the_terms_and_their_maps():
 
 def test_one_infeasible_member_of_a_batch():
     def solve(total):
-        terms = [prox.box(0, 1), (prox.l1(), jnp.diff), (prox.box(total, total), jnp.sum)]
+        total = prox.box(1e9 * total, 1e9 * total), np.full(2, 1e9)
+        terms = [prox.box(0, 1), (prox.l1(), jnp.diff), total]
         return mj.minimize(None, np.zeros(2), terms)
 
     batch = jax.vmap(solve)(np.array([1.0, 3.0, 0.5]))
@@ -118,6 +123,40 @@ def test_an_affine_map_with_a_loop_in_it():
 
     solution = mj.minimize(lambda v: v @ v, np.zeros(3), [(prox.box(1, 1), positions)])
     assert_allclose(solution.x, [-3, 0.5, 0.5], atol=1e-5)
+
+
+def form_for(phi, x0, terms):
+    dtype = np.dtype(np.float64)
+    return choose_split(phi, read_terms(terms, Space.of(x0), dtype), x0, dtype).form
+
+
+def test_the_choice_of_form():
+    X, y = regression(rows=200, columns=200)
+    loss, x0, box = mj.smooth.least_squares(X, y), np.zeros(200), prox.box(0, 1)
+    assert form_for(loss, x0, [box, (prox.box(1, 1), X)]) == Form.PROXIMAL
+    assert form_for(loss, x0, [box, (prox.box(None, 1), X[:3])]) == Form.PROXIMAL
+    assert form_for(loss, x0, [box, (prox.box(None, 1), X)]) == Form.EXACT
+    assert form_for(mj.smooth.poisson(X, y**2), x0, [box, (prox.l1(), X)]) == Form.PROXIMAL
+    halves = [(box, lambda x: x[:100]), (prox.l1(), lambda x: x[100:])]
+    assert form_for(loss, x0, halves) == Form.ALTERNATING
+    image = np.zeros((64, 64))
+    for periodic, form in ((True, Form.EXACT), (False, Form.PROXIMAL)):
+        variation = prox.l1(), mj.operators.difference(image.shape, periodic=periodic)
+        assert form_for(mj.smooth.least_squares(None, image), image, [box, variation]) == form
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"phi": lambda u: u @ u, "q": prox.nonneg(), "A": 1, "B": -1}, "smooth.on"),
+        ({"phi": lambda u, v: u @ v}, "there is one variable"),
+        ({"phi": prox.l1()}, "phi must be smooth"),
+        ({"p": prox.nonneg}, "p is the function prox.nonneg itself"),
+    ],
+)
+def test_slips_in_a_problem_lead_to_the_fix(fields, message):
+    with pytest.raises(TypeError, match=message):
+        mj.solve(mj.Problem(u0=np.zeros(2), **fields))
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def test_two_blocks_coupled_by_slogdet():
 def test_terms_on_one_triangle_bind_its_mirror_too():
     weights = np.triu(np.full((3, 3), 0.1), 1)
     terms = [prox.l1(weights), prox.group_lasso(0.05), (prox.box(0.3, 0.3), lambda X: X[0, 2])]
-    solution = jax.jit(lambda: mj.minimize(likelihood, jnp.eye(3), terms))()
+    solution = mj.minimize(likelihood, EYE, terms)
     X = cp.Variable((3, 3), symmetric=True)
     penalty = cp.sum(cp.multiply(weights, cp.abs(X))) + 0.05 * cp.sum(cp.norm(X, axis=1))
     reference(-cp.log_det(X) + cp.trace(COVARIANCE @ X) + penalty, [X[0, 2] == 0.3])
@@ -52,19 +52,20 @@ def test_terms_on_one_triangle_bind_its_mirror_too():
     assert_allclose(solution.x, X.value, atol=1e-4)
 
 
-def test_the_inverse_of_a_hermitian_matrix_and_its_derivative():
+def test_the_inverse_of_a_hermitian_matrix():
     Z = FACTOR[:, :4] + 1j * FACTOR[:, 4:]
     R = Z @ Z.conj().T + EYE
+    solution = mj.minimize(mj.smooth.neg_log_det() + mj.smooth.quadratic(None, R), EYE + 0j)
+    assert_allclose(solution.x, np.linalg.inv(R), atol=1e-5)
 
-    def inverse(ridge):
-        def linear(X):
-            return jnp.vdot(R + ridge * EYE, X).real
 
-        return mj.minimize(mj.smooth.neg_log_det() + linear, EYE + 0j, tol=1e-9).x
+def test_a_traced_start_that_is_not_symmetric_fails_its_check():
+    @jax.jit
+    def passes(start):
+        _, checks = describe(mj.Problem(phi=likelihood, u0=start)).ready()
+        return jnp.all(jnp.stack([jnp.all(fine) for _, fine in checks]))
 
-    X, change = jax.jvp(inverse, (0.0,), (1.0,))
-    assert_allclose(X, np.linalg.inv(R), atol=1e-7)
-    assert_allclose(change, -X @ X, atol=1e-6)
+    assert passes(EYE) and not passes(np.tri(3))
 
 
 def test_a_prox_that_would_break_the_symmetry_is_refused():

@@ -70,11 +70,12 @@ def test_rates_may_end_at_zero_and_start_there():
     assert_allclose(solution.x, w.value, atol=1e-3)
 
 
-def test_the_law_of_most_entropy_with_a_given_mean():
-    faces = np.arange(1.0, 7)
-    terms = [prox.simplex(), (prox.box(4.5, 4.5), faces)]
+@pytest.mark.parametrize("cap", [1, 0])
+def test_the_law_of_most_entropy_with_a_given_mean(cap):
+    faces, allowed = np.arange(1.0, 7), np.array([1, 1, cap, 1, 1, 1])
+    terms = [prox.capped_simplex(allowed), (prox.box(4.5, 4.5), faces)]
     solution = mj.minimize(smooth.entropy(), np.zeros(6), terms)
-    tilt = scipy.special.softmax(-solution.multipliers[1] * faces)
+    tilt = scipy.special.softmax(np.where(allowed, -solution.multipliers[1] * faces, -np.inf))
     assert solution.success and tilt @ faces == pytest.approx(4.5, abs=1e-4)
     assert_allclose(solution.x, tilt, atol=1e-5)
 
