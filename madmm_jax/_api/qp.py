@@ -18,7 +18,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
-from .._tools.arrays import as_data, common_dtype
+from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.closure import in_precision
 from .._tools.faults import Fault
 from .._tools.reductions import peaks
@@ -138,7 +138,7 @@ def prepare_qp(
     data = _as_data(P, q, A, l, u)
     dtype = common_dtype(data)
     widened = may_widen(precision, data.size) and dtype == np.float32
-    with jax.enable_x64(widened or jax.config.jax_enable_x64):
+    with jax.enable_x64(widened or has_x64()):
         model = _model(data, dtype, widened)
     return prepared_from(model, plain=False)
 

@@ -20,6 +20,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings, history_length
 from .._model.solution import Result, Solution
+from .._tools.arrays import has_x64
 from .._tools.space import Space
 from ..operators import _convert
 from ..operators._base import Operator
@@ -105,7 +106,7 @@ class Models(NamedTuple):
     def of(describe_in: Callable[[np.dtype | None], Model], precision: str) -> "Models":
         may_widen(precision)
         # With x64 off all is float32, and no first description need find that out.
-        own = describe_in(None) if jax.config.jax_enable_x64 else None
+        own = describe_in(None) if has_x64() else None
 
         def native() -> Model:
             return own or describe_in(None)
@@ -196,7 +197,7 @@ def proximal_terms(model: Model, S: Any, T: Any) -> Proximal:
     def bound(term: Any, size: int, name: str) -> Operator | None:
         if term is None:
             return None
-        with jax.enable_x64(model.widened or jax.config.jax_enable_x64):
+        with jax.enable_x64(model.widened or has_x64()):
             described = _convert.describe_square(term, name)
             return _convert.bind(described, Space.array(size), model.dtype, name)
 

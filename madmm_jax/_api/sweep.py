@@ -25,7 +25,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, history_length
 from .._model.solution import Solution
-from .._tools.arrays import as_data
+from .._tools.arrays import as_data, has_x64
 from .._tools.closure import Closure, close, in_precision
 from .._tools.compile import compiled
 from .._tools.faults import Fault
@@ -195,7 +195,7 @@ def _own_arrays(family: _Family, members: Members) -> list[Array]:
 def _piece_size(family: _Family, members: Members, memory: float, shown: bool) -> int:
     """Pieces are equal in size, so that they share one compilation."""
     count, devices = len(next(iter(members.values()))), jax.device_count()
-    with jax.enable_x64(family.widened or jax.config.jax_enable_x64):
+    with jax.enable_x64(family.widened or has_x64()):
         arrays = _own_arrays.eval_shape(family, {name: x[:1] for name, x in members.items()})
     each = _COPIES * sum(array.size * array.dtype.itemsize for array in arrays)
     if not memory >= each:

@@ -50,6 +50,7 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
     diagonal, of_slack = split(hessian_diagonal, kept.size)
     slack_is_curved = local and model.slack is not None and is_curved(model.v)
     if slack_is_curved:
+        assert model.slack is not None
         of_slack = of_slack / model.slack**2
         diagonal = diagonal + squares.rmv(of_slack)
 

@@ -53,7 +53,7 @@ def refuse_beyond_dense_limit(size: int, what: str, remedy: str) -> None:
 class _Try(NamedTuple):
     factor: Array
     shift: Array
-    count: Array
+    tries: Array
 
 
 def inverse_of(matrix: Array, spare: Array) -> Callable[[Array], Array]:
@@ -69,10 +69,10 @@ def inverse_of(matrix: Array, spare: Array) -> Callable[[Array], Array]:
 
     def attempt(old: _Try) -> _Try:
         factor = factorize(jnp.where(on_diagonal, matrix + old.shift[None], matrix))
-        return _Try(factor, jnp.maximum(_SHIFT_GROWTH * old.shift, spare), old.count + 1)
+        return _Try(factor, jnp.maximum(_SHIFT_GROWTH * old.shift, spare), old.tries + 1)
 
     def failed(old: _Try) -> Array:
-        return (old.count == 0) | ((old.count < _TRIES) & jnp.isnan(old.factor[-1, -1]))
+        return (old.tries == 0) | ((old.tries < _TRIES) & jnp.isnan(old.factor[-1, -1]))
 
     rounding = size**0.5 * epsilon(matrix.dtype) * diagonal_of(matrix)
     first = _Try(jnp.zeros_like(matrix), rounding, jnp.int32(0))

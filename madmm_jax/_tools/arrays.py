@@ -61,6 +61,10 @@ def cast(value: Any, dtype: Any) -> Any:
     return jax.lax.convert_element_type(value, dtype)
 
 
+def has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def by_precision(dtype: Any, double: float, single: float) -> float:
     return double if np.dtype(dtype).itemsize == 8 else single
 

@@ -123,7 +123,8 @@ def _fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Hashable:
     """A hashable that is equal only for jaxprs, or parameters of them, that compute the same."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         constants = tuple(map(_ByIdentity, getattr(value, "consts", None) or ()))
-        return constants, _operations(getattr(value, "jaxpr", value), depth)
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        return constants, _operations(jaxpr, depth)
     if isinstance(value, tuple | list):
         return tuple(_fingerprint(item, depth) for item in value)
     try:

@@ -7,7 +7,7 @@ they go. A. Griewank and A. Walther, Evaluating derivatives, 2008, chapter 7.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jax.extend import core
 
 from .tree import is_inexact
 
-Pattern = scipy.sparse.csr_array
+Pattern: TypeAlias = scipy.sparse.csr_array
 
 _MOST_PER_INPUT = 100  # entries of a pattern; a denser one is not worth having
 
@@ -44,12 +44,12 @@ class _Fact(NamedTuple):
     """Of an integer or boolean array that is known: it may be an index."""
 
 
-def dependence(jaxpr: core.Jaxpr, constants: Sequence[np.ndarray | None]) -> Pattern | None:
+def dependence(jaxpr: Any, constants: Sequence[np.ndarray | None]) -> Pattern | None:
     """The pattern of the Jacobian of the only output, in the last argument; None if it is dense.
 
     `constants` are the other arguments: those that hold integers, where they are known.
     """
-    size = math.prod(jaxpr.invars[-1].aval.shape)
+    size = math.prod(_shape(jaxpr.invars[-1]))
     identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
     facts = [_Fact(value=value) for value in constants] + [_Fact(identity)]
     try:
@@ -87,7 +87,7 @@ def _apply(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     floats = any(is_inexact(var.aval) for var in eqn.outvars)
     if not floats and all(fact.value is not None for fact in facts):
         return [_Fact(value=value) for value in _run(eqn, [fact.value for fact in facts])]
-    steps = all(var.aval.dtype.kind in "iub" for var in eqn.outvars)
+    steps = all(not is_inexact(var.aval) for var in eqn.outvars)
     if steps or name in _FLAT or all(fact.pattern is None for fact in facts):
         return [_Fact()] * len(eqn.outvars)
     if name in _MOVES:
@@ -105,6 +105,10 @@ def _run(eqn: core.JaxprEqn, values: list[Any]) -> list[np.ndarray]:
     return list(map(np.asarray, results if eqn.primitive.multiple_results else [results]))
 
 
+def _shape(atom: Any) -> tuple[int, ...]:
+    return atom.aval.shape
+
+
 def _numbers(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
     return np.arange(start, start + math.prod(shape), dtype=np.int32).reshape(shape)
 
@@ -114,15 +118,15 @@ def _moved(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     operands, patterns = [], [Pattern((1, size), dtype=bool)]
     for atom, fact in zip(eqn.invars, facts, strict=True):
         if fact.pattern is not None:
-            operands.append(_numbers(atom.aval.shape, sum(p.shape[0] for p in patterns)))
+            operands.append(_numbers(_shape(atom), sum(p.shape[0] for p in patterns)))
             patterns.append(fact.pattern)
         elif is_inexact(atom.aval):
-            operands.append(np.zeros(atom.aval.shape, np.int32))
+            operands.append(np.zeros(_shape(atom), np.int32))
         elif fact.value is not None:
             operands.append(fact.value)
         else:
             raise _Unknown
-    if math.prod(eqn.outvars[0].aval.shape) > _MOST_PER_INPUT * size:
+    if math.prod(_shape(eqn.outvars[0])) > _MOST_PER_INPUT * size:
         raise _Unknown
     if "fill_value" in eqn.params:
         eqn = eqn.replace(params=eqn.params | {"fill_value": 0})
@@ -141,13 +145,13 @@ class _Links(NamedTuple):
 
     targets: np.ndarray
     sources: np.ndarray
-    count: int
+    size: int
     """Of the output's entries."""
 
 
 def _links(eqn: core.JaxprEqn, position: int, facts: list[_Fact]) -> _Links:
-    name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
-    sources, targets = _numbers(eqn.invars[position].aval.shape), _numbers(shape)
+    name, shape = eqn.primitive.name, _shape(eqn.outvars[0])
+    sources, targets = _numbers(_shape(eqn.invars[position])), _numbers(shape)
     if name == "reduce_sum":
         targets = np.expand_dims(targets, tuple(eqn.params["axes"]))
     elif name == "dot_general":
@@ -168,7 +172,7 @@ def _links(eqn: core.JaxprEqn, position: int, facts: list[_Fact]) -> _Links:
 def _combined(links: _Links, pattern: Pattern, size: int) -> Pattern:
     read = _rows(pattern, links.sources).tocoo()
     places = links.targets[read.row], read.col
-    return scipy.sparse.coo_array((read.data, places), (links.count, size)).tocsr()
+    return scipy.sparse.coo_array((read.data, places), (links.size, size)).tocsr()
 
 
 def _product_links(
@@ -186,7 +190,7 @@ def _product_links(
 
 def _convolution_links(eqn: core.JaxprEqn, position: int) -> _Links:
     """Convolve the entries' numbers with each unit kernel."""
-    shape, kernel = (atom.aval.shape for atom in eqn.invars)
+    shape, kernel = (_shape(atom) for atom in eqn.invars)
     if position == 1 or math.prod(kernel) > _MOST_PER_INPUT or math.prod(shape) >= 2**24:
         raise _Unknown
     numbers = _numbers(shape, 1).astype(np.float32)
@@ -208,6 +212,6 @@ def _scatter_targets(eqn: core.JaxprEqn, index: np.ndarray | None, numbers: np.n
 
     if numbers.size >= 2**24:
         raise _Unknown
-    updates = jax.ShapeDtypeStruct(eqn.invars[2].aval.shape, np.float32)
+    updates = jax.ShapeDtypeStruct(_shape(eqn.invars[2]), np.float32)
     (gathered,) = jax.linear_transpose(scatter, updates)((numbers + 1).astype(np.float32))
     return np.asarray(gathered).astype(int) - 1

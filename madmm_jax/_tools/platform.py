@@ -20,6 +20,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from .arrays import has_x64
 from .tree import is_inexact
 
 T = TypeVar("T")
@@ -54,14 +55,14 @@ def with_variant(
 ) -> T:
     """`function(*args)`, but `variant(*args)` on `platforms`. Neither may capture a tracer."""
     leaves, structure = jax.tree.flatten(args)
-    results = []
+    results: list[Any] = []
 
     def flat(chosen: Callable[..., T], *leaves: Array) -> list[Array]:
-        outputs, result = jax.tree.flatten(chosen(*structure.unflatten(leaves)))
+        outputs, result = jax.tree.flatten(chosen(*jax.tree.unflatten(structure, leaves)))
         results.append(result)
         return outputs
 
-    other = _Variant(functools.partial(flat, variant), platforms, x64 or jax.config.jax_enable_x64)
+    other = _Variant(functools.partial(flat, variant), platforms, x64 or has_x64())
     outputs = _bind(functools.partial(flat, function), other, leaves)
     return results[0].unflatten(outputs)
 
@@ -115,7 +116,7 @@ def _differentiate(primals: Any, tangents: Any, *, jaxpr: Any, variant: _Variant
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     count = len(jaxpr.out_avals)
     floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]
-    traced = {}
+    traced: dict[str, Any] = {}
 
     def forward(*args: Array) -> list[Array]:
         function = _of_some(_as_function(jaxpr), args, moving, list(range(count)))

@@ -5,7 +5,7 @@ and to launch. A reduction of several operands stays one kernel, fused with what
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ Combine = Callable[[Array, Array], Array]
 _FUSED_LIMIT = 4_096  # entries; on longer vectors the plain reduction is faster and rounds less
 
 
-def _reduce(combines: list[Combine], vectors: list[Array]) -> list[Array]:
+def _reduce(combines: Sequence[Combine], vectors: list[Array]) -> list[Array]:
     """Reduce each of some vectors of one length by its own operation, starting from zero."""
     operands = [jax.lax.stop_gradient(vector).ravel() for vector in vectors]
     zero = np.zeros((), operands[0].dtype)
@@ -25,7 +25,7 @@ def _reduce(combines: list[Combine], vectors: list[Array]) -> list[Array]:
         pairs = zip(operands, combines, strict=True)
         return [jax.lax.reduce(operand, zero, combine, (0,)) for operand, combine in pairs]
     if len(operands) == 1:
-        operands, combines = 2 * operands, 2 * combines
+        operands, combines = 2 * operands, 2 * list(combines)
 
     def combine_all(first: list[Array], second: list[Array]) -> list[Array]:
         return [combine(a, b) for combine, a, b in zip(combines, first, second, strict=True)]
