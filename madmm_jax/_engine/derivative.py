@@ -20,7 +20,7 @@ from .._newton.composite import Composite
 from .._newton.cones.form import has_conic_form
 from .._newton.cones.method import on_the_boundary
 from .._newton.sensitivity import Sensitivity
-from .._tools.arrays import full_precision
+from .._tools.arrays import epsilon, full_precision
 from .._tools.batch import unless_needed
 from .._tools.closure import Closure
 from .._tools.tree import is_inexact, select
@@ -154,7 +154,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     composite, setup = Composite(_without_nan(model, context)), context.setup
     safe = _safe(context, point)
     if model.is_sampled:  # at a bound of exactly 0 the Hessian may be infinite, as that of x^1.5 is
-        inward = -jnp.sign(jax.lax.stop_gradient(safe.slope)) * jnp.finfo(model.dtype).tiny ** 0.25
+        inward = -jnp.sign(jax.lax.stop_gradient(safe.slope)) * epsilon(model.dtype) ** 1.5
         safe = safe._replace(w=safe.w + jnp.where(safe.w == 0, inward, 0))
     if not model.phi.is_quadratic or is_curved(model.w):
         setup = setup.scaled_at(jax.lax.stop_gradient(safe.w))

@@ -73,7 +73,8 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
         columns = 1 / kept.tie(relative, mean)
     columns = jax.lax.fori_loop(0, _PASSES, improve, columns)
     columns = columns / jnp.exp(mean(jnp.log(columns)))
-    curvature, rows = mean(columns * diagonal), row_factors(columns)
+    curvature = (typical_size if local else mean)(columns * diagonal)
+    rows = row_factors(columns)
     if slack_is_curved and not uniform:
         rows = _tie_rows(model, jnp.where(of_slack > 0, ratio(of_slack, curvature, rows), rows))
     rows, columns = jnp.sqrt(rows), jnp.sqrt(columns)

@@ -28,6 +28,8 @@ _GUARD = 40  # roundings of the Newton matrix's diagonal that are added to it
 _FIRST_PENALTY = 10.0
 _FIRST_DAMPING = 1e-4
 _MOST_STEPS = 200  # on one subproblem
+_HARD_STEPS = 15  # after which a subproblem over a prox that ties entries is relieved
+_RELIEF = 30
 _FEW_STEPS = 3  # a subproblem that took fewer was easy, and can bear a stiffer successor
 _GOOD_FALL = 4  # a residual that falls by this factor in a round needs no larger penalty
 # Large penalties make Newton steps short, so all rows grow gently, and only the slow ones fast.
@@ -117,6 +119,15 @@ def step(setup: Setup, state: Semismooth) -> tuple[Semismooth, Candidate]:
     following = _following(setup, problem, violation, steps)
     following = following._replace(anchor=new_y, multiplier=multiplier)
     done = solved | stalled | (steps >= _MOST_STEPS)
+    if not setup.model.w.separable:
+        # One step serves entries of any scale there, and may be far too stiff for some of them.
+        too_stiff = ~done & (steps >= _HARD_STEPS)
+        softer = following._replace(
+            penalty=problem.penalty / _RELIEF,
+            damping=following.damping / _RELIEF,
+            tolerance=problem.tolerance,
+        )
+        following, done = select(too_stiff, softer, following), done | too_stiff
     problem, steps = select(done, (following, jnp.int32(0)), (problem, steps + 1))
 
     point = _consistent(

@@ -146,11 +146,12 @@ class Sides(NamedTuple):
         """
         own, moved = cut(multiplier, self.copies), cut(moved, self.copies)
         wanted = own - self.composite.gradient(y) - self.adjoint(multiplier)
-        held = (moved != y) & (wanted * own > 0) & cut(jnp.any(self.hard, axis=0), self.copies)
+        stays = (moved != y) & cut(jnp.any(self.hard, axis=0), self.copies)
+        wanted = jnp.where(stays & (wanted * (moved - y) > 0), wanted, 0)
         (on_bounds, slack), (slope, of_slack) = (split(x, len(y)) for x in (point.w, point.slope))
-        inside = jnp.where(held | (moved == y), y, on_bounds)
-        slope = jnp.where(held, slope - own + wanted, slope)
-        slackness = total(jnp.where(held, jnp.abs(wanted * (moved - y)), 0))
+        inside = jnp.where(stays | (moved == y), y, on_bounds)
+        slope = jnp.where(stays, slope - own + wanted, slope)
+        slackness = total(wanted * (moved - y))
         return Point(join(inside, slack), point.x, join(slope, of_slack)), slackness
 
 

@@ -10,9 +10,12 @@ from jax import Array
 
 from .._tools.arrays import as_data, as_scalar, norm, ratio, root
 from .._tools.faults import Check, nonnegative
+from .._tools.space import Space
 from .._tools.tree import is_traced, static
-from ._base import Cone, Penalty, Prox, Set, checked
+from ._base import Cone, Penalty, Prox, Reduce, Set, checked
 from ._entrywise import L1
+
+_MOST_SCALED_ENTRIES = 50_000
 
 
 def _kept(length: Array, threshold: Array) -> Array:
@@ -57,10 +60,36 @@ class GroupLasso(Penalty):
         return root(jax.ops.segment_sum(z.ravel() ** 2, self.labels.ravel(), self.count))
 
     def _prox(self, z: Array, step: Array) -> Array:
+        return self._shrunk(z, step, step)
+
+    def _shrunk(self, z: Array, entry_steps: Array, group_steps: Array) -> Array:
         if self.entrywise is not None:
-            z = L1(self.entrywise)._prox(z, step)
-        kept = _kept(self._lengths(z), step * self.weight)
-        return z * (jnp.expand_dims(kept, self.axis) if self.labels is None else kept[self.labels])
+            z = L1(self.entrywise)._prox(z, entry_steps)
+        return z * self._spread(_kept(self._lengths(z), group_steps * self.weight))
+
+    def _largest(self, values: Array) -> Array:
+        """One for each group."""
+        if self.labels is None:
+            return jnp.max(values, self.axis)
+        return jax.ops.segment_max(values.ravel(), self.labels.ravel(), self.count)
+
+    def _spread(self, values: Array) -> Array:
+        """From one value for each group to one for each entry, up to broadcasting."""
+        return jnp.expand_dims(values, self.axis) if self.labels is None else values[self.labels]
+
+    def _scales_groups(self, z: Any) -> bool:
+        """Very many groups are the pixels of an image, which are alike and want a cheap step."""
+        return Space.of(z).is_array and z.size <= _MOST_SCALED_ENTRIES
+
+    def tie(self, values: Any, reduce: Reduce) -> Any:
+        if not self._scales_groups(values):
+            return super().tie(values, reduce)
+        return jnp.broadcast_to(self._spread(self._largest(values)), values.shape)
+
+    def scaled_prox(self, z: Any, steps: Any) -> Any:
+        if not self._scales_groups(z):
+            return super().scaled_prox(z, steps)
+        return self._shrunk(z, steps, jnp.maximum(self._largest(steps), 0))
 
     def _penalty(self, z: Array) -> Array:
         entrywise = 0 if self.entrywise is None else L1(self.entrywise)._penalty(z)
