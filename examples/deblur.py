@@ -41,7 +41,7 @@ def main(argv=None):
     parser.add_argument("--plot", default="deblur.png")
     options = parser.parse_args(argv)
     sharp, blurred, kernel = photograph(options.size)
-    solution = deblur(blurred, kernel, tol=1e-4)
+    solution = deblur(blurred, kernel, tol=1e-3)
     print(solution)
 
     figure, axes = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")

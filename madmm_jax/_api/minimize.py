@@ -151,7 +151,7 @@ def minimize_in_form(
     slips.check_phi(phi, blocks=1)
     phi = None if phi is None else as_term(phi, "phi")
     x0 = as_variable(x0, "x0")
-    variable, dtype = Space.of(x0), common_dtype(x0)
+    variable, dtype = Space.of(x0), common_dtype(x0, phi, terms)
     if not variable.size:
         raise ValueError("x0 must have at least one entry")
     summands = read_terms(terms, variable, dtype)

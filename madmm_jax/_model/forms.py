@@ -21,7 +21,7 @@ from ..operators._products import gram
 from ..prox._base import Prox, Zero
 from ..prox._polyhedra import Box, BoxSection, Simplex
 from ..prox._spectral import Semidefinite
-from ..prox._symmetric import can_be_symmetric, suits_symmetric
+from ..prox._symmetric import can_be_symmetric, keeps_symmetric, suits_symmetric
 from ..smooth._base import Nothing, Term
 from ..smooth._calculus import OnBlock, WithBounds
 from . import symmetry
@@ -43,8 +43,7 @@ def choose_split(
     variable = Space.of(x0)
     symmetric: symmetry.Spans = frozenset()
     if phi is not None and can_be_symmetric(variable):
-        read = symmetry.read_as_symmetric(phi.bind((variable,), dtype))
-        symmetric = symmetry.with_symmetric_start(read, variable, x0)
+        symmetric = _symmetric_for(phi.bind((variable,), dtype), summands, x0)
     leading = _leading([s for s in summands if _may_lead(s, variable, symmetric)])
     others = [s for s in summands if s not in leading]
     if form is None and symmetric and leading:  # a symmetric u has a prox in any case
@@ -61,6 +60,15 @@ def choose_split(
         rows=tuple(summand.position for summand in rows),
         has_slack=not all(summand.is_equality for summand in rows),
     )
+
+
+def _symmetric_for(phi: Term, summands: Sequence[Summand], x0: ArrayTree) -> symmetry.Spans:
+    """The matrices that must stay symmetric in every step, for phi to be convex."""
+    found = symmetry.with_symmetric_start(symmetry.read_as_symmetric(phi), Space.of(x0), x0)
+    kept = {s.map.span for s in summands if _is_direct(s) and keeps_symmetric(s.function)}
+    if kept and symmetry.mixes_entries(phi):
+        found |= symmetry.with_symmetric_start(frozenset(kept), Space.of(x0), None)
+    return found
 
 
 def _may_lead(summand: Summand, variable: Space, symmetric: symmetry.Spans) -> bool:
@@ -88,15 +96,17 @@ def _overlap(first: range, second: range) -> bool:
 
 
 def _rank(entry: Prox) -> int:
-    """First the sets that keep x positive, as a logarithm in phi needs; last the penalties."""
+    """First the sets that keep x symmetric or positive, as phi may need; last the penalties."""
     domain = entry.domain
-    if isinstance(domain, Semidefinite | Simplex) or isinstance(entry, BoxSection):
-        return 0
-    if isinstance(domain, Box):
-        return 1
-    if not isinstance(domain, Zero):
+    if keeps_symmetric(entry):
+        return 0 if isinstance(domain, Semidefinite) else 1
+    if isinstance(domain, Simplex) or isinstance(entry, BoxSection):
         return 2
-    return 4 if isinstance(entry, Zero) else 3
+    if isinstance(domain, Box):
+        return 3
+    if not isinstance(domain, Zero):
+        return 4
+    return 6 if isinstance(entry, Zero) else 5
 
 
 def _best_form(

@@ -69,6 +69,16 @@ def read_as_symmetric(term: Term) -> Spans:
     return _spans_of(term.X.source, frozenset().union(*behind))
 
 
+def mixes_entries(term: Term) -> bool:
+    """Whether a bound term holds a plain function that may be convex only on symmetric matrices."""
+
+    def is_plain(node: object) -> bool:
+        return isinstance(node, Traced)
+
+    plain = filter(is_plain, jax.tree.leaves(term, is_leaf=is_plain))
+    return any(Reading(node.function).mixes_entries for node in plain)
+
+
 def _is_multiple_of_identity(operator: Any) -> bool:
     return isinstance(operator, Diagonal) and not np.ndim(operator.values)
 

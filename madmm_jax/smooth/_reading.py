@@ -22,6 +22,7 @@ from .._tools.matrices import is_positive_definite, is_symmetric
 _NEED_DEFINITE = frozenset(["slogdet", "det", "inv", "solve"])
 _SYMMETRIZE = frozenset(["cholesky", "_cholesky", "eigh", "_eigh"])
 _MATRIX_FUNCTIONS = _NEED_DEFINITE | _SYMMETRIZE
+_MAY_MIX = frozenset(["transpose", "scan", "while", "cond", "custom_vjp_call", "lu", "eig"])
 _SUMS = frozenset(["add", "add_any", "sub", "neg", "convert_element_type", "copy", "copy_p"])
 _REARRANGE = frozenset(
     ["slice", "dynamic_slice", "squeeze", "reshape", "broadcast_in_dim", "split", "unstack"]
@@ -80,7 +81,7 @@ class Reading:
         """Whether it may be convex on symmetric matrices alone, as `trace(X @ X)` is."""
         for operation in self._listing.operations:
             varying = [number in self._sources for number in operation.inputs]
-            if operation.name in _MATRIX_FUNCTIONS | {"transpose"} and any(varying):
+            if operation.name in _MATRIX_FUNCTIONS | _MAY_MIX and any(varying):
                 return True
             if (
                 operation.name == "dot_general"

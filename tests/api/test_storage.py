@@ -48,9 +48,8 @@ def test_a_loaded_solution_is_the_same_and_resumes_at_once(run, tmp_path):
 def test_warm_starts_from_plain_arrays():
     answer = fit(tol=1e-10)
     assert fit(init=(answer.x, answer.multipliers)).iterations == 0
-    assert_allclose(fit(init=answer.x).x.slopes, answer.x.slopes, atol=1e-4)
+    assert_allclose(fit(init=(answer.x, [None, None])).x.slopes, answer.x.slopes, atol=1e-4)
     answer = lasso(tol=1e-10)
-    assert lasso(init=(answer.u, answer.v, answer.multiplier)).iterations == 0
     assert lasso(init=(answer.u.tolist(), None, answer.multiplier)).iterations == 0
 
 

@@ -105,10 +105,9 @@ def test_an_indefinite_matrix_is_outside_the_domain(phi):
 
 def test_under_psd_phi_need_only_be_convex_on_symmetric_matrices():
     target = np.diag([2.0, -1, 1])
-    problem = mj.Problem(
-        phi=lambda X: jnp.trace((X - target) @ (X - target)), p=prox.psd(), u0=0 * EYE
-    )
-    assert_allclose(mj.solve(problem).u, np.diag([2, 0, 1]), atol=1e-5)
+    terms = [prox.box(None, 1.5), prox.psd()]
+    solution = mj.minimize(lambda X: jnp.trace((X - target) @ (X - target)), 0 * EYE, terms)
+    assert_allclose(solution.x, np.diag([1.5, 0, 1]), atol=1e-5)
 
 
 @pytest.mark.parametrize(
