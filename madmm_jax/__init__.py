@@ -1,4 +1,4 @@
-"""Minimize p(u) + q(v) + phi(u, v) subject to A u + B v = c, in JAX."""
+"""Convex optimization in JAX, by majorized ADMM. Start with `minimize`."""
 
 from . import (
     _released_modules,  # noqa: F401  (it lets stored pickles load)

@@ -165,9 +165,7 @@ def minimize_in_form(
     except (TypeError, ValueError):
         # The solver speaks of p, q and A. If a term is at fault, name that instead.
         raise_visible(finite(leaf, "x0") for leaf in jax.tree.leaves(x0))
-        if phi is not None:
-            phi.bind((variable,), dtype)
-        blame(summands, variable, dtype)
+        blame(phi, summands, variable, dtype)
         raise
     x, multipliers = _by_terms(
         split, (solution.u, solution.v), solution.multiplier, solution._slope

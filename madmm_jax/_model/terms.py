@@ -250,8 +250,13 @@ def not_affine(name: str) -> str:
     )
 
 
-def blame(summands: Sequence[Summand], variable: Space, dtype: np.dtype) -> None:
+def blame(phi: Term | None, summands: Sequence[Summand], variable: Space, dtype: np.dtype) -> None:
     """Raise for the first term that is at fault on its own. It is too slow for every call."""
+    try:
+        if phi is not None:
+            phi.bind((variable,), dtype)
+    except TypeError as error:
+        raise TypeError(str(error).replace("phi(u)", "phi(x)")) from error.__cause__
     for summand in summands:
         operator, offset = summand.operator(variable, dtype), summand.offset(variable, dtype)
         if offset is not None:

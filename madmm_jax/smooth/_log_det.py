@@ -102,7 +102,7 @@ class NegativeLogDet(Term):
 def neg_log_det(X: Any = None, offset: Any = 0.0) -> Term:
     """`-log(det(M))` for the symmetric part M of `X(w) + offset`, where that is positive definite.
 
-    The start should lie in this domain. `prox.neg_log_det` is the same function, and takes any start.
+    Start inside this domain, or use `prox.neg_log_det`, which takes any start.
 
     Args:
         X: a linear map whose value is a square matrix, real or complex; None for the identity.
