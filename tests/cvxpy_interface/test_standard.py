@@ -1,6 +1,7 @@
-"""CVXPY's own tests for solvers."""
+"""CVXPY's own tests for solvers. Those that compile one more shape need MADMM_ALL_TESTS=1."""
 
 import inspect
+import os
 
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
@@ -9,6 +10,10 @@ from madmm_jax.cvxpy import MADMM
 
 CLASSES = "LPs QPs SOCPs SDPs ECPs PCPs MixedCPs InfeasibleProblems"
 FOR_ANOTHER_SOLVER = "test_lp_7"  # imports SDPA, and needs its multiple precision
+OWN_SHAPE = (
+    "sdp_2 sdp_batched sdp_pcp_1 exp_soc_1 soc_exp_mixed power_cone_3d power_cone_nd psd_cone"
+)
+ON_REQUEST = pytest.mark.skipif("MADMM_ALL_TESTS" not in os.environ, reason="set MADMM_ALL_TESTS=1")
 
 
 def continuous_tests():
@@ -16,7 +21,8 @@ def continuous_tests():
         owner = getattr(standard, f"StandardTest{suffix}")
         for name, test in inspect.getmembers(owner, callable):
             if name.startswith("test_") and "_mi_" not in name and name != FOR_ANOTHER_SOLVER:
-                yield pytest.param(test, id=name)
+                slow = name.removeprefix("test_") in OWN_SHAPE.split()
+                yield pytest.param(test, id=name, marks=[ON_REQUEST] * slow)
 
 
 @pytest.mark.parametrize("test", list(continuous_tests()))
