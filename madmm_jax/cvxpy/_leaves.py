@@ -50,7 +50,9 @@ class Input(Tree):
 
 def inputs_of(parameters: Sequence[Any], chain: Any, program: Any) -> tuple[list[Input], list[Any]]:
     """The inputs; and for each of their `vectors`, the matrix that puts it in CVXPY's vector."""
-    logarithms = next((r.param_id_map for r in chain.reductions if isinstance(r, Dgp2Dcp)), {})
+    logarithms: dict[int, list[int]] = next(
+        (r.param_id_map for r in chain.reductions if isinstance(r, Dgp2Dcp)), {}
+    )
     inputs, selections = [], []
     for number, parameter in enumerate(parameters):
         own = [parameter.id, *logarithms.get(parameter.id, [])]
@@ -107,7 +109,9 @@ def primal_output(variable: Any, chain: Any, program: Any) -> Output:
     values = program.split_solution(np.arange(1.0, program.x.size + 1))
     for reduction in reversed(_linear_reductions(chain)):
         values = reduction.var_forward(values)
-    logarithms = next((r.var_id_map for r in chain.reductions if isinstance(r, Dgp2Dcp)), {})
+    logarithms: dict[int, list[int]] = next(
+        (r.var_id_map for r in chain.reductions if isinstance(r, Dgp2Dcp)), {}
+    )
     table = values.get(logarithms.get(variable.id, [variable.id])[0], np.zeros(variable.shape))
     table = np.reshape(table.toarray() if scipy.sparse.issparse(table) else table, variable.shape)
     index = np.maximum(table - 1, 0).astype(np.int32)

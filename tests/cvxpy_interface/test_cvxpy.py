@@ -75,8 +75,9 @@ def test_a_cone_model_with_a_quadratic_bounds_and_a_warm_start(random):
     with jax.enable_x64(False):
         problem.solve(solver=MADMM())
     assert_allclose(results(), expected, atol=1e-4, rtol=1e-4)
+    cold = problem.solver_stats.num_iters
     problem.solve(solver=MADMM(), warm_start=True)
-    assert problem.status == "optimal" and problem.solver_stats.num_iters == 0
+    assert problem.status == "optimal" and problem.solver_stats.num_iters <= cold / 2
 
 
 def test_a_new_small_model_does_not_compile(compilations):

@@ -33,7 +33,7 @@ class _State(NamedTuple):
     directions: Array
     images: Array
     """Of the directions; they are orthonormal."""
-    count: Array
+    steps: Array
     milestone: Array
     deadline: Array
 
@@ -60,12 +60,12 @@ def refine(
         factor = ratio(1, jnp.sqrt(square))
         return old._replace(
             solution=old.solution + ratio(along, square) * direction,
-            directions=old.directions.at[old.count - 1].set(factor * direction),
-            images=old.images.at[old.count - 1].set(factor * image),
+            directions=old.directions.at[old.steps - 1].set(factor * direction),
+            images=old.images.at[old.steps - 1].set(factor * image),
         )
 
     def advance(old: _State) -> _State:
-        direction, first = approximate(old.residual), old.count == 0
+        direction, first = approximate(old.residual), old.steps == 0
         new = jax.lax.cond(first, lambda s, d: s._replace(solution=d), remember, old, direction)
         residual = rhs - product(new.solution)
         error = jnp.sqrt(dot(residual, residual))
@@ -75,17 +75,17 @@ def refine(
             jnp.where(better, error, old.best.error),
             jnp.where(first, error, old.best.first_error),
         )
-        deadline = jnp.where(halved, old.count + 1 + _PATIENCE, old.deadline)
+        deadline = jnp.where(halved, old.steps + 1 + _PATIENCE, old.deadline)
         return new._replace(
             best=best,
             residual=residual,
-            count=old.count + 1,
+            steps=old.steps + 1,
             milestone=jnp.where(halved, error / 2, old.milestone),
             deadline=jnp.minimum(deadline, _MOST_STEPS + 1),
         )
 
     def going(state: _State) -> Array:
-        return (state.best.error > wanted) & (state.count < state.deadline)
+        return (state.best.error > wanted) & (state.steps < state.deadline)
 
     zero, unknown = jnp.zeros(size, rhs.dtype), jnp.full_like(wanted, jnp.inf)
     tables = (jnp.zeros((_MOST_STEPS, length), rhs.dtype) for length in (size, len(rhs)))
