@@ -14,6 +14,7 @@ from madmm_jax import prox
 from madmm_jax._api.cones import solve_cone
 from madmm_jax._cli.cone_files import read_cone_program
 
+from ..on_request import ON_REQUEST
 from ..support import minimize
 
 EVERY_CONE = {"z": 3, "l": 5, "q": [4, 1, 3], "s": [3, 1, 3], "ep": 2, "ed": 2, "p": [0.3, -0.6]}
@@ -91,7 +92,9 @@ def test_minimize_takes_interior_steps_over_the_catalogue_s_cones(random):
     assert result.objective == pytest.approx(minimize(cost @ x, bounds + cones), rel=1e-6)
 
 
-@pytest.mark.parametrize("file", ["sdplib/control3.dat-s", "cblib/varun.cbf.gz"])
+@pytest.mark.parametrize(
+    "file", [pytest.param("sdplib/control3.dat-s", marks=ON_REQUEST), "cblib/varun.cbf.gz"]
+)
 def test_public_instances_that_admm_alone_does_not_solve(file, data):
     with open((data / file).parent / "optimal.csv", encoding="utf-8") as listing:
         published = dict(csv.reader(listing))[(data / file).name]

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 from madmm_jax.cvxpy import MADMM
 
+from ..on_request import ON_REQUEST
+
 
 @pytest.fixture
 def model(random):
@@ -92,6 +94,7 @@ def test_a_new_small_model_does_not_compile(compilations):
     assert not compilations
 
 
+@ON_REQUEST
 def test_an_unbounded_cone_model_and_a_geometric_program():
     x = cp.Variable(2)
     assert cp.Problem(cp.Minimize(x[0]), [cp.exp(x[0]) <= x[1]]).solve(solver=MADMM()) == -np.inf

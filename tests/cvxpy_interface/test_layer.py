@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from madmm_jax import Status
 from madmm_jax.cvxpy import layer
 
+from ..on_request import ON_REQUEST
+
 
 @pytest.fixture(scope="module")
 def softmax():
@@ -97,6 +99,7 @@ def test_a_qp_in_float32_under_scan_with_warm_starts_and_no_callback():
     assert_allclose(results.x[0][3], [[0, 0.5], [0.2, 2]], atol=2e-3)
 
 
+@ON_REQUEST
 def test_a_geometric_program():
     sides, fence = cp.Variable(2, pos=True), cp.Parameter(pos=True)
     field = cp.Problem(cp.Maximize(cp.prod(sides)), [sides[0] + 2 * sides[1] <= fence])

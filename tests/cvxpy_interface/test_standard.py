@@ -1,19 +1,19 @@
 """CVXPY's own tests for solvers. Those that compile one more shape need MADMM_ALL_TESTS=1."""
 
 import inspect
-import os
 
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
 from madmm_jax.cvxpy import MADMM
 
+from ..on_request import ON_REQUEST
+
 CLASSES = "LPs QPs SOCPs SDPs ECPs PCPs MixedCPs InfeasibleProblems"
 FOR_ANOTHER_SOLVER = "test_lp_7"  # imports SDPA, and needs its multiple precision
 OWN_SHAPE = (
     "sdp_2 sdp_batched sdp_pcp_1 exp_soc_1 soc_exp_mixed power_cone_3d power_cone_nd psd_cone"
 )
-ON_REQUEST = pytest.mark.skipif("MADMM_ALL_TESTS" not in os.environ, reason="set MADMM_ALL_TESTS=1")
 
 
 def continuous_tests():

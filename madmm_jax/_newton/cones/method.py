@@ -17,6 +17,7 @@ from ..._linear.system import System
 from ..._model.model import Model
 from ..._tools.arrays import epsilon
 from ..._tools.batch import only_if
+from ..._tools.reductions import every, peak
 from ..._tools.tree import all_finite, select
 from ..._verdict.residuals import measure
 from ...prox._spectral import is_spectral
@@ -91,6 +92,15 @@ def on_the_boundary(setup: Setup, point: Point) -> Point:
     return composite.to_point(y, excess / step, w)
 
 
+def _is_only_feasibility_met(form: ConicForm, x: Array, s: Array, tol: Array) -> Array:
+    """Whether there is no objective, and x is feasible against the data's size.
+
+    The multiplier is then exactly 0, which z only nears.
+    """
+    miss = peak(form.rows * (form.A.mv(x) + s - form.b))
+    return every((form.q == 0) & (form.P.mv(x) == 0)) & (miss <= tol * form.length)
+
+
 def step(setup: Setup, old: State) -> tuple[State, Candidate]:
     form, centring = conic_form(setup), old.centrings > 0
     found = direction(form, old.iterate, old.caution, centring)
@@ -99,13 +109,14 @@ def step(setup: Setup, old: State) -> tuple[State, Candidate]:
 
     # Near a certificate, dividing by τ would give a point so far away that it hides the proof.
     divisor = jnp.maximum(tau, kappa / _centre(form).kappa)
-    inner = form.pair_of(x / divisor, s / divisor, z / divisor)
+    done = _is_only_feasibility_met(form, x / divisor, s / divisor, setup.settings.tol)
+    inner = form.pair_of(x / divisor, s / divisor, jnp.where(done, 0, z / divisor))
     enough = measure(setup, *inner).worst <= setup.settings.tol
     sufficient = select(enough, inner, old.sufficient)
     centrings = old.centrings + (enough | centring).astype(jnp.int32)
     centred = centring & (found.crowding < _CENTRED)
     centrings = jnp.where(centred, jnp.maximum(centrings, _MOST_CENTRINGS), centrings)
-    settled = centrings > _MOST_CENTRINGS
+    settled = (centrings > _MOST_CENTRINGS) | (done & enough)
     offered = select(settled, sufficient, inner)
 
     def projected(pair: Pair) -> Pair:
