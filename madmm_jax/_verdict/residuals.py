@@ -29,6 +29,7 @@ _FLOOR = 0.1  # an entry whose terms vanish is judged against this share of the 
 _DATA_MARGIN = 10  # but against no more than this multiple of its own constant, if it has one
 _SMALL = 1e-4  # of a size: where something that is meant to be zero counts as zero
 _TINY = 1e-6  # the same for the objective, which is a product of two sizes
+_GAP_MARGIN = 4  # tolerances for the objective's bound; a QP's is its duality gap, and gets one
 _TRUSTED = 1e-2  # beyond this residual, the size of w says nothing of the distance to w*
 
 
@@ -236,6 +237,8 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
 
     gap = relative(primal_effect, first_order, roundings * row["products' work"])
     gap += relative(dual_effect, variation, roundings * column["products' work"])
+    if not setup.settings.options.qp:
+        gap /= _GAP_MARGIN
 
     worst = _error(_magnitude(worst_row, worst_column, gap))
     scaled_primal = row["scaled error"] / (unit_length + row["scaled terms"])
