@@ -24,13 +24,14 @@ def _reduce(combines: Sequence[Combine], vectors: list[Array]) -> list[Array]:
     if operands[0].size > _FUSED_LIMIT:
         pairs = zip(operands, combines, strict=True)
         return [jax.lax.reduce(operand, zero, combine, (0,)) for operand, combine in pairs]
-    if len(operands) == 1:
-        operands, combines = 2 * operands, 2 * list(combines)
+    if len(operands) == 1:  # add a second one, whose result must be used or XLA drops it
+        pair = _reduce(2 * list(combines), [*operands, jnp.zeros_like(operands[0])])
+        return [combines[0](*pair)]
 
     def combine_all(first: list[Array], second: list[Array]) -> list[Array]:
         return [combine(a, b) for combine, a, b in zip(combines, first, second, strict=True)]
 
-    return jax.lax.reduce(operands, [zero] * len(operands), combine_all, (0,))[: len(vectors)]
+    return jax.lax.reduce(operands, [zero] * len(operands), combine_all, (0,))
 
 
 def summarize(peaks: dict[str, Array], totals: dict[str, Array]) -> dict[str, Array]:

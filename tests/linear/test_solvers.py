@@ -65,3 +65,14 @@ def test_a_batch_of_small_factors(random):
     R = np.asarray(jax.jit(jax.vmap(lapack.inverse_root))(matrices))
     assert_allclose(R[:3].transpose(0, 2, 1) @ R[:3], np.linalg.inv(matrices[:3]), rtol=1e-8)
     assert np.isnan(R[3, -1, -1])
+
+
+def test_strong_factors_do_not_slow_conjugate_gradients(random):
+    F, a = random.normal(size=(30, 400)) * np.geomspace(1, 1e3, 30)[:, None], random.normal(size=400)
+    smoothing = gram(mj.operators.difference(400, periodic=True), 1.0)
+    matrix = add(Diagonal.of(1.0, 400), smoothing, gram(Dense(F), 1.0))
+    system = System.without_rows(matrix, DOUBLE)
+    x, _, steps = jax.jit(lambda system: ConjugateGradients().factor(system)(a, None))(system)
+    D = np.roll(np.eye(400), 1, axis=1) - np.eye(400)
+    assert_allclose(x, np.linalg.solve(np.eye(400) + D.T @ D + F.T @ F, a), atol=5e-3)
+    assert steps <= 12
