@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -52,3 +53,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def forget_compilations():
+    """Each kernel maps its own memory, and Linux lets a process hold some 65,000 mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

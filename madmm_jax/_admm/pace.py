@@ -8,7 +8,7 @@ from jax import Array
 from .._tools.arrays import ratio
 
 _FIRST_ROUNDS = 20  # steps before which σ and the acceleration have not settled
-_LEAST_SHARE = 8  # ADMM always gets the finish's cost over this
+_LEAST_SHARE = 16  # ADMM always gets the finish's cost over this
 _MOST_MULTIPLE = 2  # and never more than this multiple of it, however well it seems to do
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools import lapack
-from .._tools.arrays import diagonal_of, epsilon
+from .._tools.arrays import epsilon
 from .system import Answer, LinearSolver, Solve, System
 
 DENSE_LIMIT = 6_000  # unknowns, if the data are dense themselves
 _SPARSE_DATA_LIMIT = 2_000  # unknowns otherwise
+_LARGE_ORDER = 64
 _TRIES = 3
 _SHIFT_GROWTH = 1e3
 _ROUNDED_DATA = 1e-6  # of its diagonal: how indefinite float32 makes a singular matrix
@@ -23,8 +24,10 @@ class DenseSolver(LinearSolver):
         return system.size <= (DENSE_LIMIT if is_full(system) else _SPARSE_DATA_LIMIT)
 
     def factor(self, system: System) -> Solve:
-        own_diagonal = jnp.abs(system.matrix.diagonal(system.dtype))
-        inverse = inverse_of(system.reduced.dense(system.dtype), _ROUNDED_DATA * own_diagonal)
+        dtype, reduced = system.dtype, system.reduced
+        spare = _ROUNDED_DATA * jnp.abs(system.matrix.diagonal(dtype))
+        spare += _SHIFT_GROWTH * epsilon(dtype) * jnp.abs(reduced.diagonal(dtype))
+        inverse = inverse_of(lambda: reduced.dense(dtype), spare)
 
         def solve(a: Array, b: Array | None) -> Answer:
             x = inverse(system.reduced_side(a, b))
@@ -56,27 +59,34 @@ class _Try(NamedTuple):
     tries: Array
 
 
-def inverse_of(matrix: Array, spare: Array) -> Callable[[Array], Array]:
-    """Solve with a matrix that is definite up to rounding.
+def inverse_of(form: Callable[[], Array], spare: Array) -> Callable[[Array], Array]:
+    """Solve with the matrix that `form` gives, which is definite up to rounding.
 
     Its diagonal is raised by what forming it may have lost. If the factorization still breaks
     down, `spare` is added too, and then a multiple of it.
     """
-    size = len(matrix)
-    small = size <= lapack.SMALL_ORDER
-    factorize = lapack.inverse_root if small else lapack.cholesky
-    on_diagonal = jnp.eye(size, dtype=bool)
+    size = len(spare)
+    rounding = size**0.5 * epsilon(spare.dtype)
 
-    def attempt(old: _Try) -> _Try:
-        factor = factorize(jnp.where(on_diagonal, matrix + old.shift[None], matrix))
-        return _Try(factor, jnp.maximum(_SHIFT_GROWTH * old.shift, spare), old.tries + 1)
+    def factor_of(matrix: Array, shift: Array | float) -> Array:
+        raised = (1 + rounding) * matrix + jnp.broadcast_to(shift, size)[None]
+        matrix = jnp.where(jnp.eye(size, dtype=bool), raised, matrix)
+        # A transposed factor is in LAPACK's own order, which spares copies.
+        small = size <= lapack.SMALL_ORDER
+        return lapack.inverse_root(matrix) if small else lapack.cholesky(matrix).T
 
     def failed(old: _Try) -> Array:
-        return (old.tries == 0) | ((old.tries < _TRIES) & jnp.isnan(old.factor[-1, -1]))
+        return (old.tries < _TRIES) & jnp.isnan(old.factor[-1, -1])
 
-    rounding = size**0.5 * epsilon(matrix.dtype) * diagonal_of(matrix)
-    first = _Try(jnp.zeros_like(matrix), rounding, jnp.int32(0))
-    factor = jax.lax.while_loop(failed, attempt, first).factor
-    if small:
+    def again(old: _Try) -> _Try:
+        shift = jnp.maximum(_SHIFT_GROWTH * old.shift, spare)
+        return _Try(factor_of(form(), old.shift), shift, old.tries + 1)
+
+    if size <= _LARGE_ORDER:  # one copy of the factorization compiles faster
+        first = _Try(jnp.full((size, size), jnp.nan, spare.dtype), 0 * spare, jnp.int32(0))
+    else:  # outside the loop, XLA forms and factors the matrix in place
+        first = _Try(factor_of(form(), 0.0), spare, jnp.int32(1))
+    factor = jax.lax.while_loop(failed, again, first).factor
+    if size <= lapack.SMALL_ORDER:
         return lambda rhs: (factor @ rhs) @ factor
-    return lambda rhs: lapack.cholesky_solve(factor, rhs)
+    return lambda rhs: lapack.cholesky_solve(factor.T, rhs)

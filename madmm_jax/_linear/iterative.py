@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._tools.arrays import positive_or, ratio
+from .._tools.reductions import dot
+from .._tools.tree import static
 from ..operators._algebra import add
 from ..operators._base import Operator, Zero
 from ..operators._matrices import Diagonal
 from ..operators._products import Sandwich, gram_terms
 from .low_rank import LowRankSolver
-from .._tools.arrays import positive_or, ratio
-from .._tools.reductions import dot
-from .._tools.tree import static
 from .system import Answer, LinearSolver, Solve, System
 
 _TOLERANCE = 1e-3  # every caller iterates on the answer, and so corrects it

@@ -12,7 +12,7 @@ W. W. Hager, Updating the inverse of a matrix, 1989.
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision, epsilon
+from .._tools.arrays import by_precision, diagonal_of, epsilon
 from .._tools.vectors import cut, join, spans
 from ..operators._algebra import add
 from ..operators._base import Operator, Zero
@@ -21,6 +21,7 @@ from .dense import DENSE_LIMIT, inverse_of
 from .system import Answer, LinearSolver, Solve, System
 
 _MOST_ENTRIES = 10**8  # of U
+_SPARE = 1e3  # roundings to add to the small matrix's diagonal, if its factorization fails
 _FEW_ROWS = 20  # so few are worth writing out even if they are sparse
 
 
@@ -67,7 +68,8 @@ class LowRankSolver(LinearSolver):
         columns = jnp.concatenate([term.left.dense(dtype) for term in terms])
         columns = columns * jnp.sqrt(inverse_diagonal)[None]
         core = jnp.outer(roots, roots) * jnp.inner(columns, columns)
-        inverse = inverse_of(core + jnp.eye(len(roots), dtype=dtype), jnp.zeros_like(roots))
+        core += jnp.eye(len(roots), dtype=dtype)
+        inverse = inverse_of(lambda: core, _SPARE * epsilon(dtype) * diagonal_of(core))
         own_rows = range(len(roots) - system.rows.shape[0], len(roots))
 
         def solve(a: Array, b: Array | None) -> Answer:

@@ -28,6 +28,7 @@ from .methods import METHODS
 
 _PATIENCE_WITH_CG = 30  # steps; each is dear, and inexact
 _PATIENCE_AT_ROUNDING = 5
+_DOUBT_BEFORE_JUDGING = 2  # steps without progress, from which a move may be a certificate
 
 
 class Finish(Tree):
@@ -80,6 +81,8 @@ class _Attempt(NamedTuple):
     """What would count as progress: half the least distance so far, or of either residual."""
     stalled: Array
     """The steps since it last made any."""
+    doubtful: Array
+    """The steps since the distance last did."""
 
 
 def attempt(
@@ -96,11 +99,13 @@ def attempt(
         measures = jnp.stack([residuals.distance, residuals.scaled_primal, residuals.scaled_dual])
         advanced = measures < old.milestones
         stalled = jnp.where(advanced[0] | advanced[1] | advanced[2], 0, old.stalled + 1)
-        suspect = ~advanced[0] & ~(advanced[1] & advanced[2]) | candidate.exhausted
+        doubtful = jnp.where(advanced[0], 0, old.doubtful + 1)
+        suspect = (doubtful >= _DOUBT_BEFORE_JUDGING) | candidate.exhausted
         suspect &= progress.status == RUNNING
         progress = only_if(suspect, functools.partial(_judged, setup, candidate), progress)
         stalled = jnp.where(candidate.exhausted, jnp.iinfo(jnp.int32).max, stalled)
-        return _Attempt(state, progress, jnp.where(advanced, measures / 2, old.milestones), stalled)
+        milestones = jnp.where(advanced, measures / 2, old.milestones)
+        return _Attempt(state, progress, milestones, stalled, doubtful)
 
     def going(attempt: _Attempt) -> Array:
         patience = jnp.where(direct, method.patience, _PATIENCE_WITH_CG)
@@ -111,7 +116,7 @@ def attempt(
     residuals = progress.residuals
     normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
     state = method.init(setup, Start(progress.point, normwise, sigma))
-    first = _Attempt(state, progress, jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0))
+    first = _Attempt(state, progress, jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0), jnp.int32(0))
     return jax.lax.while_loop(going, advance, first).progress
 
 

@@ -68,7 +68,10 @@ def test_a_batch_of_small_factors(random):
 
 
 def test_strong_factors_do_not_slow_conjugate_gradients(random):
-    F, a = random.normal(size=(30, 400)) * np.geomspace(1, 1e3, 30)[:, None], random.normal(size=400)
+    F, a = (
+        random.normal(size=(30, 400)) * np.geomspace(1, 1e3, 30)[:, None],
+        random.normal(size=400),
+    )
     smoothing = gram(mj.operators.difference(400, periodic=True), 1.0)
     matrix = add(Diagonal.of(1.0, 400), smoothing, gram(Dense(F), 1.0))
     system = System.without_rows(matrix, DOUBLE)
