@@ -9,11 +9,12 @@ from jax import Array
 
 from .._tools import lapack
 from .._tools.arrays import epsilon
+from .._tools.batch import only_if
 from .system import Answer, LinearSolver, Solve, System
 
 DENSE_LIMIT = 6_000  # unknowns, if the data are dense themselves
 _SPARSE_DATA_LIMIT = 2_000  # unknowns otherwise
-_LARGE_ORDER = 64
+_LARGE_ORDER = 150  # from which copies of a matrix cost more than compiling a second factorization
 _TRIES = 3
 _SHIFT_GROWTH = 1e3
 _ROUNDED_DATA = 1e-6  # of its diagonal: how indefinite float32 makes a singular matrix
@@ -66,27 +67,34 @@ def inverse_of(form: Callable[[], Array], spare: Array) -> Callable[[Array], Arr
     down, `spare` is added too, and then a multiple of it.
     """
     size = len(spare)
-    rounding = size**0.5 * epsilon(spare.dtype)
+    small, rounding = size <= lapack.SMALL_ORDER, size**0.5 * epsilon(spare.dtype)
 
-    def factor_of(matrix: Array, shift: Array | float) -> Array:
-        raised = (1 + rounding) * matrix + jnp.broadcast_to(shift, size)[None]
-        matrix = jnp.where(jnp.eye(size, dtype=bool), raised, matrix)
-        # A transposed factor is in LAPACK's own order, which spares copies.
-        small = size <= lapack.SMALL_ORDER
-        return lapack.inverse_root(matrix) if small else lapack.cholesky(matrix).T
+    def factor_with(shift: Array) -> Array:
+        matrix = form()
+        raised = jnp.where(jnp.eye(size, dtype=bool), (1 + rounding) * matrix + shift[None], matrix)
+        return lapack.inverse_root(raised) if small else lapack.cholesky(raised)
 
-    def failed(old: _Try) -> Array:
-        return (old.tries < _TRIES) & jnp.isnan(old.factor[-1, -1])
+    def first_that_works(shift: Array) -> Array:
+        def failed(old: _Try) -> Array:
+            return (old.tries < _TRIES) & jnp.isnan(old.factor[-1, -1])
 
-    def again(old: _Try) -> _Try:
-        shift = jnp.maximum(_SHIFT_GROWTH * old.shift, spare)
-        return _Try(factor_of(form(), old.shift), shift, old.tries + 1)
+        def again(old: _Try) -> _Try:
+            following = jnp.maximum(_SHIFT_GROWTH * old.shift, spare)
+            return _Try(factor_with(old.shift), following, old.tries + 1)
 
-    if size <= _LARGE_ORDER:  # one copy of the factorization compiles faster
-        first = _Try(jnp.full((size, size), jnp.nan, spare.dtype), 0 * spare, jnp.int32(0))
-    else:  # outside the loop, XLA forms and factors the matrix in place
-        first = _Try(factor_of(form(), 0.0), spare, jnp.int32(1))
-    factor = jax.lax.while_loop(failed, again, first).factor
-    if size <= lapack.SMALL_ORDER:
-        return lambda rhs: (factor @ rhs) @ factor
-    return lambda rhs: lapack.cholesky_solve(factor.T, rhs)
+        first = _Try(jnp.full((size, size), jnp.nan, spare.dtype), shift, jnp.int32(0))
+        return jax.lax.while_loop(failed, again, first).factor
+
+    if size <= _LARGE_ORDER:
+        factor = first_that_works(jnp.zeros_like(spare))
+        return lambda rhs: (factor @ rhs) @ factor if small else lapack.cholesky_solve(factor, rhs)
+
+    # A loop would copy and transpose the factor, so here only the rare retry goes through one.
+    factor = factor_with(jnp.zeros_like(spare))
+
+    def solve(rhs: Array) -> Array:
+        x = lapack.cholesky_solve(factor, rhs)
+        retry = lambda _: lapack.cholesky_solve(first_that_works(spare), rhs)  # noqa: E731
+        return only_if(jnp.isnan(x[0]), retry, x)
+
+    return solve
