@@ -142,94 +142,128 @@ def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators,
     return _Operators(Q, Ds, penalties, terms, eta, convex, join(*diagonals)), Fault.first(checks)
 
 
-def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[Condition, ...]]:
-    Q, D, penalty, proximal, eta, convex, _ = operators
-    at, sides = spans(term.shape[0] for term in proximal), (0, 1) if proximal[1].shape[0] else (0,)
-    names = [
-        {"S": "S", "D": "D1", "Q": "Q11", "N": "σAᵀA"},
-        {"S": "T", "D": "D2", "Q": "Q22", "N": "σBᵀB"},
-    ]
+class _Block(NamedTuple):
+    """An operator on one block, with its least eigenvalue."""
 
-    def strict(name: str, margin: float, advice: str) -> Condition:
-        return Condition(name, bool(margin > gauge.rounding), margin, advice)
+    operator: Operator
+    least: Least
 
-    def weak(name: str, least: Least, advice: str) -> Condition:
-        return Condition(name, least.above >= -gauge.rounding, least.above, advice)
 
-    def combine(eta: float, share: float) -> list[tuple[Operator, Least]]:
-        """`S - eta D + share σAᵀA` for each block, with its least eigenvalue."""
-        found = []
-        for i in (0, 1):
-            base = add(proximal[i], D[i] * -eta)
-            whole, least = add(base, penalty[i] * share), gauge.part(at[i]).least(base)
-            found.append(
-                (whole, gauge.part(at[i]).least(whole).at_least(least) if share else least)
-            )
+_LETTERS = (
+    {"S": "S", "D": "D1", "Q": "Q11", "N": "σAᵀA"},
+    {"S": "T", "D": "D2", "Q": "Q22", "N": "σBᵀB"},
+)
+
+
+class _Examiner(NamedTuple):
+    """Forms the operators that the theorems speak of, and judges their definiteness."""
+
+    operators: _Operators
+    gauge: Gauge
+
+    @property
+    def places(self) -> list[range]:
+        return spans(term.shape[0] for term in self.operators.proximal)
+
+    def definite(self, name: str, margin: float, advice: str) -> Condition:
+        return Condition(name, bool(margin > self.gauge.rounding), margin, advice)
+
+    def semidefinite(self, name: str, least: Least, advice: str) -> Condition:
+        return Condition(name, least.above >= -self.gauge.rounding, least.above, advice)
+
+    def blocks(self, eta: float, share: float) -> list[_Block]:
+        """`S - eta D1 + share σAᵀA`, and the same for v."""
+        found, operators = [], self.operators
+        for side, at in enumerate(self.places):
+            gauge = self.gauge.part(at)
+            base = add(operators.proximal[side], operators.D[side] * -eta)
+            whole, least = add(base, operators.penalty[side] * share), gauge.least(base)
+            found.append(_Block(whole, gauge.least(whole).at_least(least) if share else least))
         return found
 
-    def with_own_Q(factor: float, blocks: list[tuple[Operator, Least]], i: int) -> float:
-        operator = add(Q.window(at[i], at[i]) * factor, blocks[i][0])
-        return gauge.part(at[i]).least(operator).at_least(blocks[i][1]).below
+    def with_Q(self, factor: float, blocks: list[_Block]) -> _Block:
+        """`factor Q + Diag(blocks)`."""
+        diagonal = block_diagonal([block.operator for block in blocks])
+        operator = add(self.operators.Q * factor, diagonal)
+        weakest = min(block.least for block in blocks)
+        return _Block(operator, self.gauge.least(operator).at_least(weakest))
 
-    def with_Q(factor: float, blocks: list[tuple[Operator, Least]]) -> tuple[Operator, Least]:
-        operator = add(Q * factor, block_diagonal([block for block, _ in blocks]))
-        return operator, gauge.least(operator).at_least(min(least for _, least in blocks))
-
-    def one_sided(name: str, factor: float, blocks: list[tuple[Operator, Least]]) -> Condition:
-        operator, least = with_Q(factor, blocks)
+    def one_sided(self, name: str, factor: float, blocks: list[_Block]) -> Condition:
+        (operator, least), gauge = self.with_Q(factor, blocks), self.gauge
         margins = [least.below]
-        if min(own.above for _, own in blocks) >= -gauge.rounding:
-            margins += [own.below for _, own in blocks]
+        if min(block.least.above for block in blocks) >= -gauge.rounding:
+            margins += [block.least.below for block in blocks]
         if gauge.dense and least.below >= -gauge.rounding:
-            margins.append(gauge.one_sidedness(operator, len(at[0])))
-        return strict(f"{name} is one-sided", max(margins), "add a multiple of I to S or to T")
+            margins.append(gauge.one_sidedness(operator, len(self.places[0])))
+        advice = "add a multiple of I to S or to T"
+        return self.definite(f"{name} is one-sided", max(margins), advice)
 
-    def each(text: str, judge: Any, margin: Any, advice: str) -> tuple[Condition, ...]:
-        return tuple(
-            judge(text.format(**names[i]), margin(i), advice.format(**names[i])) for i in sides
-        )
+    def each_semidefinite(self, name: str, blocks: list[_Block], advice: str) -> list[Condition]:
+        return [
+            self.semidefinite(name.format(**letters), block.least, advice.format(**letters))
+            for letters, block, at in zip(_LETTERS, blocks, self.places, strict=True)
+            if at
+        ]
 
-    eta = float(eta)
-    bare, full, excess, padded = combine(0, 0), combine(0, 1), combine(eta, 0), combine(eta, 1)
-    short = combine(0, max(1 - tau, 0))
+    def each_definite(
+        self, name: str, factor: float, blocks: list[_Block], advice: str
+    ) -> list[Condition]:
+        """For each block, with `factor` times its own block of Q."""
+        conditions = []
+        for letters, block, at in zip(_LETTERS, blocks, self.places, strict=True):
+            if at:
+                operator = add(self.operators.Q.window(at, at) * factor, block.operator)
+                margin = self.gauge.part(at).least(operator).at_least(block.least).below
+                texts = name.format(**letters), advice.format(**letters)
+                conditions.append(self.definite(texts[0], margin, texts[1]))
+        return conditions
+
+
+def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[Condition, ...]]:
+    examiner, eta = _Examiner(operators, gauge), float(operators.eta)
+    bare = examiner.blocks(eta=0, share=0)
+    full = examiner.blocks(eta=0, share=1)
+    short = examiner.blocks(eta=0, share=max(1 - tau, 0))
+    excess = examiner.blocks(eta, share=0)
+    padded = examiner.blocks(eta, share=1)
+
+    grow, identity = "add η·{D} to {S}, or take τ ≤ 1", "add a multiple of I to {S}"
+    both = "add a multiple of I to S and to T"
+    short_name = "Diag(S + (1−τ)σAᵀA, T + (1−τ)σBᵀB)"
     short_step = Condition("τ ≤ 1", tau <= 1, 1 - tau, "lower τ, or rely on case (ii)")
     long_step = Condition("τ < (1+√5)/2", tau < GOLDEN_RATIO, GOLDEN_RATIO - tau, "lower τ")
-    grow, identity = "add η·{D} to {S}, or take τ ≤ 1", "add a multiple of I to {S}"
-    M = weak(
+    M = examiner.semidefinite(
         "M = Q/4 + Diag(S − ηD1, T − ηD2) ⪰ 0",
-        with_Q(0.25, excess)[1],
+        examiner.with_Q(0.25, excess).least,
         "add ηD1 to S and ηD2 to T, or take τ ≤ 1",
     )
-    short_name = "Diag(S + (1−τ)σAᵀA, T + (1−τ)σBᵀB)"
-    both = "add a multiple of I to S and to T"
+    short_margin, long_margin = (examiner.with_Q(0.25, x).least.below for x in (short, padded))
     return {
         "Assumptions of every case": (
-            Condition("φ is convex", bool(convex), 0.0, "check the signs in phi"),
-            *each("{S} ⪰ 0", weak, lambda i: bare[i][1], identity),
-            *each("{Q} + {N} + {S} ≻ 0", strict, lambda i: with_own_Q(1, full, i), identity),
+            Condition("φ is convex", bool(operators.convex), 0.0, "check the signs in phi"),
+            *examiner.each_semidefinite("{S} ⪰ 0", bare, identity),
+            *examiner.each_definite("{Q} + {N} + {S} ≻ 0", 1, full, identity),
         ),
         "Theorems 4.1 (i) and 4.3 (a): convergence and ergodic rates": (
             short_step,
-            one_sided(f"Q + {short_name}", 1, short),
+            examiner.one_sided(f"Q + {short_name}", 1, short),
         ),
         "Theorems 4.1 (ii) and 4.3 (b): the same for a long step": (
             long_step,
             M,
-            *each(
-                "{Q}/4 + {S} + {N} − η{D} ≻ 0", strict, lambda i: with_own_Q(0.25, padded, i), grow
-            ),
-            one_sided("M + σ Diag(AᵀA, BᵀB)", 0.25, padded),
+            *examiner.each_definite("{Q}/4 + {S} + {N} − η{D} ≻ 0", 0.25, padded, grow),
+            examiner.one_sided("M + σ Diag(AᵀA, BᵀB)", 0.25, padded),
         ),
         "Theorem 4.2 (i): O(1/k) for the least squared KKT residual": (
             short_step,
-            strict(f"Q/4 + {short_name} ≻ 0", with_Q(0.25, short)[1].below, both),
+            examiner.definite(f"Q/4 + {short_name} ≻ 0", short_margin, both),
         ),
         "Theorem 4.2 (ii): the same for a long step": (
             long_step,
             M,
-            strict("M + σ Diag(AᵀA, BᵀB) ≻ 0", with_Q(0.25, padded)[1].below, both),
+            examiner.definite("M + σ Diag(AᵀA, BᵀB) ≻ 0", long_margin, both),
         ),
-        "Theorem 4.3 (iii): what the ergodic objective needs besides, for a long step": each(
-            "{S} − η{D} ⪰ 0", weak, lambda i: excess[i][1], grow
+        "Theorem 4.3 (iii): what the ergodic objective needs besides, for a long step": (
+            *examiner.each_semidefinite("{S} − η{D} ⪰ 0", excess, grow),
         ),
     }
