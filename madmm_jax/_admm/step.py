@@ -8,9 +8,10 @@ It converges for 0 < τ < (1 + √5) / 2 when S and T meet Theorem 4.1, as the m
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from .._geometry.setup import Setup
@@ -26,7 +27,7 @@ class Iterate(NamedTuple):
     """A u + B v - c."""
     slopes: tuple[Array, Array]
     """Subgradients of p at u and of q at v, once a step has been taken."""
-    extra: Any = None
+    extra: ArrayTree = None
     """What a method of `baselines` keeps besides."""
 
     @staticmethod

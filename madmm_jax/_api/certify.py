@@ -12,6 +12,7 @@ from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import GOLDEN_RATIO
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_scalar, full_precision, positive_or
 from .._tools.closure import in_precision
 from .._tools.faults import Fault, positive, raise_visible
@@ -84,7 +85,12 @@ class _Operators(NamedTuple):
 
 @full_precision
 def certify(
-    problem: Problem, *, tau: Any = 1.0, sigma: Any = 1.0, S: Any = None, T: Any = None
+    problem: Problem,
+    *,
+    tau: Any = 1.0,
+    sigma: Any = 1.0,
+    S: MatrixLike = None,
+    T: MatrixLike = None,
 ) -> Certificate:
     """Evaluate the conditions of Theorems 4.1, 4.2 and 4.3 for `solve(..., plain=True)`.
 

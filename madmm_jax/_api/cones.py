@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._model.problem import Problem
 from .._model.solution import Result, Solution
@@ -76,7 +78,7 @@ class Pattern(NamedTuple):
             return Pattern(Sparse.of(np.zeros(len(rows)), rows, columns, shape), None)
         return Pattern(grouped(rows, columns, shape[1], cone), None)
 
-    def filled(self, values: Any) -> Operator:
+    def filled(self, values: ArrayTree) -> Operator:
         if self.places is None:
             return self.empty._replace(values=values)
         diagonal = isinstance(self.empty, Diagonal)
@@ -110,8 +112,8 @@ def solve_cone(
     b: Any,
     cones: Mapping[str, Any],
     *,
-    tol: Any = None,
-    max_iter: Any = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
     init: ConeSolution | None = None,
     verbose: bool = False,
 ) -> ConeSolution:

@@ -17,6 +17,7 @@ from .._model.forms import choose_split
 from .._model.solution import History, Result, Solution, Status
 from .._model.split import Form, Split, as_blocks, as_problem, bundle
 from .._model.terms import Summand, blame, read_terms, take_out_divergences
+from .._tools.aliases import FunctionLike
 from .._tools.arrays import common_dtype, noise, ratio
 from .._tools.closure import in_precision
 from .._tools.faults import finite, raise_visible
@@ -42,7 +43,7 @@ class MinimizeSolution(Result):
         history: None unless asked for.
     """
 
-    x: Any
+    x: ArrayTree
     multipliers: tuple[Any, ...]
     history: History | None
     _split: Solution
@@ -143,7 +144,12 @@ def minimize(
 
 
 def minimize_in_form(
-    form: Form | None, phi: Any, x0: ArrayTree, terms: Any, init: Any = None, **settings: Any
+    form: Form | None,
+    phi: FunctionLike,
+    x0: ArrayTree,
+    terms: Any,
+    init: Any = None,
+    **settings: Any,
 ) -> MinimizeSolution:
     """`minimize` with its choice of form overruled, unless that is None."""
     if x0 is None or callable(x0) and jax.tree_util.all_leaves([x0]):
@@ -188,7 +194,7 @@ def minimize_in_form(
 
 @jax.jit
 def _by_terms(
-    split: Split, blocks: tuple[Any, Any], multiplier: Any, slope: Array
+    split: Split, blocks: tuple[Any, Any], multiplier: ArrayTree, slope: Array
 ) -> tuple[ArrayTree, tuple[Any, ...]]:
     """x and each term's multiplier, from the solution of the split problem."""
     x = cut(ravel(blocks), range(split.variable.size))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,6 +19,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.closure import in_precision
 from .._tools.faults import Fault
@@ -56,11 +58,11 @@ class QPSolution(Result):
 
 
 def solve_qp(
-    P: Any,
+    P: MatrixLike,
     q: Any,
-    A: Any = None,
+    A: MatrixLike = None,
     l: Any = None,
-    u: Any = None,
+    u: ArrayTree | None = None,
     *,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -120,7 +122,13 @@ def solve_qp(
 
 
 def prepare_qp(
-    P: Any, q: Any, A: Any = None, l: Any = None, u: Any = None, *, precision: str = "auto"
+    P: MatrixLike,
+    q: Any,
+    A: MatrixLike = None,
+    l: Any = None,
+    u: ArrayTree | None = None,
+    *,
+    precision: str = "auto",
 ) -> Prepared:
     """Do a QP's set-up once, for `solve_qp(P, new_q, A, new_l, new_u, prepared=...)`.
 
@@ -160,7 +168,7 @@ class _Data(NamedTuple):
         return sizes[0] if sizes else np.shape(self.q)[0]
 
 
-def _as_data(P: Any, q: Any, A: Any, l: Any, u: Any) -> _Data:
+def _as_data(P: MatrixLike, q: ArrayLike, A: MatrixLike, l: ArrayLike, u: ArrayTree) -> _Data:
     if any(callable(matrix) and not isinstance(matrix, Operator) for matrix in (P, A)):
         raise TypeError("P and A must be matrices; for linear functions, use solve")
     P = _convert.describe_square(P, "P")
@@ -209,7 +217,7 @@ def _warm(init: Any, model: Model) -> Warm | None:
     return Warm((x, slack), y, slope)
 
 
-def _is_triangular(P: Any) -> Any:
+def _is_triangular(P: MatrixLike) -> Any:
     if not isinstance(P, Operator) or not P.has_entries:
         return False
     rows, columns, values = P.entries()

@@ -20,6 +20,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings, history_length
 from .._model.solution import Result, Solution
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import has_x64
 from .._tools.space import Space
 from ..operators import _convert
@@ -35,8 +36,8 @@ def solve(
     max_iter: ArrayLike | None = None,
     init: Solution | ArrayTree | None = None,
     plain: bool = False,
-    S: Any = None,
-    T: Any = None,
+    S: MatrixLike = None,
+    T: MatrixLike = None,
     history: bool = False,
     ergodic: bool = False,
     verbose: bool = False,
@@ -191,7 +192,7 @@ def prepare(problem: Problem, *, plain: bool = False, precision: str = "auto") -
     return prepared_from(models.best, bool(plain))
 
 
-def proximal_terms(model: Model, S: Any, T: Any) -> Proximal:
+def proximal_terms(model: Model, S: MatrixLike, T: MatrixLike) -> Proximal:
     """The user's S and T as operators; None where not given."""
 
     def bound(term: Any, size: int, name: str) -> Operator | None:

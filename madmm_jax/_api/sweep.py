@@ -41,8 +41,8 @@ _FEWEST_SHOWN = 32  # members of a piece; a smoother bar is not worth a narrower
 def sweep(
     problem: Problem | Callable[..., Problem],
     *,
-    tau: Any = None,
-    sigma: Any = None,
+    tau: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
     params: Mapping[str, Any] | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._admm.step import Iterate, majorized_step
 from .._engine.job import Job, begin, report
@@ -33,7 +34,7 @@ def solve_unrolled(
     *,
     tau: Any = 1.0,
     sigma: Any = 1.0,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     init: Solution | None = None,
 ) -> Solution:
     """Take exactly `steps` plain steps, with derivatives through them, in τ and σ too.

@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._linear.choose import solver_for
 from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
@@ -60,7 +61,7 @@ def choose_metric(block: Block, pieces: Pieces, unit: Array) -> Metric:
     return GaussSeidelMetric((choose_metric(*own[0]), *later), couplings)  # type: ignore[arg-type]
 
 
-def _bound(block: Block, operator: Operator, dtype: Any) -> Array:
+def _bound(block: Block, operator: Operator, dtype: DTypeLike) -> Array:
     """A diagonal above `operator`, constant on each part whose prox takes a single step."""
     diagonal = jnp.maximum(operator.diagonal(dtype), 0)
     if operator.is_diagonal:
@@ -80,7 +81,7 @@ def _diagonal(block: Block, pieces: Pieces, unit: Array) -> Metric:
     return DiagonalMetric(more * fixed, more * loose, more * penal + floor)
 
 
-def _floor(dtype: Any) -> float:
+def _floor(dtype: DTypeLike) -> float:
     return by_precision(dtype, 1e-9, 1e-5)
 
 

@@ -1,11 +1,10 @@
 """Test the quadratic part of phi for convexity."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools import lapack
 from .._tools.arrays import by_precision, epsilon
@@ -21,7 +20,7 @@ _SPARSE_LIMIT = 1_000  # the same, for a sparse matrix
 _LANCZOS_STEPS = 60
 
 
-def slack(dtype: Any) -> float:
+def slack(dtype: DTypeLike) -> float:
     """Negative curvature up to this share of the diagonal is taken for rounding in the data."""
     return by_precision(dtype, 3e-5, 1e-3)
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from chex import ArrayTree
+from jax.typing import DTypeLike
 
 from .._tools.arrays import as_data, common_dtype
 from .._tools.closure import in_precision
@@ -33,7 +35,7 @@ class _Draft:
 
     function: Prox
     operator: Any
-    start: Any
+    start: ArrayTree
     names: tuple[str, str, str]
     space: Space | None = None
     symmetric: symmetry.Spans = frozenset()
@@ -99,7 +101,9 @@ def _has_parts(problem: Problem) -> list[bool]:
     return [any(isinstance(field, tuple) for field in pair) for pair in pairs]
 
 
-def _drafts(function: Any, operator: Any, start: Any, names: tuple[str, str, str]) -> list[_Draft]:
+def _drafts(
+    function: Any, operator: Any, start: ArrayTree, names: tuple[str, str, str]
+) -> list[_Draft]:
     fields = function, operator, start
     if not isinstance(function, tuple) and not isinstance(operator, tuple):
         return [_draft(function, operator, start, names)]
@@ -117,7 +121,7 @@ def _drafts(function: Any, operator: Any, start: Any, names: tuple[str, str, str
     return drafts
 
 
-def _draft(function: Any, operator: Any, start: Any, names: tuple[str, str, str]) -> _Draft:
+def _draft(function: Any, operator: Any, start: ArrayTree, names: tuple[str, str, str]) -> _Draft:
     slips.check_prox(function, names[0])
     return _Draft(
         _custom.as_prox(function, names[0]),
@@ -144,7 +148,9 @@ def _richest(spaces: list[Space]) -> Space:
     return next((space for space in same if space.as_real != Space.array(space.entries)), spaces[0])
 
 
-def _infer_spaces(blocks: dict[str, list[_Draft]], phi: Term, c: Any, dtype: Any) -> Space:
+def _infer_spaces(
+    blocks: dict[str, list[_Draft]], phi: Term, c: ArrayTree, dtype: DTypeLike
+) -> Space:
     """Give each draft its space and bind its operator; return the space of the constraint."""
     drafts = [draft for block in blocks.values() for draft in block]
     whole = phi.space_of("w")
@@ -245,7 +251,7 @@ def _find_symmetric(phi: Term, drafts: list[_Draft]) -> symmetry.Spans:
     return found
 
 
-def _part(draft: _Draft, rows: Space, dtype: Any) -> Part:
+def _part(draft: _Draft, rows: Space, dtype: DTypeLike) -> Part:
     operator, scale = draft.operator, getattr(draft.operator, "values", 1)
     if operator is None or (not np.ndim(scale) and not is_traced(scale) and scale == 0):
         operator = Zero((rows.size, draft.known.size))
@@ -259,7 +265,7 @@ def _start(draft: _Draft) -> Any:
     return None if draft.start is None else flat_planes(draft.start, draft.known, draft.names[2])
 
 
-def _samples(samples: Any, spaces: list[Space]) -> Any:
+def _samples(samples: ArrayTree, spaces: list[Space]) -> Any:
     if samples is None:
         return None
     points = [as_variable(point, "samples") for point in samples]

@@ -6,6 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import epsilon, noise
@@ -121,10 +122,10 @@ class Model(Tree):
     phi: Term
     u: Block
     v: Block
-    c: Any
+    c: ArrayTree
     start: tuple[Any, ...]
     """One entry for each part: None where the user gave no start."""
-    samples: Any
+    samples: ArrayTree
     layout: Layout
     dtype: np.dtype = static()
     """The precision of the solver's arithmetic."""

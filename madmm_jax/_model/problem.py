@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from .._tools.arrays import as_data
 from .._tools.tree import as_pytree
@@ -38,10 +39,10 @@ class Problem:
     q: Any = None
     A: Any = None
     B: Any = None
-    c: Any = None
-    u0: Any = None
-    v0: Any = None
-    samples: Any = None
+    c: ArrayTree | None = None
+    u0: ArrayTree | None = None
+    v0: ArrayTree | None = None
+    samples: ArrayTree | None = None
 
     def __post_init__(self) -> None:
         for name in _FIELDS[:-1]:
@@ -59,7 +60,7 @@ def _as_node(value: Any, name: str) -> Any:
     return as_pytree(value) if callable(value) else value
 
 
-def _unflatten(_: None, values: Any) -> Problem:
+def _unflatten(_: None, values: ArrayTree) -> Problem:
     problem = object.__new__(Problem)
     problem.__dict__.update(zip(_FIELDS, values, strict=True))
     return problem

@@ -2,9 +2,9 @@
 
 import dataclasses
 import enum
-from typing import Any
 
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from .._tools.tree import Tree, is_traced
@@ -73,9 +73,9 @@ class History(Tree):
 class Ergodic(Tree):
     """The means of the iterates from the second on; `multiplier` is the mean of the paper's x̃."""
 
-    u: Any
-    v: Any
-    multiplier: Any
+    u: ArrayTree
+    v: ArrayTree
+    multiplier: ArrayTree
 
 
 class Result(Tree):
@@ -135,9 +135,9 @@ class Solution(Result):
         ergodic: the means of the iterates; None unless asked for.
     """
 
-    u: Any
-    v: Any
-    multiplier: Any
+    u: ArrayTree
+    v: ArrayTree
+    multiplier: ArrayTree
     history: History | None
     ergodic: Ergodic | None
     _slope: Array

@@ -76,7 +76,7 @@ class OnVariable(Term):
     inner: Term
     variable: Space = static()
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         return self.inner.bind((self.variable,), dtype)
 
 

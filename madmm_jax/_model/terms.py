@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools import affine
+from .._tools.aliases import FunctionLike
 from .._tools.closure import Closure, close
 from .._tools.degree import degree
 from .._tools.faults import raise_visible
@@ -139,7 +141,7 @@ def read_terms(terms: Any, variable: Space, dtype: DTypeLike) -> list[Summand]:
     return [_read_term(term, position, variable, dtype) for position, term in enumerate(terms)]
 
 
-def _read_term(term: Any, position: int, variable: Space, dtype: DTypeLike) -> Summand:
+def _read_term(term: FunctionLike, position: int, variable: Space, dtype: DTypeLike) -> Summand:
     name = f"terms[{position}]"
     pair = term if isinstance(term, tuple | list) else (term, None)
     if len(pair) != 2:
@@ -164,7 +166,7 @@ def _read_term(term: Any, position: int, variable: Space, dtype: DTypeLike) -> S
     return Summand(_custom.as_prox(entry, name), _read_map(linear, name, variable, dtype), position)
 
 
-def _read_map(linear: Any, name: str, variable: Space, dtype: DTypeLike) -> Any:
+def _read_map(linear: ArrayTree, name: str, variable: Space, dtype: DTypeLike) -> Any:
     if linear is None or (type(linear) in (int, float) and linear == 1):
         return Stretch(range(variable.size), variable)
     described = _convert.describe(linear, f"the map of {name}")
@@ -233,7 +235,9 @@ def _may_force_zeros(summands: Sequence[Summand]) -> bool:
     return any(not is_traced(box.upper) and np.any(box.upper == 0) for box in boxes)
 
 
-def _weighted_summands(phi: Term | None, factor: Any = None) -> Iterator[tuple[Term, Any]]:
+def _weighted_summands(
+    phi: Term | None, factor: ArrayLike | None = None
+) -> Iterator[tuple[Term, Any]]:
     if isinstance(phi, Total):
         for term in phi.terms:
             yield from _weighted_summands(term, factor)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from .._tools.planes import flat_planes
 from .._tools.space import Space
@@ -15,15 +16,15 @@ class Guess(NamedTuple):
     """Real arrays in the order of the flat vectors. v and `x` are None if they were not given."""
 
     w: tuple[Any, Any]
-    x: Any
+    x: ArrayTree
 
 
 class Given(NamedTuple):
     """What the user gave, each in its own shape. None stands for what was left out."""
 
-    u: Any
-    v: Any = None
-    multiplier: Any = None
+    u: ArrayTree
+    v: ArrayTree | None = None
+    multiplier: ArrayTree | None = None
 
 
 def from_arrays(init: Any, model: Model) -> Guess:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .space import is_complex
 from .tree import is_float
@@ -52,7 +53,7 @@ def common_dtype(*trees: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
-def cast(value: Any, dtype: Any) -> Any:
+def cast(value: Any, dtype: DTypeLike) -> Any:
     """Convert to `dtype`, on the host if `value` is there. Weak types become strong."""
     if not isinstance(value, jax.Array):
         return np.asarray(value, dtype)
@@ -65,11 +66,11 @@ def has_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def by_precision(dtype: Any, double: float, single: float) -> float:
+def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
     return double if np.dtype(dtype).itemsize == 8 else single
 
 
-def epsilon(dtype: Any) -> float:
+def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
@@ -110,7 +111,7 @@ def root(square: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
-def noise(size: int, dtype: Any, seed: Any = 0) -> Array:
+def noise(size: int, dtype: DTypeLike, seed: Any = 0) -> Array:
     """A fixed vector, uniform with unit variance. It compiles far faster than `jax.random`."""
     bits = jnp.arange(size, dtype=jnp.uint32) + (jnp.uint32(seed) + 1) * np.uint32(0x9E3779B9)
     for multiplier in (0x7FEB352D, 0x846CA68B):

@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from chex import ArrayTree
 from jax.extend import core
+from jax.typing import DTypeLike
 
 from .arrays import cast, full_precision
 from .tree import Tree, is_float, is_inexact, static
@@ -46,7 +48,7 @@ class Closure(Tree):
     captured: tuple[Any, ...]
     program: Program = static()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any) -> ArrayTree:
         # On its way through a `jit` without x64, a float64 input may have been narrowed.
         pairs = zip(
             [*self.captured, *jax.tree.leaves(args)], self.program.jaxpr.invars, strict=True
@@ -93,7 +95,7 @@ def close(function: Callable[..., Any], *abstract_args: Any) -> tuple[Closure, A
     return Closure(tuple(captured), Program(opened, jax.tree.structure(result))), result
 
 
-def in_precision(tree: Any, dtype: Any) -> Any:
+def in_precision(tree: ArrayTree, dtype: DTypeLike) -> Any:
     """Cast the float data of a pytree, but not what its closures captured."""
     return jax.tree.map(
         lambda leaf: cast(leaf, dtype) if is_float(leaf) else leaf,

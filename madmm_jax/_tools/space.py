@@ -82,7 +82,7 @@ class Space:
         """Where each array lies in the flat vector."""
         return spans(map(math.prod, self.planar.shapes))
 
-    def abstract(self, dtype: DTypeLike) -> Any:
+    def abstract(self, dtype: DTypeLike) -> ArrayTree:
         """Shapes to trace with, in the precision of the real `dtype`."""
         leaves = (
             jax.ShapeDtypeStruct(shape, complex_type(dtype) if i in self.complex_leaves else dtype)
@@ -90,7 +90,7 @@ class Space:
         )
         return self.structure.unflatten(leaves)
 
-    def unravel(self, vector: Array) -> Any:
+    def unravel(self, vector: Array) -> ArrayTree:
         places = zip(self.leaf_spans, self.planar.shapes, strict=True)
         leaves = [cut(vector, span).reshape(shape) for span, shape in places]
         for i in self.complex_leaves:

@@ -3,10 +3,10 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.space import Space
 from .._tools.tree import static
@@ -57,20 +57,20 @@ class Sum(Operator):
     def rmv(self, y: Array) -> Array:
         return assemble([_adjoint_product(term, y) for term in self.terms], self.shape[1])
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: ArrayLike) -> Operator:
         return add(*(term * factor for term in self.terms))
 
     def entries(self) -> Entries:
         rows, columns, values = zip(*(term.entries() for term in self.terms), strict=True)
         return jnp.concatenate(rows), jnp.concatenate(columns), jnp.concatenate(values)
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return _total(term.dense(dtype) for term in self.terms)
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return _total(term.diagonal(dtype) for term in self.terms)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         """Exact where the terms do not overlap, as in a block matrix."""
         return add(*(term.squared(dtype) for term in self.terms))
 
@@ -115,23 +115,23 @@ class Placed(Wrapper):
     def rmv(self, y: Array) -> Array:
         return pad(*_adjoint_product(self, y), self.size[1])
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: ArrayLike) -> Operator:
         return self._replace(inner=self.inner * factor)
 
     def entries(self) -> Entries:
         rows, columns, values = self.inner.entries()
         return rows + self.rows.start, columns + self.columns.start, values
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         spans = zip((self.rows, self.columns), self.size, strict=True)
         return jnp.pad(self.inner.dense(dtype), [(s.start, size - s.stop) for s, size in spans])
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         if self.rows != self.columns:
             return jnp.zeros(self.size[0], dtype)
         return pad(self.inner.diagonal(dtype), self.rows, self.size[0])
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return self._replace(inner=self.inner.squared(dtype))
 
     def _window(self, rows: range, columns: range) -> Operator:
@@ -203,5 +203,5 @@ class Stack(Sum):
     def target(self) -> Space:
         return self.codomain
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: ArrayLike) -> Operator:
         return self._replace(terms=tuple(term * factor for term in self.terms))

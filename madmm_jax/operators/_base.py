@@ -8,7 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import noise
 from .._tools.reductions import mean
@@ -46,16 +48,16 @@ class Operator(Tree):
     def target(self) -> Space:
         return Space.array(self.shape[0])
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayTree) -> ArrayTree:
         if holds_complex(x) and not self.source.is_complex:
             real, imaginary = (self(jax.tree.map(part, x)) for part in (jnp.real, jnp.imag))
             return jax.tree.map(lambda a, b: a + 1j * b, real, imaginary)
         return self.target.unravel(self.mv(ravel(x)))
 
-    def __mul__(self, factor: Any) -> "Operator":
+    def __mul__(self, factor: ArrayLike) -> "Operator":
         return Scaled(self, factor)
 
-    def __rmul__(self, factor: Any) -> "Operator":
+    def __rmul__(self, factor: ArrayLike) -> "Operator":
         return self * factor
 
     def __neg__(self) -> "Operator":
@@ -78,7 +80,7 @@ class Operator(Tree):
     def entries(self) -> Entries:
         raise NotImplementedError
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         rows, columns = self.shape
         if self.has_entries:
             i, j, values = self.entries()
@@ -87,12 +89,12 @@ class Operator(Tree):
             return jax.vmap(self.rmv)(jnp.eye(rows, dtype=dtype))
         return jax.vmap(self.mv, out_axes=1)(jnp.eye(columns, dtype=dtype))
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         """The diagonal of a semidefinite operator; if matrix-free, an estimate of its mean."""
         probe = noise(self.shape[1], dtype)
         return jnp.full(self.shape[1], mean(probe * self.mv(probe)))
 
-    def squared(self, dtype: Any) -> "Operator":
+    def squared(self, dtype: DTypeLike) -> "Operator":
         """The operator of the squared entries; if matrix-free, of an estimate of their mean."""
         image = self.mv(noise(self.shape[1], dtype))
         return Constant(mean(image * image) / max(self.shape[1], 1), self.shape)
@@ -135,16 +137,16 @@ class Zero(Operator):
     def rmv(self, y: Array) -> Array:
         return jnp.zeros(self.size[1], y.dtype)
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: ArrayLike) -> Operator:
         return self
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return jnp.zeros(self.size, dtype)
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return jnp.zeros(self.size[0], dtype)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return self
 
     def _window(self, rows: range, columns: range) -> Operator:
@@ -211,13 +213,13 @@ class Scaled(Wrapper):
         rows, columns, values = self.inner.entries()
         return rows, columns, self.factor * values
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return self.factor * self.inner.dense(dtype)
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return self.factor * self.inner.diagonal(dtype)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return self.inner.squared(dtype) * self.factor**2
 
     def _window(self, rows: range, columns: range) -> Operator:
@@ -246,10 +248,10 @@ class Window(Wrapper):
         inside = (i >= 0) & (i < len(self.rows)) & (j >= 0) & (j < len(self.columns))
         return jnp.where(inside, i, 0), jnp.where(inside, j, 0), jnp.where(inside, values, 0)
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         if self.stored is None:
             return super().diagonal(dtype)
         return cut(self.inner.diagonal(dtype), self.rows)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return self.inner.squared(dtype).window(self.rows, self.columns)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -54,10 +55,10 @@ class EachPlane(Wrapper):
         height, width = self.inner.shape
         return jnp.append(i, i + height), jnp.append(j, j + width), jnp.tile(values, 2)
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return jnp.kron(jnp.eye(2, dtype=dtype), self.inner.dense(dtype))
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return EachPlane(self.inner.squared(dtype))
 
 
@@ -132,7 +133,7 @@ def _sparse(matrix: Sparse, on_complex: bool) -> Sparse:
     return Sparse.of(values, rows, columns, (2 * height, 2 * width if on_complex else width))
 
 
-def _in_one_piece(x: Any) -> Array:
+def _in_one_piece(x: ArrayTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools.closure import Closure
 from ._base import Entries, Operator, Wrapper
@@ -48,8 +49,8 @@ class _WithEntries(Wrapper):
     def entries(self) -> Entries:
         return self.inner.entries()
 
-    def diagonal(self, dtype: np.dtype) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return self.inner.diagonal(dtype)
 
-    def squared(self, dtype: np.dtype) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return self.inner.squared(dtype)

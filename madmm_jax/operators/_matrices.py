@@ -1,11 +1,11 @@
 """Diagonal and dense matrices, and linear functions."""
 
-from typing import Any
-
 import chex
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import diagonal_of
 from .._tools.closure import Closure
@@ -18,14 +18,14 @@ from ._base import Entries, Operator, Zero
 class Diagonal(Operator):
     """`values` is a vector, or a scalar for a multiple of the identity."""
 
-    values: Any
+    values: ArrayTree
     space: Space = static()
 
     has_entries = True
     is_diagonal = True
 
     @staticmethod
-    def of(values: Any, size: int) -> "Diagonal":
+    def of(values: ArrayTree, size: int) -> "Diagonal":
         return Diagonal(values, Space.array(size))
 
     @property
@@ -54,20 +54,20 @@ class Diagonal(Operator):
     def rmv(self, y: Array) -> Array:
         return self.values * y
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: ArrayLike) -> Operator:
         return Diagonal(self.values * factor, self.space)
 
     def entries(self) -> Entries:
         index = jnp.arange(self.stored, dtype=jnp.int32)
         return index, index, jnp.broadcast_to(self.values, self.stored)
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return jnp.eye(self.stored, dtype=dtype) * self.diagonal(dtype)[None]
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return jnp.broadcast_to(self.values, self.stored).astype(dtype)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return Diagonal(self.values**2, self.space)
 
     def _window(self, rows: range, columns: range) -> Operator:
@@ -102,13 +102,13 @@ class Dense(Operator):
         rows, columns = jnp.indices(self.shape, jnp.int32)
         return rows.ravel(), columns.ravel(), self.matrix.ravel()
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return self.matrix
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return diagonal_of(self.matrix)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return Dense(self.matrix**2)
 
     def _window(self, rows: range, columns: range) -> Operator:

@@ -4,7 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.space import Space
 from .._tools.tree import static
@@ -52,17 +54,17 @@ class Sandwich(Operator):
     def rmv(self, y: Array) -> Array:
         return self.right.rmv(self.middle.rmv(self.left.mv(y)))
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: ArrayLike) -> Operator:
         return self._replace(middle=self.middle * factor)
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         if self.left.shape[0] * self.shape[1] > _DENSE_FACTOR_LIMIT:
             identity = jnp.eye(self.shape[1], dtype=dtype)
             return jax.lax.map(self.rmv, identity, batch_size=16)
         right = jax.vmap(self.middle.mv, 1, 1)(self.right.dense(dtype))
         return jnp.tensordot(self.left.dense(dtype), right, (0, 0))
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         """Exact for a diagonal middle; otherwise it ignores the middle's other entries."""
         return self.left.squared(dtype).rmv(self.middle.diagonal(dtype))
 
@@ -108,7 +110,7 @@ def _placed_like(placed: Placed, block: Operator) -> Operator:
     return Sandwich(left, block.middle)
 
 
-def gram(factor: Operator, weights: Any) -> Operator:
+def gram(factor: Operator, weights: ArrayLike) -> Operator:
     """`factorᵀ diag(weights) factor`."""
     return sandwich(factor, Diagonal.of(weights, factor.shape[0]))
 
@@ -128,10 +130,10 @@ class Transposed(Wrapper):
         rows, columns, values = self.inner.entries()
         return columns, rows, values
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         return self.inner.dense(dtype).T
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return self.inner.diagonal(dtype)
 
 
@@ -139,7 +141,7 @@ class Quartered(Sum):
     """A dense matrix that is stored as four blocks."""
 
 
-def in_one_piece(tree: Any, dtype: Any) -> Any:
+def in_one_piece(tree: ArrayTree, dtype: DTypeLike) -> Any:
     """The tree with its quartered matrices joined, which speeds up products with many vectors."""
 
     def is_cut(node: Any) -> bool:
@@ -157,7 +159,8 @@ def symmetric_part(square: Operator, split: int = 0) -> Operator:
 
     def block(rows: range, columns: range) -> Operator:
         own, mirrored = (
-            square.window(*at).dense(None) for at in ((rows, columns), (columns, rows))
+            square.window(*at).dense(square.matrix.dtype)
+            for at in ((rows, columns), (columns, rows))
         )
         return Dense(own / 2 + mirrored.T / 2)
 
@@ -194,7 +197,7 @@ class EachColumn(Operator):
     def rmv(self, y: Array) -> Array:
         return jax.vmap(self.inner.rmv, 1, 1)(y.reshape(-1, self.count)).ravel()
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return EachColumn(self.inner.squared(dtype), self.count)
 
     def ready(self) -> Operator:

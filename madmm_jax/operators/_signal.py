@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import as_data
 from .._tools.space import Space
@@ -75,7 +76,7 @@ class Difference(OnGrid):
         values = jnp.concatenate([jnp.full(len(rows), binomial) for binomial in binomials])
         return jnp.tile(rows, len(shifts)), columns, values
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         if not self.has_entries:
             return super().squared(dtype)
         rows, columns, values = self.entries()
@@ -111,7 +112,7 @@ class Convolution(OnGrid):
     def rmv(self, y: Array) -> Array:
         return self._filter(y, -1)
 
-    def gram(self, weight: Any) -> "Convolution":
+    def gram(self, weight: ArrayLike) -> "Convolution":
         """`weight * selfᵀ self` as one filter, for a periodic convolution."""
         real, imaginary = self.ready().response
         return self._replace(response=(weight * (real**2 + imaginary**2), jnp.zeros_like(real)))
@@ -154,7 +155,9 @@ def difference(
     return Difference(size, periodic, axes, int(order))
 
 
-def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = False) -> Operator:
+def convolution(
+    kernel: ArrayLike, shape: int | Sequence[int], *, periodic: bool = False
+) -> Operator:
     """Convolution with a centred kernel; the result has the same shape.
 
     Beyond its edges the array repeats if `periodic`, and is zero otherwise.
@@ -170,7 +173,7 @@ def convolution(kernel: Any, shape: int | Sequence[int], *, periodic: bool = Fal
     return Convolution(size, periodic, kernel)
 
 
-def mask(keep: Any) -> Operator:
+def mask(keep: ArrayLike) -> Operator:
     """Entrywise product with `keep`: booleans to hide entries, or any weights.
 
     Args:

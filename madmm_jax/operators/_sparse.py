@@ -4,7 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools.tree import Tree, is_traced, static
 from ._base import Entries, Operator
@@ -59,7 +61,7 @@ def _gather(x: Array, index: Any) -> Array:
 
 
 class Sparse(Operator):
-    values: Any
+    values: ArrayTree
     rows: Any
     columns: Any
     by_row: Rows
@@ -70,7 +72,7 @@ class Sparse(Operator):
     has_entries = True
 
     @staticmethod
-    def of(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> "Sparse":
+    def of(values: ArrayTree, rows: Any, columns: Any, shape: tuple[int, int]) -> "Sparse":
         if not is_traced(rows, columns):
             rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
         by_row = Rows.arrange(rows, columns, shape[0])
@@ -101,9 +103,9 @@ class Sparse(Operator):
     def entries(self) -> Entries:
         return self.rows, self.columns, self.values
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         on_diagonal = jnp.where(self.rows == self.columns, self.values, 0)
         return jnp.zeros(self.size[0], dtype).at[self.rows].add(on_diagonal)
 
-    def squared(self, dtype: Any) -> Operator:
+    def squared(self, dtype: DTypeLike) -> Operator:
         return self._replace(values=self.values**2, packed=None).ready()

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import as_data, common_dtype, epsilon, full_precision
@@ -26,7 +27,7 @@ class Prox(Tree):
     """
 
     @full_precision
-    def __call__(self, z: Any, step: Any = 1.0) -> Any:
+    def __call__(self, z: ArrayTree, step: ArrayTree = 1.0) -> ArrayTree:
         """`argmin f(x) + |x - z|² / (2 step)`. A separable f takes one step for each entry."""
         if holds_complex(self, z):
             from . import _complex  # which imports this module
@@ -37,7 +38,7 @@ class Prox(Tree):
         return entry.prox(z, jax.tree.map(lambda t: jnp.asarray(t, dtype), step))
 
     @full_precision
-    def value(self, z: Any) -> Array:
+    def value(self, z: ArrayTree) -> Array:
         """f(z): infinite outside the domain, by more than rounding."""
         if holds_complex(self, z):
             from . import _complex
@@ -51,12 +52,12 @@ class Prox(Tree):
         slope = jax.tree.map(lambda a, b: (a - b) / step, z, entry.prox(z, step))
         return jnp.where(outside, jnp.inf, entry.penalty(z, slope))
 
-    def _in_precision_of(self, z: Any) -> tuple["Prox", Any]:
+    def _in_precision_of(self, z: ArrayTree) -> tuple["Prox", Any]:
         z = as_data(z, "z") if isinstance(z, list) and np.isscalar(jax.tree.leaves(z)[0]) else z
         dtype = common_dtype(z)
         return in_precision(self, dtype), jax.tree.map(lambda a: jnp.asarray(a, dtype), z)
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         """Entries that know only arrays see any other pytree as one vector."""
         space = Space.of(z)
         if space.is_array:
@@ -66,7 +67,7 @@ class Prox(Tree):
     def _prox(self, z: Array, step: Array) -> Array:
         raise NotImplementedError
 
-    def tie(self, values: Any, reduce: Reduce) -> Any:
+    def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
         """Positive values, one for each entry, made into a pattern that `scaled_prox` takes.
 
         Entries that must share a step get the `reduce` of their values: the mean, or the maximum
@@ -77,18 +78,18 @@ class Prox(Tree):
         common = reduce(ravel(values))
         return jax.tree.map(lambda leaf: jnp.full_like(leaf, common), values)
 
-    def scaled_prox(self, z: Any, steps: Any) -> Any:
+    def scaled_prox(self, z: ArrayTree, steps: ArrayTree) -> ArrayTree:
         """`argmin f(x) + sum((x - z)² / (2 steps))`, for steps that `tie` leaves as they are."""
         return self.prox(z, steps if self.separable else ravel(steps)[0])
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         """f(z) for z in the domain, where `slope` is a subgradient."""
         return self._penalty(as_one_array(z))
 
     def _penalty(self, z: Array) -> Array:
         raise NotImplementedError
 
-    def into_domain(self, z: Any) -> Any:
+    def into_domain(self, z: ArrayTree) -> ArrayTree:
         dtype = jax.tree.leaves(z)[0].dtype
         return self.prox(z, jnp.asarray(epsilon(dtype) ** 2, dtype))
 
@@ -107,25 +108,25 @@ class Prox(Tree):
         """The closure of the domain, as a set with `recession` and `support`; None if unknown."""
         return Zero()
 
-    def recession(self, direction: Any) -> Any:
+    def recession(self, direction: ArrayTree) -> ArrayTree:
         """For a set: the projection onto the directions in which it is unbounded."""
         return Space.of(direction).unravel(self._recession(as_one_array(direction)).ravel())
 
     def _recession(self, direction: Array) -> Array:
         return jnp.zeros_like(direction)
 
-    def support(self, y: Any) -> Array:
+    def support(self, y: ArrayTree) -> Array:
         """For a set: its support function at `y - recession(y)`, where it is finite."""
         return self._support(as_one_array(y))
 
     def _support(self, y: Array) -> Array:
         raise NotImplementedError
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         """Which entries the domain fixes to one value, where that is cheap to tell."""
         return False
 
-    def pinned_in(self, z: Any) -> Any:
+    def pinned_in(self, z: ArrayTree) -> ArrayTree:
         """`pinned`, in the shape of the variable z."""
         flat = as_one_array(z)
         return Space.of(z).unravel(jnp.broadcast_to(self.pinned(), flat.shape).ravel())
@@ -133,7 +134,7 @@ class Prox(Tree):
     def checks(self) -> list[Check]:
         return []
 
-    def checks_on(self, z: Any) -> list[Check]:
+    def checks_on(self, z: ArrayTree) -> list[Check]:
         """The checks, with those that need the variable's shape."""
         return self.checks()
 
@@ -200,11 +201,11 @@ def checked(entry: P) -> P:
     return entry
 
 
-def is_scalar(step: Any) -> bool:
+def is_scalar(step: ArrayTree) -> bool:
     return Space.of(step) == Space.array()
 
 
-def as_one_array(z: Any) -> Array:
+def as_one_array(z: ArrayTree) -> Array:
     return z if Space.of(z).is_array else ravel(z)
 
 

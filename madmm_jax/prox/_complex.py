@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools.faults import Check
 from .._tools.matrices import embedded
@@ -63,34 +65,34 @@ class OnModuli(RealForm):
             for i, arrays in enumerate(leaves)
         )
 
-    def _moduli(self, z: Any) -> Any:
+    def _moduli(self, z: ArrayTree) -> Any:
         return self._each(_modulus, lambda x: x, z)
 
-    def _with_moduli(self, z: Any, change: Callable[[Any], Any]) -> Any:
+    def _with_moduli(self, z: ArrayTree, change: Callable[[Any], Any]) -> Any:
         old = self._moduli(z)
         return self._each(lambda x, r, s: x * (s / r)[None], lambda x, r, s: s, z, old, change(old))
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         return self._with_moduli(z, lambda moduli: self.inner.prox(moduli, step))
 
-    def tie(self, values: Any, reduce: Reduce) -> Any:
+    def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
         def joint(pairs: Array) -> Array:
             return jax.vmap(reduce, 1)(pairs.reshape(2, -1)).reshape(pairs.shape[1:])
 
         tied = self.inner.tie(self._each(joint, lambda x: x, values), reduce)
         return self._each(lambda x: jnp.stack([x, x]), lambda x: x, tied)
 
-    def scaled_prox(self, z: Any, steps: Any) -> Any:
+    def scaled_prox(self, z: ArrayTree, steps: ArrayTree) -> ArrayTree:
         own = self._each(lambda x: x[0], lambda x: x, steps)
         return self._with_moduli(z, lambda moduli: self.inner.scaled_prox(moduli, own))
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return self.inner.penalty(self._moduli(z), self._moduli(slope))
 
-    def recession(self, direction: Any) -> Any:
+    def recession(self, direction: ArrayTree) -> ArrayTree:
         return self._with_moduli(direction, self.inner.recession)
 
-    def support(self, y: Any) -> Array:
+    def support(self, y: ArrayTree) -> Array:
         return self.inner.support(self._moduli(y))
 
 
@@ -141,7 +143,7 @@ _NO_ORDER = (
 )
 
 
-def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
+def bind(entry: Prox, space: Space, dtype: DTypeLike, name: str) -> Prox:
     """The real entry for a variable of this space, with users' functions traced."""
     if space.is_complex or holds_complex(entry):
         entry = real_form(entry, space, name)
@@ -222,7 +224,7 @@ def _affine(entry: Any, space: Space) -> Prox:
 
 
 def _custom(entry: Custom, space: Space) -> Prox:
-    def prox(planes: Any, step: Array) -> Any:
+    def prox(planes: Any, step: Array) -> ArrayTree:
         point = entry.prox(from_planes(planes, space), step)
         return to_planes(point, space, "its result")
 
@@ -233,18 +235,18 @@ def _custom(entry: Custom, space: Space) -> Prox:
     return Custom(partial(prox), None if entry.valuation is None else partial(value), False)
 
 
-def call(entry: Prox, z: Any, step: Any) -> Any:
+def call(entry: Prox, z: ArrayTree, step: ArrayTree) -> Any:
     """What calling an entry does for a complex z."""
     real, planes, space = _on_planes(entry, z)
     return from_planes(real(planes, step), space)
 
 
-def value(entry: Prox, z: Any) -> Array:
+def value(entry: Prox, z: ArrayTree) -> Array:
     real, planes, _ = _on_planes(entry, z)
     return real.value(planes)
 
 
-def _on_planes(entry: Prox, z: Any) -> tuple[Prox, Any, Space]:
+def _on_planes(entry: Prox, z: ArrayTree) -> tuple[Prox, Any, Space]:
     z = jnp.asarray(z) if isinstance(z, list) and np.isscalar(jax.tree.leaves(z)[0]) else z
     space = Space.of(z) if holds_complex(z) else Space.of(z).as_complex
     return real_form(entry, space, "the entry"), to_planes(z, space, "z"), space

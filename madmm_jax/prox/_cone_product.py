@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools.arrays import ratio, root
 from .._tools.faults import Check
@@ -114,7 +116,7 @@ class PackedSemidefinite(Cone):
         flat = matrices.reshape(-1, self.order**2).at[:, columns * self.order + rows]
         return flat.get(mode="promise_in_bounds", wrap_negative_indices=False).ravel()
 
-    def _weights(self, dtype: Any) -> Array:
+    def _weights(self, dtype: DTypeLike) -> Array:
         on_diagonal = jnp.eye(self.order, dtype=bool)[None]
         return jnp.where(on_diagonal, jnp.ones((), dtype), 2**0.5)
 
@@ -165,7 +167,7 @@ class ConeProduct(Cone):
     def scaled_prox(self, z: Array, steps: Array) -> Array:
         return self._each(lambda group, x, t: group.scaled_prox(x, t), z, steps)
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         equalities = [isinstance(group, Origin) for group in self.groups]
         return np.repeat(equalities, self.sizes) if any(equalities) else False
 

@@ -6,8 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import DTypeLike
 
+from .._tools.aliases import FunctionLike
 from .._tools.arrays import epsilon
 from .._tools.closure import close
 from .._tools.faults import Check
@@ -29,7 +32,7 @@ class Custom(Prox):
     def separable(self) -> bool:
         return self.entrywise
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         if self.entrywise and is_scalar(step):
             step = jax.tree.map(lambda x: jnp.full_like(x, step), z)
         point = self.function(z, step)
@@ -37,7 +40,7 @@ class Custom(Prox):
             raise ValueError(f"it maps shape {Space.of(z)} to shape {Space.of(point)}")
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), point, z)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         flat = ravel(z)
         if self.valuation is not None:
             return jnp.asarray(self.valuation(z), flat.dtype)
@@ -49,7 +52,7 @@ class Custom(Prox):
         Exactly zero for a projection, and right to about half the digits for norms and quadratics.
         """
 
-        def flat_prox(x: Array, step: Any) -> Array:
+        def flat_prox(x: Array, step: ArrayTree) -> Array:
             return ravel(self.prox(space.unravel(x), jnp.asarray(step, z.dtype)))
 
         origin = flat_prox(jnp.zeros_like(z), 1)
@@ -89,7 +92,7 @@ def custom(
     return Custom(as_pytree(prox), None if value is None else as_pytree(value), separable)
 
 
-def as_prox(f: Any, name: str) -> Prox:
+def as_prox(f: FunctionLike | None, name: str) -> Prox:
     if f is None or isinstance(f, Prox):
         return Zero() if f is None else f
     if not callable(f):
@@ -100,7 +103,7 @@ def as_prox(f: Any, name: str) -> Prox:
     return custom(f)
 
 
-def as_set(K: Any) -> Prox:
+def as_set(K: FunctionLike) -> Prox:
     entry = as_prox(K, "K")
     if not entry.is_set and not holds_functions(entry):
         raise TypeError("K must be a set of madmm_jax.prox, or a projection (z, step) -> point")
@@ -111,17 +114,17 @@ def _is_custom(node: Any) -> bool:
     return isinstance(node, Custom)
 
 
-def holds_functions(tree: Any) -> bool:
+def holds_functions(tree: ArrayTree) -> bool:
     return any(map(_is_custom, jax.tree.leaves(tree, is_leaf=_is_custom)))
 
 
-def lacks_value(tree: Any) -> bool:
+def lacks_value(tree: ArrayTree) -> bool:
     """Whether it holds a user's prox whose function's value is not given."""
     nodes = jax.tree.leaves(tree, is_leaf=_is_custom)
     return any(_is_custom(node) and node.valuation is None for node in nodes)
 
 
-def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
+def bind(entry: Prox, space: Space, dtype: DTypeLike, name: str) -> Prox:
     """The entry for a variable of this space, with users' functions traced to expose their data."""
     nodes, structure = jax.tree.flatten(entry, is_leaf=_is_custom)
     spaces = {i: space for i, node in enumerate(nodes) if _is_custom(node)}
@@ -153,7 +156,7 @@ def bind(entry: Prox, space: Space, dtype: Any, name: str) -> Prox:
     return jax.tree.unflatten(structure, nodes)
 
 
-def checks(entry: Prox, z: Any, name: str) -> list[Check]:
+def checks(entry: Prox, z: ArrayTree, name: str) -> list[Check]:
     """Raise if the entry does not fit the variable z; return the checks of its values."""
     try:
         point = jax.eval_shape(entry.into_domain, z)

@@ -1,9 +1,9 @@
 """Divergences from data, entry by entry. Unlike the smooth terms, they take any start."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._tools.arrays import as_data, ratio, root
 from .._tools.faults import Check, nonnegative, positive
@@ -12,7 +12,7 @@ from ._entrywise import Entropy, OnPositives
 
 
 class Poisson(OnPositives):
-    y: Any
+    y: ArrayTree
 
     def _prox(self, z: Array, step: Array) -> Array:
         """The root x >= 0 of `x² - (z - pull) x - pull y`, by the formula with no cancellation."""
@@ -32,7 +32,7 @@ class Poisson(OnPositives):
 class KullbackLeibler(OnPositives):
     """The entropy, tilted by `-(1 + log y) x`."""
 
-    y: Any
+    y: ArrayTree
 
     def _prox(self, z: Array, step: Array) -> Array:
         return Entropy(self.weight)._prox(z + step * self.weight * (1 + jnp.log(self.y)), step)
@@ -45,7 +45,7 @@ class KullbackLeibler(OnPositives):
         return [*super().checks(), positive(self.y, "y")]
 
 
-def poisson(y: Any, weight: Any = 1.0) -> Prox:
+def poisson(y: ArrayTree, weight: ArrayLike = 1.0) -> Prox:
     """`sum(weight * (x - y * log(x)))` on `x >= 0`: the Poisson loss of rates x.
 
     Args:
@@ -55,7 +55,7 @@ def poisson(y: Any, weight: Any = 1.0) -> Prox:
     return checked(Poisson(as_data(weight, "weight"), as_data(y, "y")))
 
 
-def kl_divergence(y: Any, weight: Any = 1.0) -> Prox:
+def kl_divergence(y: ArrayTree, weight: ArrayLike = 1.0) -> Prox:
     """`sum(weight * (x * log(x / y) - x + y))` on `x >= 0`.
 
     Args:

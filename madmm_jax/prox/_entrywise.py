@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._tools.arrays import as_data
 from .._tools.faults import Check, nonnegative, positive
@@ -124,7 +125,7 @@ class Entropy(OnPositives):
         return jnp.sum(self.weight * z * jnp.log(jnp.where(z > 0, z, 1)))
 
 
-def l1(weight: Any = 1.0) -> Prox:
+def l1(weight: ArrayLike = 1.0) -> Prox:
     """`sum(weight * |x|)`.
 
     Args:
@@ -133,7 +134,7 @@ def l1(weight: Any = 1.0) -> Prox:
     return checked(L1(as_data(weight, "weight")))
 
 
-def squared_l2(weight: Any = 1.0) -> Prox:
+def squared_l2(weight: ArrayLike = 1.0) -> Prox:
     """`sum(weight * x²) / 2`.
 
     Args:
@@ -142,7 +143,7 @@ def squared_l2(weight: Any = 1.0) -> Prox:
     return checked(SquaredL2(as_data(weight, "weight")))
 
 
-def elastic_net(l1_weight: Any = 1.0, l2_weight: Any = 1.0) -> Prox:
+def elastic_net(l1_weight: ArrayLike = 1.0, l2_weight: ArrayLike = 1.0) -> Prox:
     """`sum(l1_weight * |x| + l2_weight * x² / 2)`.
 
     Args:
@@ -152,7 +153,7 @@ def elastic_net(l1_weight: Any = 1.0, l2_weight: Any = 1.0) -> Prox:
     return checked(ElasticNet(as_data(l1_weight, "l1_weight"), as_data(l2_weight, "l2_weight")))
 
 
-def huber(weight: Any = 1.0, delta: Any = 1.0) -> Prox:
+def huber(weight: ArrayLike = 1.0, delta: ArrayLike = 1.0) -> Prox:
     """`sum(weight * h(x))`, where h is `x² / 2` up to `|x| = delta` and linear beyond.
 
     Args:
@@ -162,7 +163,7 @@ def huber(weight: Any = 1.0, delta: Any = 1.0) -> Prox:
     return checked(Huber(as_data(weight, "weight"), as_data(delta, "delta")))
 
 
-def hinge(weight: Any = 1.0) -> Prox:
+def hinge(weight: ArrayLike = 1.0) -> Prox:
     """`sum(weight * max(1 - x, 0))`.
 
     Args:
@@ -171,7 +172,7 @@ def hinge(weight: Any = 1.0) -> Prox:
     return checked(Hinge(as_data(weight, "weight")))
 
 
-def quantile(weight: Any = 1.0, level: Any = 0.5) -> Prox:
+def quantile(weight: ArrayLike = 1.0, level: ArrayLike = 0.5) -> Prox:
     """The pinball loss `sum(weight * max(level * x, (level - 1) * x))`.
 
     Args:
@@ -181,7 +182,7 @@ def quantile(weight: Any = 1.0, level: Any = 0.5) -> Prox:
     return checked(Quantile(as_data(weight, "weight"), as_data(level, "level")))
 
 
-def log_barrier(weight: Any = 1.0) -> Prox:
+def log_barrier(weight: ArrayLike = 1.0) -> Prox:
     """`-sum(weight * log(x))` on `x > 0`.
 
     Args:
@@ -190,7 +191,7 @@ def log_barrier(weight: Any = 1.0) -> Prox:
     return checked(LogBarrier(as_data(weight, "weight")))
 
 
-def entropy(weight: Any = 1.0) -> Prox:
+def entropy(weight: ArrayLike = 1.0) -> Prox:
     """The negative entropy `sum(weight * x * log(x))` on `x >= 0`.
 
     Args:

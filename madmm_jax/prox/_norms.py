@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._tools.arrays import as_data, as_scalar, norm, ratio, root
 from .._tools.faults import Check, nonnegative
@@ -77,16 +79,16 @@ class GroupLasso(Penalty):
         """From one value for each group to one for each entry, up to broadcasting."""
         return jnp.expand_dims(values, self.axis) if self.labels is None else values[self.labels]
 
-    def _scales_groups(self, z: Any) -> bool:
+    def _scales_groups(self, z: ArrayTree) -> bool:
         """Very many groups are the pixels of an image, which are alike and want a cheap step."""
         return Space.of(z).is_array and z.size <= _MOST_SCALED_ENTRIES
 
-    def tie(self, values: Any, reduce: Reduce) -> Any:
+    def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
         if not self._scales_groups(values):
             return super().tie(values, reduce)
         return jnp.broadcast_to(self._spread(self._largest(values)), values.shape)
 
-    def scaled_prox(self, z: Any, steps: Any) -> Any:
+    def scaled_prox(self, z: ArrayTree, steps: ArrayTree) -> ArrayTree:
         if not self._scales_groups(z):
             return super().scaled_prox(z, steps)
         return self._shrunk(z, steps, jnp.maximum(self._largest(steps), 0))
@@ -127,7 +129,7 @@ class SecondOrderCone(Cone):
         return jnp.where(length <= height, z, surface.reshape(z.shape))
 
 
-def l2(weight: Any = 1.0) -> Prox:
+def l2(weight: ArrayLike = 1.0) -> Prox:
     """`weight * |x|₂`, not squared.
 
     Args:
@@ -136,7 +138,7 @@ def l2(weight: Any = 1.0) -> Prox:
     return checked(L2(as_scalar(weight, "weight")))
 
 
-def linf(weight: Any = 1.0) -> Prox:
+def linf(weight: ArrayLike = 1.0) -> Prox:
     """`weight * max(|x|)`.
 
     Args:
@@ -145,7 +147,7 @@ def linf(weight: Any = 1.0) -> Prox:
     return checked(LInf(as_scalar(weight, "weight")))
 
 
-def group_lasso(weight: Any = 1.0, *, groups: Any = None, axis: int = -1) -> Prox:
+def group_lasso(weight: ArrayLike = 1.0, *, groups: Any = None, axis: int = -1) -> Prox:
     """The sum over groups of `weight * |x[group]|₂`.
 
     Args:
@@ -157,7 +159,7 @@ def group_lasso(weight: Any = 1.0, *, groups: Any = None, axis: int = -1) -> Pro
 
 
 def sparse_group_lasso(
-    weight: Any = 1.0, l1_weight: Any = 1.0, *, groups: Any = None, axis: int = -1
+    weight: Any = 1.0, l1_weight: ArrayLike = 1.0, *, groups: Any = None, axis: int = -1
 ) -> Prox:
     """`group_lasso(weight)` plus `l1(l1_weight)`.
 
@@ -170,7 +172,7 @@ def sparse_group_lasso(
     return _grouped(weight, as_data(l1_weight, "l1_weight"), groups, axis)
 
 
-def _grouped(weight: Any, entrywise: Any, groups: Any, axis: int) -> Prox:
+def _grouped(weight: ArrayLike, entrywise: Any, groups: Any, axis: int) -> Prox:
     weight, count = as_data(weight, "weight"), 0
     if is_traced(groups):
         count = np.size(weight) if np.ndim(weight) else groups.size
@@ -184,7 +186,7 @@ def _grouped(weight: Any, entrywise: Any, groups: Any, axis: int) -> Prox:
     return checked(GroupLasso(weight, entrywise, groups, count, axis))
 
 
-def l2_ball(radius: Any = 1.0) -> Prox:
+def l2_ball(radius: ArrayLike = 1.0) -> Prox:
     """`|x|₂ <= radius`.
 
     Args:

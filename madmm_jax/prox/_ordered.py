@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._tools.arrays import as_scalar
 from .._tools.batch import unbatched_on_cpu
@@ -91,7 +92,7 @@ def monotone() -> Prox:
     return Monotone()
 
 
-def total_variation(weight: Any = 1.0) -> Prox:
+def total_variation(weight: ArrayLike = 1.0) -> Prox:
     """`weight * sum(|x[i + 1] - x[i]|)` for a vector.
 
     Args:

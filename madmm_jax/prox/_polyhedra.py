@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
 
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, as_scalar, epsilon, ratio
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
 from ._base import Prox, Set, as_one_array, checked, fit
@@ -33,7 +36,7 @@ class Box(Set):
     def _facing(self, direction: Array) -> Array:
         return jnp.where(direction > 0, self.upper, self.lower)
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         return self.lower == self.upper
 
     def checks(self) -> list[Check]:
@@ -45,7 +48,7 @@ class LInfBall(Box):
     """A box about zero. On complex numbers it bounds the moduli."""
 
 
-def onto_simplex(z: Array, total: Any) -> Array:
+def onto_simplex(z: Array, total: ArrayLike) -> Array:
     """Optax has this projection too, but turns float32 into float64 when x64 is on."""
     # The projection ignores a common shift; removing it keeps the digits of large entries.
     z = z - jax.lax.stop_gradient(jnp.max(z))
@@ -87,7 +90,7 @@ class L1Ball(Set):
 
 class Hyperplane(Set):
     normal: Any
-    offset: Any
+    offset: ArrayTree
 
     def _project(self, z: Array) -> Array:
         return optax.projections.projection_hyperplane(z, fit(self.normal, z), self.offset)
@@ -118,7 +121,7 @@ class Affine(Set):
 
     matrix: Any
     inverse: Any
-    offset: Any
+    offset: ArrayTree
 
     def _project(self, z: Array) -> Array:
         return z - (self.inverse @ (self.matrix @ z.ravel() - self.offset)).reshape(z.shape)
@@ -199,7 +202,7 @@ class BoxSection(Set):
     def checks(self) -> list[Check]:
         return self.box.checks() + self.plane.checks()
 
-    def checks_on(self, z: Any) -> list[Check]:
+    def checks_on(self, z: ArrayTree) -> list[Check]:
         z = as_one_array(z)
         normal = fit(self.plane.normal, z)
         # Data that came as float32 keep its rounding.
@@ -216,7 +219,7 @@ class BoxSection(Set):
         return max(self.box.shape, self.plane.shape, key=len)
 
 
-def box(lower: Any = -np.inf, upper: Any = np.inf) -> Box:
+def box(lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Box:
     """`lower <= x <= upper`. Bounds broadcast, and may be infinite or None.
 
     Args:
@@ -238,7 +241,7 @@ def nonneg() -> Prox:
     return Box(0.0, np.inf)
 
 
-def linf_ball(radius: Any = 1.0) -> Prox:
+def linf_ball(radius: ArrayLike = 1.0) -> Prox:
     """`|x| <= radius` in every entry.
 
     Args:
@@ -249,7 +252,7 @@ def linf_ball(radius: Any = 1.0) -> Prox:
     return LInfBall(-radius, radius)
 
 
-def l1_ball(radius: Any = 1.0) -> Prox:
+def l1_ball(radius: ArrayLike = 1.0) -> Prox:
     """`sum(|x|) <= radius`.
 
     Args:
@@ -258,7 +261,7 @@ def l1_ball(radius: Any = 1.0) -> Prox:
     return checked(L1Ball(as_scalar(radius, "radius")))
 
 
-def simplex(total: Any = 1.0) -> Prox:
+def simplex(total: ArrayLike = 1.0) -> Prox:
     """`x >= 0` and `sum(x) = total`.
 
     Args:
@@ -267,7 +270,7 @@ def simplex(total: Any = 1.0) -> Prox:
     return checked(Simplex(as_scalar(total, "total")))
 
 
-def capped_simplex(cap: Any = 1.0, total: Any = 1.0) -> Prox:
+def capped_simplex(cap: ArrayLike = 1.0, total: ArrayLike = 1.0) -> Prox:
     """`0 <= x <= cap` and `sum(x) = total`.
 
     Args:
@@ -279,7 +282,7 @@ def capped_simplex(cap: Any = 1.0, total: Any = 1.0) -> Prox:
     return box_section(0.0, cap, 1.0, total)
 
 
-def box_section(lower: Any, upper: Any, a: Any, b: Any) -> Prox:
+def box_section(lower: ArrayLike, upper: ArrayLike, a: ArrayLike, b: ArrayLike) -> Prox:
     """`lower <= x <= upper` and `sum(a * x) = b`.
 
     Args:
@@ -291,7 +294,7 @@ def box_section(lower: Any, upper: Any, a: Any, b: Any) -> Prox:
     return BoxSection(box(lower, upper), hyperplane(a, b))
 
 
-def hyperplane(a: Any, b: Any = 0.0) -> Hyperplane:
+def hyperplane(a: ArrayLike, b: ArrayLike = 0.0) -> Hyperplane:
     """`sum(a * x) = b`.
 
     Args:
@@ -302,7 +305,7 @@ def hyperplane(a: Any, b: Any = 0.0) -> Hyperplane:
     return checked(Hyperplane(a, b))
 
 
-def halfspace(a: Any, b: Any = 0.0) -> Prox:
+def halfspace(a: ArrayLike, b: ArrayLike = 0.0) -> Prox:
     """`sum(a * x) <= b`.
 
     Args:
@@ -312,7 +315,7 @@ def halfspace(a: Any, b: Any = 0.0) -> Prox:
     return checked(Halfspace(as_data(a, "a"), as_scalar(b, "b")))
 
 
-def affine(A: Any, b: Any) -> Prox:
+def affine(A: MatrixLike, b: ArrayLike) -> Prox:
     """`A @ x = b`, for a dense A whose rows may be dependent.
 
     Args:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import as_data, by_precision, epsilon
 from .._tools.faults import Check
@@ -115,7 +116,7 @@ def _is_inside(x: Array, y: Array, z: Array, alpha: Array) -> Array:
 class PowerCone(TripleCone):
     alpha: Any
 
-    def exponents(self, count: int, dtype: Any) -> Array:
+    def exponents(self, count: int, dtype: DTypeLike) -> Array:
         """α for each of `count` cones."""
         if np.size(self.alpha) not in (1, count):
             raise ValueError(f"alpha has {np.size(self.alpha)} entries, for {count} cones")
@@ -137,7 +138,7 @@ class PowerCone(TripleCone):
         return [("alpha must lie strictly between 0 and 1", (self.alpha > 0) & (self.alpha < 1))]
 
 
-def power_cone(alpha: Any) -> Prox:
+def power_cone(alpha: ArrayLike) -> Prox:
     """`x**alpha * y**(1 - alpha) >= |z|` with x, y >= 0, for each triple `(x, y, z)`.
 
     The variable has shape `(..., 3)`, or is a vector of consecutive triples. `alpha` is a scalar

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
 
+from .._tools.aliases import FunctionLike
 from .._tools.arrays import as_data, as_scalar, norm
 from .._tools.faults import Check, finite, nonnegative, positive
 from .._tools.space import Space, ravel
@@ -18,13 +21,13 @@ from ._custom import as_prox, as_set
 from ._norms import L2
 
 
-def _each(function: Callable[..., Array], z: Any, *others: Any) -> Any:
+def _each(function: Callable[..., Array], z: ArrayTree, *others: Any) -> ArrayTree:
     """Apply to each leaf of z. A plain array among `others` is handed to every leaf."""
     others = tuple(jax.tree.map(lambda _, x=x: x, z) if Space.of(x).is_array else x for x in others)
     return jax.tree.map(function, z, *others)
 
 
-def _all(check: Callable[[Any, str], Check], tree: Any, name: str) -> list[Check]:
+def _all(check: Callable[[Any, str], Check], tree: ArrayTree, name: str) -> list[Check]:
     return [check(leaf, name) for leaf in jax.tree.leaves(tree)]
 
 
@@ -41,13 +44,13 @@ class Rule(Prox):
     def domain(self) -> Prox | None:
         return self.inner.domain
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         return self.inner.pinned()
 
     def checks(self) -> list[Check]:
         return self.inner.checks() + self._own_checks()
 
-    def checks_on(self, z: Any) -> list[Check]:
+    def checks_on(self, z: ArrayTree) -> list[Check]:
         return self.inner.checks_on(z) + self._own_checks()
 
     def _own_checks(self) -> list[Check]:
@@ -74,10 +77,10 @@ class SetRule(Rule):
 class Scale(Rule):
     factor: Any
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         return self.inner.prox(z, jax.tree.map(lambda t: t * self.factor, step))
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return self.factor * self.inner.penalty(z, jax.tree.map(lambda g: g / self.factor, slope))
 
     def _own_checks(self) -> list[Check]:
@@ -85,19 +88,19 @@ class Scale(Rule):
 
 
 class Shift(SetRule):
-    offset: Any
+    offset: ArrayTree
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         moved = self.inner.prox(_each(jnp.subtract, z, self.offset), step)
         return _each(jnp.add, moved, self.offset)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return self.inner.penalty(_each(jnp.subtract, z, self.offset), slope)
 
-    def recession(self, direction: Any) -> Any:
+    def recession(self, direction: ArrayTree) -> ArrayTree:
         return self.inner.recession(direction)
 
-    def support(self, y: Any) -> Array:
+    def support(self, y: ArrayTree) -> Array:
         bounded = optax.tree.sub(y, self.recession(y))
         return self.inner.support(y) + optax.tree.sum(_each(jnp.multiply, bounded, self.offset))
 
@@ -109,14 +112,14 @@ class PlusQuadratic(Rule):
     """`inner(x) + weight |x|² / 2 + <linear, x>`."""
 
     weight: Any
-    linear: Any
+    linear: ArrayTree
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         damped = jax.tree.map(lambda t: t / (1 + t * self.weight), step)
         moved = _each(lambda x, t, g: (x - t * g) / (1 + t * self.weight), z, step, self.linear)
         return self.inner.prox(moved, damped)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         own = _each(lambda x, g: x * (self.weight * x / 2 + g), z, self.linear)
         rest = _each(lambda x, s, g: s - self.weight * x - g, z, slope, self.linear)
         return self.inner.penalty(z, rest) + optax.tree.sum(own)
@@ -128,14 +131,14 @@ class PlusQuadratic(Rule):
 class Conjugate(Rule):
     domain = None
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         dual = self.inner.prox(_each(jnp.divide, z, step), jax.tree.map(jnp.reciprocal, step))
         return _each(lambda x, y, t: x - t * y, z, dual, step)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return optax.tree.vdot(z, slope) - self.inner.penalty(slope, z)
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         return False
 
 
@@ -145,14 +148,14 @@ class Distance(Rule):
     separable = False
     domain = Zero()
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         nearest = ravel(self.inner.prox(z, step))
         return Space.of(z).unravel(nearest + L2(self.weight)._prox(ravel(z) - nearest, step))
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return self.weight * norm(ravel(z) - ravel(self.inner.into_domain(z)))
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         return False
 
     def _own_checks(self) -> list[Check]:
@@ -165,7 +168,7 @@ class AlongAxis(SetRule):
     separable = False
     shape = ()
 
-    def _slices(self, z: Any) -> Array:
+    def _slices(self, z: ArrayTree) -> Array:
         moved = jnp.moveaxis(as_one_array(z), self.axis, -1)
         return moved.reshape(-1, moved.shape[-1])
 
@@ -176,7 +179,7 @@ class AlongAxis(SetRule):
     def _prox(self, z: Array, step: Array) -> Array:
         return self._map(lambda x: self.inner.prox(x, step), z)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return jnp.sum(jax.vmap(self.inner.penalty)(self._slices(z), self._slices(slope)))
 
     def _recession(self, direction: Array) -> Array:
@@ -185,10 +188,10 @@ class AlongAxis(SetRule):
     def _support(self, y: Array) -> Array:
         return jnp.sum(jax.vmap(self.inner.support)(self._slices(y)))
 
-    def pinned(self) -> Any:
+    def pinned(self) -> ArrayTree:
         return False
 
-    def checks_on(self, z: Any) -> list[Check]:
+    def checks_on(self, z: ArrayTree) -> list[Check]:
         return self.inner.checks_on(self._slices(z)[0])
 
 
@@ -199,7 +202,7 @@ def _is_entry(node: Any) -> bool:
 class SeparableSum(Prox):
     """A pytree of entries, for a variable of the same structure."""
 
-    entries: Any
+    entries: ArrayTree
 
     shape = ()
 
@@ -207,21 +210,21 @@ class SeparableSum(Prox):
     def _flat(self) -> list[Prox]:
         return jax.tree.leaves(self.entries, is_leaf=_is_entry)
 
-    def _map(self, function: Callable[..., Any], *trees: Any) -> Any:
+    def _map(self, function: Callable[..., Any], *trees: Any) -> ArrayTree:
         return jax.tree.map(function, self.entries, *trees, is_leaf=_is_entry)
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         if is_scalar(step):
             return self._map(lambda entry, x: entry.prox(x, step), z)
         return self._map(lambda entry, x, t: entry.prox(x, t), z, step)
 
-    def tie(self, values: Any, reduce: Reduce) -> Any:
+    def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
         return self._map(lambda entry, x: entry.tie(x, reduce), values)
 
-    def scaled_prox(self, z: Any, steps: Any) -> Any:
+    def scaled_prox(self, z: ArrayTree, steps: ArrayTree) -> ArrayTree:
         return self._map(lambda entry, x, t: entry.scaled_prox(x, t), z, steps)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return optax.tree.sum(self._map(lambda entry, x, g: entry.penalty(x, g), z, slope))
 
     @property
@@ -238,19 +241,19 @@ class SeparableSum(Prox):
             return None
         return SeparableSum(self._map(lambda entry: entry.domain))
 
-    def recession(self, direction: Any) -> Any:
+    def recession(self, direction: ArrayTree) -> ArrayTree:
         return self._map(lambda entry, d: entry.recession(d), direction)
 
-    def support(self, y: Any) -> Array:
+    def support(self, y: ArrayTree) -> Array:
         return optax.tree.sum(self._map(lambda entry, x: entry.support(x), y))
 
-    def pinned_in(self, z: Any) -> Any:
+    def pinned_in(self, z: ArrayTree) -> ArrayTree:
         return self._map(lambda entry, x: entry.pinned_in(x), z)
 
     def checks(self) -> list[Check]:
         return [check for entry in self._flat for check in entry.checks()]
 
-    def checks_on(self, z: Any) -> list[Check]:
+    def checks_on(self, z: ArrayTree) -> list[Check]:
         checks: list[Check] = []
         self._map(lambda entry, x: checks.extend(entry.checks_on(x)), z)
         return checks
@@ -263,7 +266,7 @@ def _as_parameter(value: Any, name: str) -> Any:
     return jax.tree.map(lambda leaf: as_data(leaf, name, allow_complex=True), value)
 
 
-def scale(f: Any, factor: Any) -> Prox:
+def scale(f: FunctionLike, factor: ArrayLike) -> Prox:
     """`factor * f(x)`, for a positive factor.
 
     Args:
@@ -273,7 +276,7 @@ def scale(f: Any, factor: Any) -> Prox:
     return checked(Scale(as_prox(f, "f"), as_scalar(factor, "factor")))
 
 
-def shift(f: Any, offset: Any) -> Prox:
+def shift(f: FunctionLike, offset: ArrayTree) -> Prox:
     """`f(x - offset)`. It moves a set's centre to `offset`.
 
     Args:
@@ -283,7 +286,7 @@ def shift(f: Any, offset: Any) -> Prox:
     return checked(Shift(as_prox(f, "f"), _as_parameter(offset, "offset")))
 
 
-def add_linear(f: Any, g: Any) -> Prox:
+def add_linear(f: FunctionLike, g: ArrayLike) -> Prox:
     """`f(x) + sum(g * x)`.
 
     Args:
@@ -293,7 +296,7 @@ def add_linear(f: Any, g: Any) -> Prox:
     return checked(PlusQuadratic(as_prox(f, "f"), 0.0, _as_parameter(g, "g")))
 
 
-def add_quadratic(f: Any, weight: Any) -> Prox:
+def add_quadratic(f: FunctionLike, weight: ArrayLike) -> Prox:
     """`f(x) + weight * |x|² / 2`.
 
     Args:
@@ -303,7 +306,7 @@ def add_quadratic(f: Any, weight: Any) -> Prox:
     return checked(PlusQuadratic(as_prox(f, "f"), as_scalar(weight, "weight"), 0.0))
 
 
-def conjugate(f: Any) -> Prox:
+def conjugate(f: FunctionLike) -> Prox:
     """The convex conjugate of f; for a set, its support function.
 
     Args:
@@ -312,7 +315,7 @@ def conjugate(f: Any) -> Prox:
     return Conjugate(as_prox(f, "f"))
 
 
-def distance(K: Any, weight: Any = 1.0) -> Prox:
+def distance(K: FunctionLike, weight: ArrayLike = 1.0) -> Prox:
     """`weight` times the Euclidean distance to the set K.
 
     Args:
@@ -322,7 +325,7 @@ def distance(K: Any, weight: Any = 1.0) -> Prox:
     return checked(Distance(as_set(K), as_scalar(weight, "weight")))
 
 
-def along_axis(f: Any, axis: int = -1) -> Prox:
+def along_axis(f: FunctionLike, axis: int = -1) -> Prox:
     """The sum of f over all one-dimensional slices along `axis`.
 
     Args:
@@ -332,7 +335,7 @@ def along_axis(f: Any, axis: int = -1) -> Prox:
     return AlongAxis(as_prox(f, "f"), axis)
 
 
-def separable_sum(entries: Any) -> Prox:
+def separable_sum(entries: ArrayTree) -> Prox:
     """For a variable that is a tuple, list or dict: one entry for each of its items.
 
     Args:

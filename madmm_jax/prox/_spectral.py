@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._tools import lapack
 from .._tools.arrays import as_scalar, epsilon
@@ -111,12 +113,12 @@ def _require_square(z: Array) -> None:
         raise ValueError(f"needs a square matrix, not shape {z.shape}; u0 or v0 gives the shape")
 
 
-def _map_eigenvalues(entry: Prox, z: Array, step: Any = 1) -> Array:
+def _map_eigenvalues(entry: Prox, z: Array, step: ArrayTree = 1) -> Array:
     _require_square(z)
     return _symmetric(_on_eigenvalues(entry, _symmetric(z), jnp.asarray(step, z.dtype)))
 
 
-def _map_singular_values(entry: Prox, z: Array, step: Any = 1) -> Array:
+def _map_singular_values(entry: Prox, z: Array, step: ArrayTree = 1) -> Array:
     if z.ndim != 2:
         raise ValueError(f"needs a matrix, not shape {z.shape}; u0 or v0 gives the shape")
     if z.shape[0] < z.shape[1]:
@@ -200,7 +202,7 @@ def psd() -> Prox:
     return Semidefinite()
 
 
-def neg_log_det(weight: Any = 1.0) -> Prox:
+def neg_log_det(weight: ArrayLike = 1.0) -> Prox:
     """`-weight * log(det(X))` on symmetric positive definite matrices.
 
     Args:
@@ -209,7 +211,7 @@ def neg_log_det(weight: Any = 1.0) -> Prox:
     return checked(NegativeLogDet(LogBarrier(as_scalar(weight, "weight"))))
 
 
-def nuclear(weight: Any = 1.0) -> Prox:
+def nuclear(weight: ArrayLike = 1.0) -> Prox:
     """`weight` times the sum of the singular values.
 
     Args:
@@ -218,7 +220,7 @@ def nuclear(weight: Any = 1.0) -> Prox:
     return checked(Nuclear(L1(as_scalar(weight, "weight"))))
 
 
-def spectral_ball(radius: Any = 1.0) -> Prox:
+def spectral_ball(radius: ArrayLike = 1.0) -> Prox:
     """Matrices whose largest singular value is at most `radius`.
 
     Args:
@@ -227,7 +229,7 @@ def spectral_ball(radius: Any = 1.0) -> Prox:
     return MatrixBall(linf_ball(as_scalar(radius, "radius")))
 
 
-def nuclear_ball(radius: Any = 1.0) -> Prox:
+def nuclear_ball(radius: ArrayLike = 1.0) -> Prox:
     """Matrices whose singular values sum to at most `radius`.
 
     Args:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import epsilon, noise
@@ -94,7 +95,7 @@ class OnSymmetric(Prox):
 
     shape = ()
 
-    def _symmetrized(self, z: Any) -> Any:
+    def _symmetrized(self, z: ArrayTree) -> Any:
         leaves = self.space.structure.flatten_up_to(z)
         for i in self.marked:
             if i in self.space.complex_leaves:
@@ -104,30 +105,30 @@ class OnSymmetric(Prox):
                 leaves[i] = symmetric_part(leaves[i])
         return self.space.structure.unflatten(leaves)
 
-    def _stayed_symmetric(self, z: Any, point: Any) -> Array:
+    def _stayed_symmetric(self, z: ArrayTree, point: Any) -> Array:
         flat = ravel(point)
         defect = peak(flat - ravel(self._symmetrized(point)))
         return defect <= epsilon(flat.dtype) ** 0.5 * peak(flat, ravel(z))
 
-    def _restricted(self, z: Any, point: Any) -> Any:
+    def _restricted(self, z: ArrayTree, point: Any) -> Any:
         """NaN if the prox left the symmetric matrices: no other answer would be right."""
         valid = self._stayed_symmetric(z, point)
         return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), self._symmetrized(point))
 
-    def prox(self, z: Any, step: Any) -> Any:
+    def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         return self._restricted(z, self.inner.prox(self._symmetrized(z), step))
 
-    def scaled_prox(self, z: Any, steps: Any) -> Any:
+    def scaled_prox(self, z: ArrayTree, steps: ArrayTree) -> ArrayTree:
         return self._restricted(z, self.inner.scaled_prox(self._symmetrized(z), steps))
 
-    def tie(self, values: Any, reduce: Reduce) -> Any:
+    def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
         leaves = self.space.structure.flatten_up_to(values)
         for i in self.marked:
             pairs = jnp.stack([leaves[i].ravel(), leaves[i].swapaxes(-1, -2).ravel()], axis=1)
             leaves[i] = jax.vmap(reduce)(pairs).reshape(leaves[i].shape)
         return self.inner.tie(self.space.structure.unflatten(leaves), reduce)
 
-    def penalty(self, z: Any, slope: Any) -> Array:
+    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
         return self.inner.penalty(z, self._symmetrized(slope))
 
     @property
@@ -138,13 +139,13 @@ class OnSymmetric(Prox):
     def domain(self) -> Prox | None:
         return None if self.inner.domain is None else self._replace(inner=self.inner.domain)
 
-    def recession(self, direction: Any) -> Any:
+    def recession(self, direction: ArrayTree) -> ArrayTree:
         return self.inner.recession(self._symmetrized(direction))
 
-    def support(self, y: Any) -> Array:
+    def support(self, y: ArrayTree) -> Array:
         return self.inner.support(self._symmetrized(y))
 
-    def checks_on(self, z: Any) -> list[Check]:
+    def checks_on(self, z: ArrayTree) -> list[Check]:
         flat = ravel(z)
         probe = self._symmetrized(self.space.planar.unravel(noise(len(flat), flat.dtype)))
         point = self.inner.prox(probe, jnp.full((), 0.1, flat.dtype))

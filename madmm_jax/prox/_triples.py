@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import positive_or
@@ -29,7 +30,7 @@ class TripleCone(Cone):
         projected = self._project_unit((x / size, y / size, t / size))
         return jnp.stack([size * entry for entry in projected], axis=1).reshape(z.shape)
 
-    def tie(self, values: Any, reduce: Reduce) -> Any:
+    def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
         common = jax.vmap(reduce)(as_triples(as_one_array(values)))
         return Space.of(values).unravel(ravel(jnp.repeat(common, 3)))
 

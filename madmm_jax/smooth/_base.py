@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from .._tools.aliases import FunctionLike
 from .._tools.arrays import as_scalar, common_dtype, full_precision
 from .._tools.closure import Closure, close, in_precision
 from .._tools.degree import degree
@@ -31,7 +33,7 @@ class Bounds(NamedTuple):
 
     lower: Operator
     spread: Operator
-    eta: Any = 0.0
+    eta: ArrayLike = 0.0
     """The paper's η, once `spread` is block diagonal."""
 
 
@@ -57,7 +59,7 @@ class Term(Tree):
 
     __radd__ = __add__
 
-    def __mul__(self, factor: Any) -> "Term":
+    def __mul__(self, factor: ArrayLike) -> "Term":
         factor = as_scalar(factor, "the factor of a smooth term")
         raise_visible([nonnegative(factor, "the factor of a smooth term")])
         return Multiple(self, factor)
@@ -353,7 +355,7 @@ class Traced(Term):
         return frozenset("u" if unused_v else "uv")
 
 
-def as_term(phi: Any, name: str) -> Term:
+def as_term(phi: FunctionLike, name: str) -> Term:
     if isinstance(phi, Term):
         return phi
     if not callable(phi):

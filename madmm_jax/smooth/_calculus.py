@@ -4,7 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import as_scalar
 from .._tools.faults import Check, raise_visible
 from .._tools.space import Space
@@ -120,7 +122,7 @@ class Deconvolution(Composed):
 class WithBounds(Wrapper):
     Q: Any
     D: tuple[Any, ...]
-    eta: Any
+    eta: ArrayLike
 
     origins = frozenset(["given"])
     is_quadratic = False
@@ -170,7 +172,7 @@ class WithBounds(Wrapper):
         return self.inner.unproven(w)
 
 
-def on(term: Any, block: str) -> Term:
+def on(term: FunctionLike, block: str) -> Term:
     """A term, or a function of one argument, that acts on the block "u" or "v" alone.
 
     Args:
@@ -182,7 +184,7 @@ def on(term: Any, block: str) -> Term:
     return OnBlock(as_term(term, "term"), block)
 
 
-def compose(term: Any, X: Any) -> Term:
+def compose(term: FunctionLike, X: MatrixLike) -> Term:
     """`term(X w)`, for a matrix, an operator or a linear function X.
 
     Args:
@@ -192,7 +194,13 @@ def compose(term: Any, X: Any) -> Term:
     return Composed(as_term(term, "term"), _convert.describe(X, "X"))
 
 
-def with_bounds(f: Any, Q: Any = None, D1: Any = None, D2: Any = None, eta: Any = 0.5) -> Term:
+def with_bounds(
+    f: FunctionLike,
+    Q: MatrixLike = None,
+    D1: MatrixLike = None,
+    D2: MatrixLike = None,
+    eta: ArrayLike = 0.5,
+) -> Term:
     """f with the promise that every Hessian W obeys `Q ⪯ W ⪯ Q + Diag(D1, D2)`.
 
     Each bound is a matrix, a vector (its diagonal), a scalar or an operator; an omitted one is

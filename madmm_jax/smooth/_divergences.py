@@ -6,9 +6,11 @@ Outside its domain a term's value and gradient are NaN, and the solver steps bac
 from typing import Any
 
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 from jax.scipy.special import xlogy
 
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
 from ..operators._base import Operator
@@ -35,7 +37,7 @@ class Divergence(Loss):
 
 
 class Poisson(Divergence):
-    offset: Any
+    offset: ArrayTree
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
         if jnp.size(self.offset) not in (1, joined(blocks).entries):
@@ -107,7 +109,7 @@ class Entropy(KullbackLeibler):
         return _entrywise.Entropy(1.0)
 
 
-def poisson(X: Any, y: Any, *, link: str = "log", offset: Any = 0.0) -> Term:
+def poisson(X: MatrixLike, y: ArrayTree, *, link: str = "log", offset: ArrayTree = 0.0) -> Term:
     """`sum(rate - y * log(rate))`: the negative log-likelihood of counts, less a constant.
 
     Args:
@@ -125,7 +127,7 @@ def poisson(X: Any, y: Any, *, link: str = "log", offset: Any = 0.0) -> Term:
     return of_linear_model(loss, X)
 
 
-def kl_divergence(X: Any, y: Any) -> Term:
+def kl_divergence(X: MatrixLike, y: ArrayTree) -> Term:
     """`sum(z * log(z / y) - z + y)` for `z = X w >= 0`: the Kullback-Leibler divergence.
 
     With the two the other way round it is `poisson` with the identity link, plus a constant.
@@ -139,7 +141,7 @@ def kl_divergence(X: Any, y: Any) -> Term:
     return of_linear_model(loss, X)
 
 
-def entropy(X: Any = None) -> Term:
+def entropy(X: MatrixLike = None) -> Term:
     """The negative entropy `sum(z * log(z))` for `z = X w >= 0`.
 
     Args:

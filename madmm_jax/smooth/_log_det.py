@@ -1,13 +1,14 @@
 """`-log det M`, which has the gradient `-M⁻¹` and the Hessian `V ↦ M⁻¹ V M⁻¹`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools import lapack
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, diagonal_of
 from .._tools.faults import Check, finite
 from .._tools.matrices import embedded, symmetric_part
@@ -57,13 +58,13 @@ class _Congruence(Operator):
     def rmv(self, y: Array) -> Array:
         return self.mv(y)
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         own = diagonal_of(self.W)
         return (jnp.outer(own, own) + self.W**2).ravel() / 2
 
 
 class NegativeLogDet(Term):
-    offset: Any
+    offset: ArrayTree
     space: Space = static(default=Space.array())
 
     origins = frozenset(["sampled"])
@@ -71,7 +72,7 @@ class NegativeLogDet(Term):
     def space_of(self, block: str) -> Space | None:
         return Space.of(self.offset) if block == "w" and np.ndim(self.offset) else None
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         space = joined(blocks)
         order = round(space.entries**0.5)
         matrix = Space.array(order, order)
@@ -95,11 +96,11 @@ class NegativeLogDet(Term):
     def hessian(self, w: Array) -> Operator:
         return Hessian(self, w) if self.space.is_complex else _Congruence(_inverse(self._matrix(w)))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [finite(self.offset, "offset")]
 
 
-def neg_log_det(X: Any = None, offset: Any = 0.0) -> Term:
+def neg_log_det(X: MatrixLike = None, offset: ArrayTree = 0.0) -> Term:
     """`-log(det(M))` for the symmetric part M of `X(w) + offset`, where that is positive definite.
 
     Start inside this domain, or use `prox.neg_log_det`, which takes any start.

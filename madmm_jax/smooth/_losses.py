@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
+from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, as_scalar
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
 from .._tools.planes import flat_planes
@@ -25,12 +28,12 @@ from ._calculus import compose
 class Loss(Term):
     """A function of the predictions, with a target `y` for each and a Hessian below a diagonal."""
 
-    y: Any
+    y: ArrayTree
 
     def space_of(self, block: str) -> Space | None:
         return Space.of(self.y) if block == "w" and np.ndim(self.y) else None
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         space = joined(blocks)
         self._check_size(space)
         refuse_complex(space)
@@ -50,7 +53,7 @@ class Loss(Term):
     def bounds(self, w: Array, split: int) -> Bounds:
         return Bounds(zero_square(len(w)), Diagonal.of(self._most_curvature(w), len(w)))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [finite(self.y, "y")]
 
 
@@ -76,7 +79,7 @@ class Squares(Loss):
 
     is_quadratic = True
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         space = joined(blocks)
         if np.ndim(self.weights) and self.weights.size != space.entries:
             raise ValueError(f"weights in phi has shape {self.weights.shape}, unlike y")
@@ -98,7 +101,7 @@ class Squares(Loss):
     def bounds(self, w: Array, split: int) -> Bounds:
         return Bounds(Diagonal.of(flat(self.weights), len(w)), zero_square(len(w)))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         counted = jnp.where(flat(self.weights) == 0, 0, self.targets)
         return [finite(counted, "y"), nonnegative(self.weights, "weights")]
 
@@ -125,7 +128,7 @@ class Huber(EntrywiseLoss):
     def _most_curvature(self, z: Array) -> Any:
         return jnp.ones((), z.dtype)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [*super().checks(dtype), positive(self.delta, "delta")]
 
 
@@ -139,11 +142,11 @@ class Logistic(EntrywiseLoss):
     def _most_curvature(self, z: Array) -> Any:
         return self.targets**2 / (4 * len(z))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [*super().checks(dtype), _signed_labels(self.y)]
 
 
-def _signed_labels(y: Any) -> Check:
+def _signed_labels(y: ArrayTree) -> Check:
     return "y must hold labels -1 and 1; for labels 0 and 1, pass 2 * y - 1", y != 0
 
 
@@ -159,7 +162,7 @@ class CrossEntropy(Term):
     labels: Any
     classes: int = static()
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         refuse_complex(joined(blocks))
         return self
 
@@ -172,12 +175,12 @@ class CrossEntropy(Term):
         most = jnp.full((), 0.5 / len(self.labels), w.dtype)
         return Bounds(zero_square(len(w)), Diagonal.of(most, len(w)))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         in_range = (self.labels >= 0) & (self.labels < self.classes)
         return [(f"labels must lie between 0 and {self.classes - 1}", in_range)]
 
 
-def of_linear_model(loss: Loss, X: Any) -> Term:
+def of_linear_model(loss: Loss, X: MatrixLike) -> Term:
     """The loss of `X w`. With a matrix of targets, X acts on each column of a matrix w."""
     X = _convert.describe(1.0 if X is None else X, "X")
     if isinstance(X, Operator) and np.ndim(loss.y) == 2 and len(loss.y) == X.shape[0]:
@@ -185,7 +188,7 @@ def of_linear_model(loss: Loss, X: Any) -> Term:
     return compose(loss, X)
 
 
-def least_squares(X: Any, y: Any, *, weights: Any = 1.0) -> Term:
+def least_squares(X: MatrixLike, y: ArrayTree, *, weights: Any = 1.0) -> Term:
     """`sum(weights * (X w - y)²) / 2`. X may be None for the identity.
 
     Boolean `weights` are a mask; where a weight is zero, y may be NaN.
@@ -200,7 +203,7 @@ def least_squares(X: Any, y: Any, *, weights: Any = 1.0) -> Term:
     return of_linear_model(Squares(y, weights), X)
 
 
-def huber(X: Any, y: Any, delta: Any = 1.0) -> Term:
+def huber(X: MatrixLike, y: ArrayTree, delta: ArrayLike = 1.0) -> Term:
     """The sum over the errors `X w - y` of `e² / 2` up to `|e| = delta`, and linear beyond.
 
     Args:
@@ -213,7 +216,7 @@ def huber(X: Any, y: Any, delta: Any = 1.0) -> Term:
     return of_linear_model(Huber(as_data(y, "y"), delta), X)
 
 
-def logistic(X: Any, y: Any) -> Term:
+def logistic(X: MatrixLike, y: ArrayTree) -> Term:
     """The mean of `log(1 + exp(-y * X w))`, for labels y of -1 and 1.
 
     Args:
@@ -225,7 +228,7 @@ def logistic(X: Any, y: Any) -> Term:
     return of_linear_model(Logistic(y), X)
 
 
-def log_sum_exp(X: Any, b: Any = 0.0) -> Term:
+def log_sum_exp(X: MatrixLike, b: ArrayLike = 0.0) -> Term:
     """`log(sum(exp(X w + b)))`.
 
     Args:
@@ -235,7 +238,7 @@ def log_sum_exp(X: Any, b: Any = 0.0) -> Term:
     return compose(LogSumExp(as_data(b, "b")), 1.0 if X is None else X)
 
 
-def multinomial_logistic(X: Any, labels: Any, classes: int | None = None) -> Term:
+def multinomial_logistic(X: MatrixLike, labels: ArrayLike, classes: int | None = None) -> Term:
     """The mean cross-entropy of the scores `X W`, where W has one column for each class.
 
     `labels` count from 0. `classes` is needed only if they are traced or miss the last class.

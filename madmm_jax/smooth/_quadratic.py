@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import as_data, as_scalar, norm, ratio
 from .._tools.faults import Check, finite, nonnegative, raise_visible
 from .._tools.planes import complex_on_real, flat_planes
@@ -117,7 +119,7 @@ class SquaredDistance(Term):
         return [*_custom.checks(self.K, zero, "K"), nonnegative(self.rho, "rho")]
 
 
-def quadratic(Q: Any, g: Any = None) -> Term:
+def quadratic(Q: MatrixLike, g: ArrayLike | None = None) -> Term:
     """`wᵀQw / 2 + gᵀw`. Only the symmetric part of Q counts; it must be positive semidefinite.
 
     Q is a matrix, a vector (its diagonal), a scalar, an operator, or None for a linear term.
@@ -130,7 +132,7 @@ def quadratic(Q: Any, g: Any = None) -> Term:
     return Quadratic(_convert.describe_square(Q, "Q"), g)
 
 
-def squared_distance(K: Any, rho: Any = 1.0) -> Term:
+def squared_distance(K: FunctionLike, rho: ArrayLike = 1.0) -> Term:
     """`rho / 2` times the squared distance from w to K, a set of `madmm_jax.prox`.
 
     Args:

@@ -8,12 +8,13 @@ The cone's rows are eliminated from the Newton system. They leave the Schur comp
 and Nakata, 1997), an F with few entries is paired entry by entry, and the others are multiplied.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from ..._tools import lapack
 from ..._tools.reductions import peak
@@ -162,14 +163,14 @@ class Cliques(Operator):
     def _gathered(self, values: Array) -> Array:
         return jnp.zeros(self.order, values.dtype).at[self.variables].add(values)
 
-    def diagonal(self, dtype: Any) -> Array:
+    def diagonal(self, dtype: DTypeLike) -> Array:
         return self._gathered(jnp.diagonal(self.blocks, axis1=1, axis2=2))
 
     def entries(self) -> Entries:
         rows, columns = jnp.broadcast_arrays(self.variables[:, :, None], self.variables[:, None])
         return rows.ravel(), columns.ravel(), self.blocks.ravel()
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         count, size = self.variables.shape
         if count > 1 or not size:
             return super().dense(dtype)
