@@ -20,16 +20,21 @@ from .report import duration, table
 OUR_LIMIT = 60
 LIMIT = float(os.environ.get("MADMM_LIMIT", 60))
 """Seconds for each problem in the comparison. The peers' failures make most of the suite's time."""
+PEERS = os.environ.get("MADMM_PEERS", "piqp,clarabel,scs,osqp,qpax,jaxopt,mpax").split(",")
 _SHIFT = 0.01
 _DENSE_PEERS_LIMIT = 200  # variables
 
 
 def _ours(qp):
-    jax.block_until_ready(mj.solve_qp(*qp, max_iter=1))
-    host._cache.clear()
-    started = time.perf_counter()
-    solution = jax.device_get(mj.solve_qp(*qp))
-    seconds, status = time.perf_counter() - started, mj.Status(int(solution.status)).name
+    """The second of two solves, with the host's analysis done again; or a long first one."""
+    for _ in range(2):
+        host._cache.clear()
+        started = time.perf_counter()
+        solution = jax.device_get(mj.solve_qp(*qp))
+        seconds, status = time.perf_counter() - started, mj.Status(int(solution.status)).name
+        if seconds > OUR_LIMIT / 3:
+            break
+    jax.clear_caches()
     if status == "INFEASIBLE":
         return status, judge.proves_infeasible(*qp[2:], solution.y), seconds
     return status, judge.qp_errors(*qp, solution.x, solution.y).max() <= 1e-6, seconds
@@ -62,7 +67,7 @@ def _run(name, paths):
     pool = context.Pool(1)
     for path in paths:
         try:
-            patience = OUR_LIMIT + 20 if name == "madmm_jax" else 1.5 * LIMIT + 10
+            patience = OUR_LIMIT + 10 if name == "madmm_jax" else 1.5 * LIMIT + 10
             results[path.stem] = pool.apply_async(_attempt, (name, path)).get(patience)
         except Exception as error:  # a time-out, or a peer's own exception
             results[path.stem] = type(error).__name__, False, np.inf
@@ -90,7 +95,7 @@ def _our_row(title, results, wanted):
         name
         for name in missed
         if results[name][0] in mj.Status.__members__
-        and results[name][0] not in ("MAX_ITER", wanted)
+        and results[name][0] not in ("MAX_ITER", "INACCURATE", wanted)
     ]
     false += [name for name in missed if results[name][:2] == (wanted, False)]
     share = f"{len(results) - len(missed)} of {len(results)}"
@@ -110,7 +115,7 @@ def maros_meszaros():
         for most in (_DENSE_PEERS_LIMIT, 1000, np.inf)
     }
     rows = []
-    for name in ("madmm_jax", "piqp", "clarabel", "scs", "osqp", "qpax", "jaxopt", "mpax"):
+    for name in ("madmm_jax", *PEERS):
         names = subsets[_DENSE_PEERS_LIMIT if name in ("qpax", "jaxopt", "mpax") else np.inf]
         results = _run(name, [data("maros_meszaros", f"{problem}.mat") for problem in names])
         if name == "madmm_jax":
