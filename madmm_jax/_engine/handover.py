@@ -24,6 +24,8 @@ _DECOMPOSITION = 200  # one entry of a matrix whose eigenvalues are needed
 _MULTIPLICATION = 0.03  # inside a dense factorization
 _PRODUCTS_IN_A_NEWTON_STEP = 6  # as a multiple of an ADMM step's
 _NEWTON_STEPS = 12  # in a typical finish
+_SMALL_QP = 64  # variables; its interior steps are fewer and lighter than others'
+_SMALL_QP_COST = 30  # steps
 _MOST_COST = 1_000  # steps
 _UNKNOWN_COST = 100  # steps, where shapes do not tell what a factorization takes
 
@@ -39,6 +41,8 @@ def finish_cost(setup: Setup, finish: Finish) -> int:
     """How many ADMM steps take as long as the finish."""
     if finish.multiplications is None:
         return _UNKNOWN_COST
+    if setup.settings.options.qp and setup.model.kept.size <= _SMALL_QP:
+        return _SMALL_QP_COST
     model, exact = setup.model, [m for m in setup.plan.metrics if isinstance(m, ExactMetric)]
     reads = stored_numbers(model) + sum(2 * metric.own.shape[0] ** 2 for metric in exact)
     work = _READ * reads + _PASS * (model.w.size + model.rows)

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.model import Model
+from .._model.model import Block, Model
 from .._tools.arrays import by_precision, positive_or, ratio
 from .._tools.batch import in_every_member
 from .._tools.reductions import mean, totals
 from .._tools.space import ravel
 from .._tools.tree import Tree
-from .._tools.vectors import join, split
+from .._tools.vectors import cut, join, split
 from ..operators._base import Zero
 from .curvature import is_curved
 
 _PASSES = 4
+_WIDE = 1e3
 _EQUALITY_WEIGHT = 1e3
 
 
@@ -63,7 +64,7 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
         constraint = columns * squares.rmv(jnp.broadcast_to(row_factors(columns), model.rows))
         objective = columns * diagonal
         sums = totals(constraint, objective)
-        lengths = kept.tie(ratio(constraint, sums[0]) + ratio(objective, sums[1]), mean)
+        lengths = _tied_lengths(kept, ratio(constraint, sums[0]) + ratio(objective, sums[1]))
         return columns * jax.lax.rsqrt(positive_or(kept.size * lengths, 1))
 
     columns = jnp.ones(kept.size, dtype)
@@ -83,6 +84,20 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
     return Scaling(rows, columns, curvature)
 
 
+def _tied_lengths(block: Block, lengths: Array) -> Array:
+    """A prox that ties its entries scales them apart only if they differ widely.
+
+    Otherwise a few constrained entries would distort the steps of all those tied to them.
+    """
+    pieces = []
+    for part, at in block.pieces:
+        tied = part.tie(cut(lengths, at), mean)
+        if not part.function.separable:
+            tied = jnp.where(jnp.max(tied) > _WIDE * jnp.min(tied), tied, mean(tied))
+        pieces.append(tied)
+    return join(*pieces)
+
+
 def _rows_are_uniform(model: Model) -> bool:
     """Matrix-free operators get one factor for all rows, which keeps a metric circulant."""
     operators = [part.operator for part in model.w.parts if not part.operator.is_diagonal]
@@ -98,9 +113,12 @@ def _tie_rows(model: Model, values: Array) -> Array:
 
 
 def penalty_weights(model: Model, scaling: Scaling) -> Array:
-    """What multiplies σ in each row. An equality, whose slack cannot move, weighs more."""
+    """What multiplies σ in each row. An equality, whose slack cannot move, weighs more.
+
+    Not beside a prox, whose diagonal metric would have to dominate the heaviest row.
+    """
     weights = scaling.rows**2
-    if model.slack is None or not jnp.ndim(scaling.rows):
+    if model.slack is None or not jnp.ndim(scaling.rows) or not model.u.is_smooth:
         return weights
     (slack,) = model.v.parts
     pinned = ravel(slack.function.pinned_in(slack.space.unravel(weights)))
