@@ -23,6 +23,7 @@ from examples import (
     nearest_correlation,
 )
 
+from .on_request import ON_REQUEST
 from .support import minimize
 
 
@@ -82,6 +83,7 @@ def test_the_complex_reconstruction(run, tolerance):
     assert solution.x.dtype == jax.dtypes.canonicalize_dtype(complex)
 
 
+@ON_REQUEST
 def test_the_published_frontier(run, data):
     folder = data / "portfolio"
     assert run(frontier, "--data", folder / "port1.txt", "--points", 40).success.all()
@@ -90,6 +92,7 @@ def test_the_published_frontier(run, data):
     assert_allclose(solution.objective, variances, rtol=1e-5)
 
 
+@ON_REQUEST
 def test_the_lasso_path(run, data):
     file = data / "compositional" / "pHData.mat"
     path, (X, y), b = (
@@ -123,6 +126,7 @@ def test_nearest_correlation_with_weights_and_fixed_entries(random):
 @pytest.mark.parametrize(
     "name", ["fing97", "bhwi01", "mmb13", "tec03", "tyda99r1", "tyda99r3", "usgs13"]
 )
+@ON_REQUEST
 def test_public_invalid_correlation_matrices(run, data, name):
     file, marks = (data / "correlation" / f"{name}{end}.csv" for end in ("", "_fixed"))
     G = np.loadtxt(file, delimiter=",")

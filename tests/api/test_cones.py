@@ -72,6 +72,7 @@ def test_certificates_both_ways(seed):
     assert q @ result.x < 0 and np.abs(open_ended[:3] @ result.x).max() < 1e-6
 
 
+@ON_REQUEST
 def test_minimize_takes_interior_steps_over_the_catalogue_s_cones(random):
     F, G = 30 * random.normal(size=(3, 6)), random.normal(size=(3, 3, 6))
     cost, G = random.normal(size=6), (G + G.swapaxes(0, 1)) * np.geomspace(1, 100, 6)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import madmm_jax as mj
 
+from ..on_request import ON_REQUEST
 from ..support import Coupled
 
 
@@ -25,6 +26,7 @@ def test_solved_means_that_the_kkt_conditions_hold(seed, tau, sigma):
     assert solution.objective == pytest.approx(case.optimum(), rel=1e-4, abs=1e-5)
 
 
+@ON_REQUEST
 def test_a_large_quadratic_that_is_given_as_a_triangle():
     case = Coupled.random(0, n=210, m=20)
     triangle = np.triu(2 * case.Q) - np.diag(np.diag(case.Q))

@@ -14,6 +14,7 @@ from madmm_jax._model.describe import describe
 from madmm_jax._tools.space import Space
 from madmm_jax.smooth._base import as_term
 
+from ..on_request import ON_REQUEST
 from ..support import minimize as reference
 
 FACTOR = np.random.default_rng(0).normal(size=(3, 8))
@@ -25,6 +26,7 @@ def likelihood(X):
     return -slogdet(X)[1] + jnp.vdot(COVARIANCE, X)
 
 
+@ON_REQUEST
 def test_two_blocks_coupled_by_slogdet():
     problem = mj.Problem(
         phi=lambda S, L: likelihood(S - L) + 0.02 * jnp.trace(L),

@@ -7,7 +7,10 @@ import pytest
 
 from examples import cvxpy_layer
 
+from ..on_request import ON_REQUEST
 
+
+@ON_REQUEST
 def test_training_raises_the_return_that_clarabel_confirms(tmp_path):
     with jax.enable_x64(False):
         path = cvxpy_layer.main(["--steps", "15", "--days", "24", "--plot", f"{tmp_path}/a.png"])

@@ -50,6 +50,7 @@ def test_hessian_of_a_projection_onto_a_ball():
     assert_allclose(found, jax.hessian(lambda v: v[0] / jnp.linalg.norm(v))(at), atol=1e-6)
 
 
+@ON_REQUEST
 def test_forward_mode_through_matrices_and_every_cone(random):
     X, x = cp.Variable((3, 3), PSD=True), cp.Variable(3, bounds=[0, 2])
     C, F = cp.Parameter((3, 3), symmetric=True), cp.Parameter((2, 3))

@@ -13,6 +13,7 @@ import madmm_jax as mj
 from madmm_jax import prox, smooth
 
 from ..catalogue import CATALOGUE
+from ..on_request import ON_REQUEST
 from ..support import Coupled, finite_difference, random_qp
 
 
@@ -57,6 +58,7 @@ def test_every_datum_of_problem_2(random):
     check_both_modes(solve, (random.normal(size=(6, 10)), *case[1:], 0.5, 0.1), random)
 
 
+@ON_REQUEST
 def test_closures_and_sparse_values_with_the_matrix_free_solve(random):
     pattern = np.array([[0, 0], [0, 2], [1, 1], [1, 2]])
 

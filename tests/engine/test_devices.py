@@ -12,6 +12,7 @@ import scipy.sparse
 import madmm_jax as mj
 from madmm_jax._engine import pool
 
+from ..on_request import ON_REQUEST
 from ..support import Coupled, random_qp, run_python
 
 CASE = Coupled.random(0, dtype=np.float32)
@@ -90,6 +91,7 @@ np.testing.assert_allclose(solution.u, scipy.optimize.nnls(X, y)[0], atol=1e-6)
     assert "devices 4" in printed
 
 
+@ON_REQUEST
 def test_two_processes_share_a_sweep():
     isolate = ["unshare", "--net", "--map-root-user"]
     if (
