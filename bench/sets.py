@@ -26,14 +26,12 @@ _DENSE_PEERS_LIMIT = 200  # variables
 
 
 def _ours(qp):
-    """The second of two solves, with the host's analysis done again; or a long first one."""
+    """The second of two solves, with the host's analysis done again."""
     for _ in range(2):
         host._cache.clear()
         started = time.perf_counter()
         solution = jax.device_get(mj.solve_qp(*qp))
         seconds, status = time.perf_counter() - started, mj.Status(int(solution.status)).name
-        if seconds > OUR_LIMIT / 3:
-            break
     jax.clear_caches()
     if status == "INFEASIBLE":
         return status, judge.proves_infeasible(*qp[2:], solution.y), seconds
@@ -67,7 +65,7 @@ def _run(name, paths):
     pool = context.Pool(1)
     for path in paths:
         try:
-            patience = OUR_LIMIT + 10 if name == "madmm_jax" else 1.5 * LIMIT + 10
+            patience = 2 * OUR_LIMIT + 20 if name == "madmm_jax" else 1.5 * LIMIT + 10
             results[path.stem] = pool.apply_async(_attempt, (name, path)).get(patience)
         except Exception as error:  # a time-out, or a peer's own exception
             results[path.stem] = type(error).__name__, False, np.inf
