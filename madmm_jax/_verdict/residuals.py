@@ -30,6 +30,7 @@ _DATA_MARGIN = 10  # but against no more than this multiple of its own constant,
 _SMALL = 1e-4  # of a size: where something that is meant to be zero counts as zero
 _TINY = 1e-6  # the same for the objective, which is a product of two sizes
 _GAP_MARGIN = 4  # tolerances for the objective's bound; a QP's is its duality gap, and gets one
+_MOST_ROUNDING = 2  # times the tolerance on the objective; more than that is `INACCURATE`
 _TRUSTED = 1e-2  # beyond this residual, the size of w says nothing of the distance to w*
 
 
@@ -233,6 +234,8 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
 
     def relative(effect: Array, natural: Array, rounding: Array) -> Array:
         near_zero = jnp.minimum(_SMALL * natural + tiny, 1)
+        if w.dtype == jnp.float32:  # there, rounding may be a large share of the objective
+            rounding = jnp.minimum(rounding, _MOST_ROUNDING * objective)
         return effect / _magnitude(objective, near_zero, rounding)
 
     gap = relative(primal_effect, first_order, roundings * row["products' work"])

@@ -146,3 +146,17 @@ def test_a_function_that_takes_only_float32_keeps_it(without_x64):
 
     loss = mj.smooth.least_squares(None, np.array([1.0, -2]))
     assert_allclose(mj.solve(mj.Problem(phi=loss, p=prox)).u, [1, 0], atol=1e-3)
+
+
+def test_native_float32_does_not_excuse_an_objective_that_rounding_spoils(random):
+    y = np.cumsum(random.normal(size=400)) / 100 + 7
+    D = np.diff(np.eye(400), 2, axis=0)
+
+    def solve(dtype):
+        loss = mj.smooth.on(mj.smooth.least_squares(None, y.astype(dtype)), "u")
+        problem = mj.Problem(phi=loss, q=mj.prox.l1(50.0), A=D.astype(dtype), B=-1)
+        return mj.solve(problem, precision="native", max_iter=300)
+
+    narrow, wide = solve(np.float32), solve(np.float64)
+    assert wide.success
+    assert not narrow.success or narrow.objective == pytest.approx(wide.objective, rel=1e-3)
