@@ -32,7 +32,7 @@ _UNKNOWN_COST = 100  # steps, where shapes do not tell what a factorization take
 _STEPS_BEFORE_CG = 1_000  # inexact Newton steps are rarely faster than ADMM, so they come late
 _STEPS_WITHOUT_FINISH = 125  # then a pause looks for a certificate; pauses double up to the above
 _STEPS_FOR_A_START = 3  # where one costs as much as a Newton step, since both call the host
-_LIGHT_SPARSE = 3_000_000  # stored numbers, up to which that call costs more than the factoring
+_LIGHT_SPARSE = 10_000_000  # stored numbers; beyond, a step costs far less than a factorization
 _STEPS_BEFORE_REPLANNING = 20  # a curved prox shows its scale quickly, but only step by step,
 _STEPS_OF_REPLANNING = 80  # so the finish waits for three plans
 
