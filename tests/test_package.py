@@ -29,9 +29,11 @@ PUBLIC = {
 SIGNATURES = {
     mj.Problem: "phi p q A B c u0 v0 samples",
     mj.solve: "problem tau sigma tol max_iter init plain S T history ergodic verbose prepared "
-    "backward backward_tol precision",
-    mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol precision",
-    mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol precision",
+    "backward backward_tol precision smoothing",
+    mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol precision "
+    "smoothing",
+    mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol precision "
+    "smoothing",
     mj.solve_unrolled: "problem steps tau sigma tol init",
     mj.sweep: "problem tau sigma params tol max_iter init plain history adapt stop_at_first memory "
     "progress precision",
@@ -51,6 +53,7 @@ _geometry
 _verdict
 _admm
 _newton
+_derivative
 _engine
 _api baselines
 _released_modules __init__ cvxpy plot

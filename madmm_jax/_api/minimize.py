@@ -98,6 +98,7 @@ def minimize(
     backward: str = "auto",
     backward_tol: float | None = None,
     precision: str = "auto",
+    smoothing: ArrayLike | None = None,
 ) -> MinimizeSolution:
     """Minimize `phi(x) + Σ fᵢ(Lᵢ x)`: a smooth loss, penalties and constraints.
 
@@ -119,6 +120,8 @@ def minimize(
         backward_tol: that system's relative tolerance.
         precision: "auto" solves a float32 problem in float64 where the device has it, and returns
             float32. "native" computes in the problem's own precision throughout.
+        smoothing: a positive μ. Derivatives are then those of the central path's point at which
+            each slack times its multiplier is μ. The solution itself is unchanged.
 
     Returns:
         The solution, with `x`, `multipliers`, `objective`, `status` and `success`.
@@ -140,6 +143,7 @@ def minimize(
         backward=backward,
         backward_tol=backward_tol,
         precision=precision,
+        smoothing=smoothing,
     )
 
 

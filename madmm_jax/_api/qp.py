@@ -33,6 +33,7 @@ from ..operators._sparse import Sparse
 from ..prox._polyhedra import Box
 from ..smooth._calculus import OnBlock
 from ..smooth._quadratic import Quadratic
+from .nan_warning import with_nan_warning
 from .solve import prepared_from
 
 INFINITE = 9e19  # files and other solvers write infinity as 1e20 or 1e30
@@ -72,6 +73,7 @@ def solve_qp(
     backward: str = "auto",
     backward_tol: float | None = None,
     precision: str = "auto",
+    smoothing: ArrayLike | None = None,
 ) -> QPSolution:
     """Minimize `xᵀPx / 2 + qᵀx` subject to `l <= A x <= u`.
 
@@ -89,6 +91,8 @@ def solve_qp(
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance.
         precision: "auto" or "native", as in `solve`.
+        smoothing: a positive μ. Derivatives are then those of the central path's point at which
+            each slack times its multiplier is μ. The solution itself is unchanged.
 
     Returns:
         The solution, with `x`, `y`, `objective`, `status` and `success`. The defaults and the
@@ -105,20 +109,24 @@ def solve_qp(
         backward_tol=backward_tol,
     )
     dtype = common_dtype(data)
-    settings = Settings.of(dtype, options, Numbers(tol=tol, max_iter=max_iter))
+    settings = Settings.of(dtype, options, Numbers(None, None, tol, max_iter, smoothing))
     if isinstance(init, tuple | list) and len(init) == 2:
         init = tuple(as_data(vector, "init") for vector in init)
     elif init is not None and not isinstance(init, QPSolution):
         raise TypeError(f"init must be a solution of solve_qp or a pair (x, y), not {init!r}")
     widened = may_widen(precision, data.size) and dtype == np.float32
-    task = _QP(data, settings.tol, settings.max_iter, init, prepared, options, dtype, widened)
-    if widened:
-        native = task._replace(prepared=None, widened=False)
-        solution, fault = call_in_double(driver.run, task, lambda: native)
-    else:
-        solution, fault = driver.run(task)
+    numbers = settings.tol, settings.max_iter, settings.smoothing
+
+    def call(task: _QP) -> Any:
+        if not widened:
+            return driver.run(task)
+        return call_in_double(driver.run, task, lambda: task._replace(prepared=None, widened=False))
+
+    solution, fault = with_nan_warning(
+        call, _QP(data, *numbers, init, prepared, options, dtype, widened)
+    )
     fault.raise_if_visible()
-    return solution  # type: ignore[return-value]
+    return solution
 
 
 def prepare_qp(
@@ -231,6 +239,7 @@ class _QP(Task):
     data: _Data
     tol: Array
     max_iter: Array
+    smoothing: Array | None
     init: QPSolution | tuple[Array, Array] | None
     prepared: Prepared | None
     options: Options = static()
@@ -245,7 +254,7 @@ class _QP(Task):
 
     def job(self) -> Job:
         model = _model(self.data, self.dtype, self.widened)
-        numbers = Numbers(tol=self.tol, max_iter=self.max_iter)
+        numbers = Numbers(None, None, self.tol, self.max_iter, self.smoothing)
         settings = Settings.of(self.dtype, self.options, numbers)
         plan = plan_of(self.prepared, model, plain=False)
         return Job(model, settings, _warm(self.init, model), plan=plan)

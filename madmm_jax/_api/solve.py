@@ -22,9 +22,11 @@ from .._model.settings import Numbers, Options, Settings, history_length
 from .._model.solution import Result, Solution
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import has_x64
+from .._tools.faults import Fault
 from .._tools.space import Space
 from ..operators import _convert
 from ..operators._base import Operator
+from .nan_warning import with_nan_warning
 
 
 def solve(
@@ -45,6 +47,7 @@ def solve(
     backward: str = "auto",
     backward_tol: float | None = None,
     precision: str = "auto",
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Minimize p(u) + q(v) + phi(u, v) subject to A u + B v = c, by majorized ADMM.
 
@@ -70,9 +73,11 @@ def solve(
         verbose: print the residuals at each check.
         prepared: the result of `prepare`, to skip the set-up.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
-        backward_tol: that system's relative tolerance: by default 1e-8, or 1e-4 in float32.
+        backward_tol: that system's relative tolerance. By default it follows the point's accuracy.
         precision: "auto" solves a float32 problem in float64 where the device has it, and returns
             float32. "native" computes in the problem's own precision throughout.
+        smoothing: a positive μ. Derivatives are then those of the central path's point at which
+            each slack times its multiplier is μ. The solution itself is unchanged.
 
     Returns:
         The solution, with `u`, `v`, `multiplier`, `objective`, `status` and `success`.
@@ -85,16 +90,31 @@ def solve(
         backward=backward,
         backward_tol=backward_tol,
     )
-    numbers = Numbers(tau, sigma, tol, max_iter)
-    models = Models.of(lambda dtype: describe(problem, dtype), precision)
-    job = make_job(models.best, options, numbers, init, (S, T), prepared)
-    if not models.best.widened:
-        return run(job)
-    solution, fault = call_in_double(
-        driver.run, job, lambda: make_job(models.native(), options, numbers, init, (S, T))
-    )
+    numbers = Numbers(tau, sigma, tol, max_iter, smoothing)
+    solution, fault = solve_with_fault(problem, options, numbers, init, (S, T), prepared, precision)
     fault.raise_if_visible()
-    return solution  # type: ignore[return-value]
+    return solution
+
+
+def solve_with_fault(
+    problem: Problem,
+    options: Options,
+    numbers: Numbers,
+    init: Solution | ArrayTree | None,
+    proximal: tuple[MatrixLike, MatrixLike] = (None, None),
+    prepared: Prepared | None = None,
+    precision: str = "auto",
+) -> tuple[Solution, Fault]:
+    models = Models.of(lambda dtype: describe(problem, dtype), precision)
+    job = make_job(models.best, options, numbers, init, proximal, prepared)
+
+    def native() -> Job:
+        return make_job(models.native(), options, numbers, init, proximal)
+
+    def call(job: Job) -> Any:
+        return call_in_double(driver.run, job, native) if job.model.widened else driver.run(job)
+
+    return with_nan_warning(call, job)
 
 
 class Models(NamedTuple):

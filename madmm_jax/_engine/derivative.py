@@ -1,198 +1,169 @@
-"""Derivatives of a solution, from the KKT conditions rather than the iterations.
+"""A solve that is differentiated goes on until its active face is known.
 
-Differentiating the data at the fixed solution gives the right-hand side of a linear system, which
-`Sensitivity` solves. Written as a transposable solve, one rule serves both modes and every order.
+A point that meets the tolerance may still be far from the solution, and on another face, where the
+derivative is quite different. Where systems are factored, Newton's method polishes the point; and
+if that fails, the solve resumes with a smaller tolerance. Elsewhere polishing would cost many
+solves. There the solve resumes until the prox's Jacobian has all but stopped changing.
+
+All of that is in the derivative's rule, and so costs other solves nothing.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._geometry.curvature import is_curved
+from .._admm.penalty import Penalty
+from .._derivative.face import Face, Sighting, is_usable
+from .._derivative.rules import differentiate
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
+from .._model.settings import Settings
 from .._model.solution import Status
-from .._newton.composite import Composite
-from .._newton.cones.form import has_conic_form
-from .._newton.cones.method import on_the_boundary
-from .._newton.sensitivity import Sensitivity
-from .._tools.arrays import epsilon, full_precision
-from .._tools.batch import unless_needed
-from .._tools.closure import Closure
-from .._tools.tree import is_inexact, select
-from .._tools.vectors import join, split
+from .._tools.arrays import by_precision, full_precision
+from .._tools.batch import in_every_member, with_members_of
+from .._tools.tree import select
+from .._tools.vectors import join
 from .._verdict.certificates import RUNNING
 from .._verdict.progress import Progress
+from . import handover, loop, pool
+from .loop import Course, Outcome
+from .start import has_point, resumed_at
 
-T = TypeVar("T")
+_MOST_ROUNDS = 5
+_TOLERANCE_FALL = 1e-2  # in each
+_LEAST_TOLERANCE = (1e-12, 1e-6)  # in float64 and float32
+_STEPS_WITH_FACTORS = 1000  # of a round: enough for several Newton finishes
+
+# Without a factorization. docs/differentiation.md says what these leave of the error.
+_MORE_STEPS = 0.6  # of all so far, in each round
+_MORE_STEPS_WITH_CG = 0.2  # ten of its steps count as one, but may take as long as three
+_LEAST_STEPS = 100
+_STEPS_BEFORE_A_FINISH = 20
+_PROGRESS = 0.7  # the distance must fall to this share, or a still Jacobian shows nothing
+_SETTLED = 1e-2  # the Jacobian's change in a round
+_SETTLED_IF_DEAR = 0.3  # that of total variation keeps changing by 0.1 to 0.2, to little effect
+_DEAR = 5e6  # steps times variables: about a quarter of a second
 
 
-class _Context(NamedTuple):
-    """What the derivative needs beside the model. None of it is differentiated."""
-
-    setup: Setup
+class Answer(NamedTuple):
+    outcome: Outcome
     point: Point
-    usable: Array
-    spoiled: list[Array]
-
-
-def differentiable(model: Model, setup: Setup, progress: Progress) -> tuple[Point, Array]:
-    """The final point and its objective, as functions of the model."""
-    fixed_budget = (progress.status == RUNNING) & (setup.settings.tol == 0)
-    converged = (progress.status == int(Status.SOLVED)) | (
-        progress.status == int(Status.INACCURATE)
-    )
-    usable = converged | fixed_budget
-    context = _Context(setup, progress.point, usable, _spoiled(setup.model, usable))
-    point = _solution(model, context)
-    return point, _objective(model, context, point)
+    objective: Array
+    no_face: Array
+    """Whether a derivative was asked of a solution whose active face could not be found."""
 
 
 @jax.custom_jvp
-def _solution(model: Model, context: _Context) -> Point:
-    return context.point
-
-
-@jax.custom_jvp
-def _objective(model: Model, context: _Context, point: Point) -> Array:
-    return model.users_objective(point.w, point.slope)
-
-
-def _is_closure(node: object) -> bool:
-    return isinstance(node, Closure)
-
-
-def _spoiled(model: Model, usable: Array) -> list[Array]:
-    """For each array that a user's function captured: whether its NaN made the solve fail.
-
-    The NaN in the data of a solve that succeeded must stay: phi may be using it as a mask.
-    """
-    closures = filter(_is_closure, jax.tree.leaves(model, is_leaf=_is_closure))
-    captured = filter(is_inexact, jax.tree.leaves(list(closures)))
-    return [unless_needed(jnp.any(jnp.isnan(array)), usable) for array in captured]
-
-
-def _without_nan(model: Model, context: _Context) -> Model:
-    """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter."""
-    flags = iter(context.spoiled)
-
-    def cleaned(leaf: Array, spoiled: Array | bool = True) -> Array:
-        return jnp.where(jnp.isnan(leaf) & spoiled, 0, leaf) if is_inexact(leaf) else leaf
-
-    def of_node(node: Closure | Array) -> Closure | Array:
-        if isinstance(node, Closure):
-            return jax.tree.map(lambda x: cleaned(x, next(flags)) if is_inexact(x) else x, node)
-        return cleaned(node)
-
-    return jax.tree.map(of_node, model, is_leaf=_is_closure)
-
-
-def _linearize(
-    function: Callable[[Model], T], model: Model, tangent: Model, context: _Context
-) -> T:
-    """The change of `function(model)`. No work goes to data with no tangent."""
-    leaves, structure = jax.tree.flatten(_without_nan(model, context))
-    tangents = jax.tree.leaves(tangent)
-    moving = [
-        i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)
-    ]
-
-    def of_moving(*values: Array) -> T:
-        changed = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
-        )
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
-
-
-def _safe(context: _Context, point: Point) -> Point:
-    w = context.setup.model.first_point()
-    harmless = Point(jnp.where(jnp.isfinite(w), w, 0), jnp.zeros_like(point.x), jnp.zeros_like(w))
-    return select(context.usable, point, harmless)
-
-
-def _finite_or_one(factors: Array) -> Array:
-    return jnp.where(jnp.isfinite(factors) & (factors > 0), factors, 1)
-
-
-def _poison_unless(valid: Array, tangent: Array) -> Array:
-    """`tangent`, but NaN where it is not zero and not `valid`; its transpose does the same."""
-
-    def solve(_: Any, x: Array) -> Array:
-        return jnp.where(valid | (x == 0), x, jnp.nan)
-
-    return jax.lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
+def solve(model: Model, setup: Setup, course: Course) -> Answer:
+    """Run the loop. The point and its objective are functions of the model."""
+    outcome = pool.run(setup, with_members_of(setup, course))
+    point = outcome.progress.point
+    no_face = with_members_of(outcome, jnp.array(False))  # JAX needs it batched as the rule's is
+    return Answer(outcome, point, model.users_objective(point.w, point.slope), no_face)
 
 
 @full_precision
-def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The envelope theorem: only the Lagrangian's own dependence on the data counts."""
-    model, context, point = primals
-    w, x, slope = _safe(context, point)
-    step = _finite_or_one(context.setup.plan.scaling.columns**2 / context.setup.natural_sigma)
-    z = w + step * slope
-
-    def lagrangian(model: Model) -> Array:
-        # Through the Moreau envelope, the parameters of a set count too.
-        near = model.w.prox(z, step)
-        envelope = model.w.penalty(near, (z - near) / step) + jnp.sum((z - near) ** 2 / step) / 2
-        return model.phi.value(w) + envelope + jnp.vdot(x, model.w.operator.mv(w) - model.c)
-
-    change = _linearize(lagrangian, model, tangents[0], context)
-    return _objective(*primals), _poison_unless(context.usable, change)
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+    model, (setup, course) = primals[0], jax.lax.stop_gradient(primals[1:])
+    if setup.settings.smoothing is None:
+        outcome, face = _solve_to_a_face(setup, course)
+    else:
+        outcome = pool.run(setup, with_members_of(setup, course))
+        usable = is_usable(setup, outcome.progress.status)
+        face = Sighting.of(setup, outcome.progress.point, usable).central_face()
+    point = select(face.known, face.point, outcome.progress.point)
+    values, changes = differentiate(model, tangents[0], setup, face, point)
+    answer = Answer(outcome, *values, face.usable & ~face.known)
+    zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), answer)
+    return answer, zeros._replace(point=changes[0], objective=changes[1])
 
 
-@full_precision
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
-    model, context = primals
-    point = _solution(model, context)
-    composite, setup = Composite(_without_nan(model, context)), context.setup
-    safe = _safe(context, point)
-    if model.is_sampled:  # at a bound of exactly 0 the Hessian may be infinite, as that of x^1.5 is
-        inward = -jnp.sign(jax.lax.stop_gradient(safe.slope)) * epsilon(model.dtype) ** 1.5
-        safe = safe._replace(w=safe.w + jnp.where(safe.w == 0, inward, 0))
-    if not model.phi.is_quadratic or is_curved(model.w):
-        setup = setup.scaled_at(jax.lax.stop_gradient(safe.w))
-    y, multiplier, image = composite.from_point(safe)
-    step = _finite_or_one(composite.units(setup.plan.scaling)[0] ** -2 / setup.natural_sigma)
+solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
-    def kkt(composite: Composite, pair: Array) -> tuple[Array, Point]:
-        """The KKT map and the point, with the prox's argument exactly on its graph."""
-        y, multiplier = split(pair, composite.size)
-        resolved = composite.resolve(composite.G(y) + step * multiplier + offset, step)
-        stationary = composite.gradient(y) + composite.G_adjoint(multiplier)
-        errors = join(stationary, resolved.excess - step * multiplier)
-        return errors, composite.to_point(y, multiplier, resolved.w)
 
-    pair, offset = join(y, multiplier), jax.lax.stop_gradient(image - composite.G(y))
-    errors, direct = _linearize(
-        lambda model: kkt(Composite(model), pair), model, tangents[0], context
+class _Round(NamedTuple):
+    number: Array
+    course: Course
+    """To run next."""
+    first: Outcome
+    """That of the user's own solve."""
+    face: Face
+    distance: Array
+    """That of the last round's point from a solution."""
+
+
+def _settings(setup: Setup, old: _Round, direct: Array) -> Settings:
+    settings, taken = setup.settings, old.course.progress.steps
+    least = jnp.minimum(settings.tol, by_precision(setup.model.dtype, *_LEAST_TOLERANCE))
+    tol = jnp.maximum(settings.tol * _TOLERANCE_FALL ** old.number.astype(least.dtype), least)
+    share = jnp.where(taken < handover.STEPS_BEFORE_CG, _MORE_STEPS, _MORE_STEPS_WITH_CG)
+    more = jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), _LEAST_STEPS)
+    steps = jnp.where(direct, _STEPS_WITH_FACTORS, taken + more)
+    return select(old.number > 0, settings._replace(tol=tol, max_iter=steps), settings)
+
+
+def _resumed(course: Course, last: Outcome, direct: Array, wanted: Array) -> Course:
+    """With factors it starts afresh, for an early finish. Without, its steps count on."""
+    point, state = last.progress.point, course.admm
+    status = jnp.where(wanted, RUNNING, jnp.int32(Status.MAX_ITER))
+    steps = jnp.where(direct, 0, last.progress.steps_taken)
+    pause = jnp.maximum(steps + _STEPS_BEFORE_A_FINISH, handover.STEPS_BEFORE_CG)
+    state = resumed_at(state, join(point.w, point.x))._replace(
+        progress=state.progress._replace(point=point, status=status, steps=steps),
+        pace=select(direct, state.pace, state.pace.until(pause)),
+        penalty=Penalty.first(last.sigma),
     )
-    _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
-    if has_conic_form(setup.model):  # inside a cone, no multiplier would show which face is active
-        safe = on_the_boundary(setup, jax.lax.stop_gradient(safe))
-    core = Sensitivity(setup, *jax.lax.stop_gradient(composite.from_point(safe)), context.usable)
-    # Or XLA forms its matrices during the solve, where they cannot reuse the solve's memory.
-    core = jax.lax.optimization_barrier(core)
-
-    def solve(_: Any, rhs: Array) -> Array:
-        a, b = split(rhs, composite.size)
-        dy, force = core.solve(a + composite.G_adjoint(b / step), b)
-        return join(dy, force - b / step)
-
-    def solve_transposed(_: Any, rhs: Array) -> Array:
-        a, b = split(rhs, composite.size)
-        dy, force = core.solve(a, b)
-        return join(dy, force + (composite.G(dy) - b) / step)
-
-    change = jax.lax.custom_linear_solve(lambda d: along(d)[0], -errors, solve, solve_transposed)
-    return point, jax.tree.map(jnp.add, direct, along(change)[1])
+    return course._replace(admm=state, phase=jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE))
 
 
-_solution.defjvp(_solution_jvp, symbolic_zeros=True)
-_objective.defjvp(_objective_jvp, symbolic_zeros=True)
+def _has_settled(sighting: Sighting, old: _Round, face: Face, progress: Progress) -> Array:
+    """Whether a face that no Newton step has proved can be trusted."""
+    solved, residuals = progress.status == int(Status.SOLVED), progress.residuals
+    advanced = solved | residuals.at_rounding | (residuals.distance <= _PROGRESS * old.distance)
+    # Where steps are cheap, or gain digits fast, it pays to wait for a face that is quite still.
+    work = progress.steps_taken.astype(residuals.distance.dtype) * len(progress.point.w)
+    dear = (~solved & (work > _DEAR)) | (old.number == _MOST_ROUNDS - 1)
+    change = sighting.jacobian_change(old.face.at, face.at)
+    return (old.number > 0) & advanced & (change <= jnp.where(dear, _SETTLED_IF_DEAR, _SETTLED))
+
+
+def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> tuple[Face, Array]:
+    """The best face after a round, and whether another round may improve it."""
+    again, solved = old.number > 0, progress.status == int(Status.SOLVED)
+    resumed = again & (old.course.phase != loop.DONE)
+    fresh = ~again | (resumed & has_point(progress.status))
+    sighting = Sighting.of(setup, progress.point, usable)
+    face, system = sighting.face(fresh, setup.settings.tol, ~again & solved), sighting.system
+    if system.may_iterate:
+        settled = ~system.direct & _has_settled(sighting, old, face, progress)
+        face = face._replace(known=face.known | settled)
+    # If no better point can be had, the data contradict each other by less than the tolerance.
+    contradicted = resumed & ~solved & jnp.isfinite(old.face.contradiction)
+    stays = ~fresh | (contradicted & ~face.known)
+    face = select(stays, old.face._replace(known=old.face.known | contradicted), face)
+    return face, fresh & face.usable & ~face.known
+
+
+def _solve_to_a_face(setup: Setup, course: Course) -> tuple[Outcome, Face]:
+    """The solve is inside the loop of rounds, so that it is compiled once."""
+    start = Sighting.of(setup, course.progress.point, jnp.array(True))
+    direct = start.system.direct
+
+    def advance(old: _Round) -> _Round:
+        outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.course)
+        first, progress = select(old.number > 0, old.first, outcome), outcome.progress
+        face, hopeful = _next_face(setup, old, progress, is_usable(setup, first.progress.status))
+        onward = _resumed(course, outcome, direct, hopeful)
+        return _Round(old.number + 1, onward, first, face, progress.residuals.distance)
+
+    def going(state: _Round) -> Array:
+        finished = in_every_member(state.course.phase == loop.DONE)
+        return (state.number == 0) | (~finished & (state.number < _MOST_ROUNDS))
+
+    blank = jax.tree.map(jnp.zeros_like, (start.unknown_face(), course.admm.penalty.sigma))
+    first = with_members_of(setup, (course, Outcome.of(course), *blank))
+    last = jax.lax.while_loop(going, advance, _Round(jnp.int32(0), *first))
+    return last.first, last.face

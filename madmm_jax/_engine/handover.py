@@ -29,7 +29,7 @@ _SMALL_QP_COST = 30  # steps
 _MOST_COST = 1_000  # steps
 _UNKNOWN_COST = 100  # steps, where shapes do not tell what a factorization takes
 
-_STEPS_BEFORE_CG = 1_000  # inexact Newton steps are rarely faster than ADMM, so they come late
+STEPS_BEFORE_CG = 1_000  # inexact Newton steps are rarely faster than ADMM, so they come late
 _STEPS_WITHOUT_FINISH = 125  # then a pause looks for a certificate; pauses double up to the above
 _STEPS_FOR_A_START = 3  # where one costs as much as a Newton step, since both call the host
 _LIGHT_SPARSE = 10_000_000  # stored numbers; beyond, a step costs far less than a factorization
@@ -83,4 +83,4 @@ def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:
 def may_start(setup: Setup, finish: Finish, direct: Array, steps: Array) -> Array:
     if setup.plan.follows and is_curved(setup.model.w):
         direct &= steps >= max(_STEPS_OF_REPLANNING, finish_cost(setup, finish))
-    return direct | ((steps >= _STEPS_BEFORE_CG) & (not finish.method.needs_direct))
+    return direct | ((steps >= STEPS_BEFORE_CG) & (not finish.method.needs_direct))

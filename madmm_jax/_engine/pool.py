@@ -23,8 +23,8 @@ from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Setup
 from .._model.solution import Status
 from .._tools.arrays import full_precision
-from .._tools.batch import axes, take, unbatched_on_cpu
-from .._tools.platform import PLATFORMS, with_variant
+from .._tools.batch import axes, map_in_groups, take, unbatched_on_cpu
+from .._tools.platform import by_platform
 from .._tools.tree import select
 from .._verdict.certificates import RUNNING
 from ..operators._products import in_one_piece
@@ -63,11 +63,11 @@ def alone(setup: Setup) -> Setup:
 
 
 @custom_vmap
-def run(setup: Setup, course: Course) -> Outcome:
+def _run(setup: Setup, course: Course) -> Outcome:
     return loop.run(alone(setup), course)
 
 
-@run.def_vmap
+@_run.def_vmap
 def _run_members(size: int, batched: list[Any], setup: Setup, course: Course) -> Any:
     def spread(leaf: Array, has_members: bool) -> Array:
         return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
@@ -83,11 +83,11 @@ def _run_members(size: int, batched: list[Any], setup: Setup, course: Course) ->
         batch = _Batch(setup, marks, courses)
         return _race(batch) if setup.settings.options.race else _together(batch)
 
-    if jax.default_backend() == "cpu":
-        outcome = with_variant(on_cpu, elsewhere, PLATFORMS - {"cpu"}, setup, courses)
-    else:
-        outcome = with_variant(elsewhere, on_cpu, frozenset(["cpu"]), setup, courses)
+    outcome = by_platform(on_cpu, elsewhere, setup, courses)
     return outcome, jax.tree.map(lambda _: True, outcome)
+
+
+run = jax.jit(_run)
 
 
 def _on_cpu(batch: _Batch) -> Outcome:
@@ -113,16 +113,9 @@ def _together(batch: _Batch) -> Outcome:
 
 
 def _in_groups(batch: _Batch, most: int) -> Outcome:
-    """Groups are equal in size, so that they share one compilation; the last member fills up."""
-    count = -(-batch.size // most)
-    if count == 1:
+    if batch.size <= most:
         return _together(batch)
-    width = -(-batch.size // count)
-    index = jnp.minimum(jnp.arange(count * width), batch.size - 1).reshape(count, width)
-    outcomes = jax.lax.map(lambda index: _together(batch.members(index)), index)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[: batch.size], outcomes
-    )
+    return map_in_groups(lambda index: _together(batch.members(index)), batch.size, most)
 
 
 def _race(batch: _Batch) -> Outcome:

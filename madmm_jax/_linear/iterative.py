@@ -23,7 +23,6 @@ from ..operators._products import Sandwich, gram_terms
 from .low_rank import LowRankSolver
 from .system import Answer, LinearSolver, Solve, System
 
-_TOLERANCE = 1e-3  # every caller iterates on the answer, and so corrects it
 _THIN = 100  # rows of a Gram matrix that are worth keeping exactly
 
 
@@ -52,6 +51,8 @@ def _preconditioner(system: System) -> Callable[[Array], Array]:
 
 class ConjugateGradients(LinearSolver):
     most_steps: int = static(default=500)
+    tolerance: float = static(default=1e-3)
+    """Every caller iterates on the answer, and so corrects it."""
 
     def suits(self, system: System) -> bool:
         return True
@@ -77,7 +78,7 @@ class ConjugateGradients(LinearSolver):
             error = dot(rhs, scaled)
 
             def going(state: _State) -> Array:
-                return (state.error > _TOLERANCE**2 * error) & (state.steps < self.most_steps)
+                return (state.error > self.tolerance**2 * error) & (state.steps < self.most_steps)
 
             first = _State(jnp.zeros_like(rhs), rhs, scaled, error, jnp.int32(0))
             last = jax.lax.while_loop(going, step, first)

@@ -56,6 +56,7 @@ class Numbers(NamedTuple):
     sigma: ArrayLike | None = None
     tol: ArrayLike | None = None
     max_iter: ArrayLike | None = None
+    smoothing: ArrayLike | None = None
 
 
 class Settings(Tree):
@@ -65,10 +66,12 @@ class Settings(Tree):
     tol: Array
     max_iter: Array
     options: Options = static()
+    smoothing: Array | None = None
+    """The μ at which derivatives are taken; None for those of the solution itself."""
 
     @staticmethod
     def of(dtype: np.dtype, options: Options, numbers: Numbers) -> "Settings":
-        tau, sigma, tol, max_iter = numbers
+        tau, sigma, tol, max_iter, smoothing = numbers
 
         def number(value: Any, default: float, name: str) -> Array:
             return cast(default if value is None else as_scalar(value, name), dtype)
@@ -85,7 +88,8 @@ class Settings(Tree):
             raise ValueError("backward_tol must lie between 0 and 1")
         tau, given = number(tau, 1.0, "tau"), np.asarray(sigma is not None)
         limit = cast(iteration_limit(max_iter), np.int32)
-        return Settings(tau, number(sigma, 1.0, "sigma"), given, tol, limit, options)  # type: ignore[arg-type]
+        mu = None if smoothing is None else number(smoothing, 0.0, "smoothing")
+        return Settings(tau, number(sigma, 1.0, "sigma"), given, tol, limit, options, mu)  # type: ignore[arg-type]
 
     def checks(self) -> list[Check]:
         in_range = (self.tau > 0) & (self.tau < GOLDEN_RATIO)
@@ -94,6 +98,7 @@ class Settings(Tree):
             positive(self.sigma, "sigma"),
             nonnegative(self.tol, "tol"),
             ("max_iter must be at least 1", self.max_iter >= 1),
+            *([] if self.smoothing is None else [positive(self.smoothing, "smoothing")]),
         ]
 
 

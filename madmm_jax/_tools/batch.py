@@ -9,6 +9,8 @@ from chex import ArrayTree
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .platform import by_platform
+
 T = TypeVar("T")
 
 
@@ -41,6 +43,63 @@ def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped
+
+
+def map_in_groups(function: Callable[[Array], T], size: int, most: int) -> T:
+    """`function` of the indices of a batch, at most so many at a time.
+
+    Groups are equal in size, so that they share one compilation; the last member fills up.
+    """
+    count = -(-size // most)
+    width = -(-size // count)
+    index = jnp.minimum(jnp.arange(count * width), size - 1).reshape(count, width)
+    results = jax.lax.map(function, index)
+    return jax.tree.map(lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[:size], results)
+
+
+def grouped_on_cpu(function: Callable[..., T], most: int) -> Callable[..., T]:
+    """Under `vmap` on a CPU, take at most so many first arguments at a time.
+
+    A group fits the cache, and its loops wait only for its own slowest member.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: ArrayTree) -> tuple[T, Any]:
+        marks = tuple(batched)
+        together = jax.vmap(function, in_axes=axes(marks))
+
+        def in_groups(*args: ArrayTree) -> T:
+            if most == 1:
+                return jax.lax.map(lambda i: wrapped(*take(args, marks, i)), jnp.arange(size))
+            return map_in_groups(lambda index: together(*take(args, marks, index)), size, most)
+
+        if size <= most or not any(jax.tree.leaves(marks[0])):
+            out = together(*args)
+        else:
+            out = by_platform(in_groups, together, *args)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return jax.jit(wrapped)
+
+
+@custom_vmap
+def with_members_of(model: ArrayTree, tree: T) -> T:
+    """`tree`; but under `vmap`, with a batch in every leaf if there is one in any argument.
+
+    As a loop's first state, it spares JAX batching the body again for each leaf that joins in.
+    """
+    return tree
+
+
+@with_members_of.def_vmap
+def _spread(size: int, batched: list[Any], model: ArrayTree, tree: T) -> tuple[T, Any]:
+    def spread(leaf: Array, has_members: bool) -> Array:
+        return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    return with_members_of(model, jax.tree.map(spread, tree, batched[1])), jax.tree.map(
+        lambda _: True, tree
+    )
 
 
 def _over_members(reduce: Callable[..., Array]) -> Callable[[Array], Array]:

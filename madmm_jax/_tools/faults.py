@@ -16,6 +16,9 @@ from .tree import Tree, is_traced, static
 Check = tuple[str, Any]
 """A message that names an argument, and whether the argument is fine."""
 
+UNKNOWN_FACE = -2
+"""The code of a solve that passed its checks, but whose derivative has no face to be taken on."""
+
 
 class Fault(Tree):
     """The first of some checks that failed: its position counted from 1, or 0 if all passed."""
@@ -42,7 +45,7 @@ class Fault(Tree):
         position = 0 if is_traced(self.code) else max(on_host(self.code).flat)
         if position > 0:
             raise ValueError(self.messages[position - 1])
-        if position < 0:
+        if position == -1:
             warnings.warn(self.warning, stacklevel=3)
 
 

@@ -67,6 +67,12 @@ def with_variant(
     return results[0].unflatten(outputs)
 
 
+def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) -> T:
+    if jax.default_backend() == "cpu":
+        return with_variant(on_cpu, elsewhere, PLATFORMS - {"cpu"}, *args)
+    return with_variant(elsewhere, on_cpu, frozenset(["cpu"]), *args)
+
+
 _call = core.Primitive("with_variant")
 _call.multiple_results = True
 

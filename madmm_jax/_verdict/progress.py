@@ -24,8 +24,13 @@ class Progress(NamedTuple):
     """Of conjugate gradients, inside Newton steps."""
     records: Records
 
+    @property
+    def steps_taken(self) -> Array:
+        """As `max_iter` counts them."""
+        return self.steps + self.inner_steps // _INNER_STEPS_PER_STEP
+
     def steps_left(self, setup: Setup) -> Array:
-        return setup.settings.max_iter - self.steps - self.inner_steps // _INNER_STEPS_PER_STEP
+        return setup.settings.max_iter - self.steps_taken
 
     def running(self, setup: Setup) -> Array:
         return (self.status == RUNNING) & (self.steps_left(setup) > 0)

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._api.cones import arrange
-from .._api.solve import solve
+from .._api.nan_warning import with_nan_warning
+from .._api.solve import solve_with_fault
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._tools.arrays import as_data, common_dtype, full_precision
 from .._tools.closure import in_precision
 from .._tools.compile import compiled
-from .._tools.faults import raise_visible
+from .._tools.faults import Fault, raise_visible
 from .._tools.tree import Tree, is_traced, static
 from ._domains import signed_rows
 from ._leaves import Input, Output, dual_output, inputs_of, primal_output
@@ -66,7 +67,9 @@ class Layer:
             )
         values = tuple(map(_checked, inputs, values))
         settings = Settings.of(common_dtype(values), Options(), self._numbers)
-        return _evaluate(self._model, values, settings.tol, settings.max_iter, init and init._conic)
+        numbers = Numbers(None, None, settings.tol, settings.max_iter, settings.smoothing)
+        start = init and init._conic
+        return with_nan_warning(lambda x: _evaluate(self._model, x, numbers, start), values)[0]
 
 
 def _checked(given: Input, value: Any) -> Any:
@@ -86,8 +89,8 @@ def _checked(given: Input, value: Any) -> Any:
 @compiled
 @full_precision
 def _evaluate(
-    model: _Model, values: tuple[Any, ...], tol: Any, max_iter: Any, init: Solution | None
-) -> LayerSolution:
+    model: _Model, values: tuple[Any, ...], numbers: Numbers, init: Solution | None
+) -> tuple[LayerSolution, Fault]:
     dtype = common_dtype(values)
     model, values = in_precision((model, values), dtype)
     valid, vectors = jnp.array(True), []
@@ -95,7 +98,7 @@ def _evaluate(
         fine = jnp.all(jnp.stack([jnp.all(check[1]) for check in given.checks(value)]))
         valid &= fine
         vectors += given.vectors(jnp.where(fine, value, 1))
-    conic = solve(model.program.problem(vectors, valid), tol=tol, max_iter=max_iter, init=init)
+    conic, fault = solve_with_fault(model.program.problem(vectors, valid), Options(), numbers, init)
 
     objective = conic.objective + model.program.offset(vectors)[0]
     objective = -objective if model.maximize else objective
@@ -105,7 +108,7 @@ def _evaluate(
     fixed = jax.lax.stop_gradient(conic.u)
     within = jnp.where(conic.success, jnp.clip(fixed, *model.bounds) + (conic.u - fixed), conic.u)
     x = tuple(output(within, conic.multiplier) for output in model.outputs)
-    return LayerSolution(**shared, x=x, _conic=conic)
+    return LayerSolution(**shared, x=x, _conic=conic), fault
 
 
 class _Target(MADMM):
@@ -123,6 +126,7 @@ def layer(
     gp: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
+    smoothing: float | None = None,
 ) -> Layer:
     """Compile a model that follows the DPP rules into a function of its parameters' values.
 
@@ -138,13 +142,15 @@ def layer(
         gp: whether the model is a geometric program, as in CVXPY's `solve`.
         tol: as in `solve`: by default 1e-6 in float64 and 1e-4 in float32.
         max_iter: the most steps of each solve; 10,000 by default.
+        smoothing: a positive μ. Derivatives are then those of the central path's point at which
+            each slack times its multiplier is μ. The solution itself is unchanged.
 
     Returns:
         The function. It takes one value for each parameter, and `init=` for a warm start.
     """
     parameters, variables = _as_list(parameters, "parameters"), _as_list(variables, "variables")
     _check_model(problem, parameters, gp)
-    numbers = Numbers(tol=tol, max_iter=max_iter)
+    numbers = Numbers(tol=tol, max_iter=max_iter, smoothing=smoothing)
     raise_visible(Settings.of(np.dtype(float), Options(), numbers).checks())
     duals = {dual.id: c for c in problem.constraints for dual in c.dual_variables}
     known = {variable.id for variable in problem.variables()} | set(duals)

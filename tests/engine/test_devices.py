@@ -124,7 +124,7 @@ finally:
 
 def test_the_accelerators_batches_and_their_derivatives_on_the_cpu(monkeypatch):
     """Lower for the CPU what is otherwise lowered for a GPU or a TPU."""
-    monkeypatch.setattr(pool, "with_variant", lambda cpu, other, _, *args: other(*args))
+    monkeypatch.setattr(pool, "by_platform", lambda cpu, other, *args: other(*args))
     case, sigmas = Coupled.random(0, n=7), np.array([1e-3, 1, -1])
     result = jax.device_get(jax.vmap(lambda sigma: mj.solve(case.problem(), sigma=sigma))(sigmas))
     assert result.status.tolist() == [mj.Status.SOLVED] * 2 + [mj.Status.INVALID_INPUT]

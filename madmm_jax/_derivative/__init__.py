@@ -1,0 +1,1 @@
+"""The KKT equations at a solution: their linearization, and the point at which to take it."""

@@ -1,0 +1,93 @@
+"""The point of the central path at a given μ, by damped Newton steps from the solution.
+
+With barriers inside the prox, the KKT equations are smooth everywhere, and no step need stay inside
+a cone: B. Chen and P. T. Harker, A non-interior-point continuation method for linear
+complementarity problems, 1993.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import by_precision
+from .._tools.batch import only_if
+from .._tools.tree import select
+from .kkt import Estimate
+from .polish import Polished, Step
+from .sensitivity import Sensitivity
+
+# Backward errors, for float64 and float32.
+_EXACT = (1e-10, 1e-6)
+_ENOUGH = (1e-6, 1e-4)  # if the steps crawl
+# Where no point is strictly feasible, multipliers grow until their rows count as dependent.
+_ENOUGH_IN_LEAST_SQUARES = 1e-4
+
+_DESCENT = 1e-4  # Armijo's share of the fall that the linearization predicts
+_CRAWL = 0.9
+_SHORTEST = 1e-9
+_MOST_TRIALS = 400
+_MOST_STEPS = 80
+
+
+class _State(NamedTuple):
+    best: Estimate
+    error: Array
+    origin: Step
+    """The best point."""
+    target: Step
+    """The whole Newton step from it."""
+    share: Array
+    steps: Array
+    trials: Array
+    going: Array
+
+
+@jax.jit
+def centre(system: Sensitivity, wanted: Array) -> Polished:
+    """For a system whose proxes are `smoothed`."""
+    composite, units, dtype = system.composite, system.units, system.at.y.dtype
+    size, enough = jnp.maximum(*system.at.sizes(units)), by_precision(dtype, *_ENOUGH)
+    exact = jnp.where(system.direct, jnp.array(by_precision(dtype, *_EXACT), dtype), enough)
+
+    def is_enough(error: Array, step: Step) -> Array:
+        return (error <= enough) | (step.least_squares & (error <= _ENOUGH_IN_LEAST_SQUARES))
+
+    def advance(old: _State) -> _State:
+        y, z = (
+            a + old.share * (b - a) for a, b in zip(old.origin[:2], old.target[:2], strict=True)
+        )
+        at = Estimate.near(composite, y, z, units.step)
+        residuals = at.residuals(composite)
+        error = units.residual_norm(residuals) / size
+        accepted = error <= (1 - _DESCENT * old.share) * old.error
+        crawls = error > _CRAWL * old.error
+        best, error, origin = select(accepted, (at, error, old.origin._replace(y=y, z=z)), old[:3])
+        share, steps, trials = (
+            jnp.where(accepted, 1, old.share / 2),
+            old.steps + accepted,
+            old.trials + 1,
+        )
+        going = (
+            wanted
+            & (error > exact)
+            & ~(crawls & is_enough(error, old.target))
+            & (share > _SHORTEST)
+        )
+        going &= (steps < _MOST_STEPS) & (trials < _MOST_TRIALS)
+        # It is held to the largest residual, which may be far below their norm.
+        goal = units.residual_size(residuals) * jnp.clip(error, 1e-4, 1e-2)
+
+        def newton(_: Step) -> Step:
+            return Step.of(system._replace(at=at), residuals, goal, going & accepted)
+
+        target = only_if(going & accepted, newton, old.target)
+        return _State(best, error, origin, target, share, steps, trials, going)
+
+    start, unknown, zero = Step.none(system), jnp.full_like(size, jnp.inf), jnp.int32(0)
+    first = _State(
+        system.at, unknown, start, start, jnp.ones_like(size), zero, zero, jnp.array(True)
+    )
+    last = jax.lax.while_loop(lambda state: state.going, advance, first)
+    return Polished(last.best, is_enough(last.error, last.target), unknown)
