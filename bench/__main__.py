@@ -22,6 +22,7 @@ SUITES = [
     "backends",
     "command",
     "stress",
+    "derivatives",
     "large",
 ]
 

@@ -135,4 +135,55 @@ def coupled():
     table([row])
 
 
-CASES = [shared_qps, own_qps, small_qps, coupled]
+def _denoised_by_hand(y, weight, steps=20_000):
+    """Chambolle and Pock's accelerated method, with no use of the solver but its operator."""
+    D = mj.operators.difference(y.shape)
+
+    def step(_, state):
+        x, ahead, p, tau = state
+        p = p + D.mv(ahead).reshape(2, -1) / (8 * tau)
+        p = p * weight / jnp.maximum(jnp.hypot(*p), weight)
+        new, theta = (x + tau * (y.ravel() - D.rmv(p.ravel()))) / (1 + tau), (1 + tau) ** -0.5
+        return new, new + theta * (new - x), p, tau * theta
+
+    first = y.ravel(), y.ravel(), jnp.zeros((2, y.size)), jnp.ones(())
+    return jax.lax.fori_loop(0, steps, step, first)[0].reshape(y.shape)
+
+
+def denoising():
+    """In float32 with default settings, against central differences in float64."""
+    import skimage
+
+    clean = skimage.img_as_float(skimage.data.camera())[::2, ::2]
+    y = np.float32(clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape))
+    by_hand, rows = jax.jit(functools.partial(_denoised_by_hand, y.astype(float))), []
+
+    def image(weight):
+        tv = mj.prox.group_lasso(weight, axis=0), mj.operators.difference(y.shape)
+        return mj.minimize(lambda x: jnp.sum((x - y) ** 2) / 2, y, [tv]).x
+
+    def loss(weight):
+        return jnp.sum((image(weight) - np.float32(clean)) ** 2) / 2
+
+    alone, both, of_image = map(jax.jit, (loss, jax.value_and_grad(loss), jax.jacfwd(image)))
+    for weight in np.float32([0.02, 0.05, 0.1, 0.2]):
+        above, below = (by_hand(float(weight) + h) for h in (1e-6, -1e-6))
+        right = (above - below) / 2e-6
+        gradient = np.vdot((above + below) / 2 - clean, right)
+        first, second = (timed(lambda f=f, w=weight: f(w), 3, 15) for f in (alone, both))
+        miss = np.linalg.norm(of_image(weight) - right) / np.linalg.norm(right)
+        rows.append(
+            {
+                "weight": f"{weight:.2f}",
+                "solve": duration(first.seconds),
+                "with the gradient": duration(second.seconds),
+                "ratio": f"{second.seconds / first.seconds:.2f}",
+                "error of the gradient": f"{abs(second.result[1] / gradient - 1):.0e}",
+                "of the whole image's derivative": f"{miss:.0e}",
+            }
+        )
+    print("### Total variation at 256 by 256: the gradient of an error in the weight\n")
+    table(rows)
+
+
+CASES = [shared_qps, own_qps, small_qps, coupled, denoising]

@@ -21,6 +21,7 @@ from examples import (
     low_rank_sparse,
     mri,
     nearest_correlation,
+    shortest_path,
 )
 
 from .on_request import ON_REQUEST
@@ -175,3 +176,9 @@ def test_closed_loop_control(run):
 def test_training_lowers_the_loss(run, example):
     losses = run(example, "--steps", 40)
     assert np.mean(losses[-5:]) < 0.95 * np.mean(losses[:5])
+
+
+@ON_REQUEST
+def test_smoothed_gradients_teach_an_lp_its_costs(run):
+    regrets = run(shortest_path, "--side", 3, "--days", 30, "--steps", 25)
+    assert 0 <= regrets[-1] < regrets[0] / 3
