@@ -110,7 +110,8 @@ def _case(random, shape, dtype, rounding):
     weights, noise = random.normal(size=len(data.q)), _random_change(random, shape, data)
     shaken = jax.tree.map(lambda a, b: np.asarray(a * (1 + 2 * rounding * b)), data, noise)
     found = [exact(planted, each) for each in (data, shaken)]
-    if any(each is None for each in found):
+    # Where solutions are many, rounding picks one, whose derivative is all rounding too.
+    if any(each is None for each in (*found, exact(planted, planted.data))):
         return None
     right, other = (
         [each.forward(change), *_without_constants(shape, each.reverse(weights))] for each in found

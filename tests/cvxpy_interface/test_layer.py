@@ -42,6 +42,7 @@ def test_values_and_gradients_of_a_batch_with_a_bad_member(softmax, random):
         assert_allclose(found[result.success], wanted[result.success], atol=5e-3)
 
 
+@ON_REQUEST
 def test_hessian_of_a_projection_onto_a_ball():
     x, point = cp.Variable(3), cp.Parameter(3)
     ball = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.norm(x) <= 1])

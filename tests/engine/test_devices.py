@@ -122,6 +122,7 @@ finally:
     assert run_python(both, prefix=own_name).count("devices 2") == 2
 
 
+@ON_REQUEST
 def test_the_accelerators_batches_and_their_derivatives_on_the_cpu(monkeypatch):
     """Lower for the CPU what is otherwise lowered for a GPU or a TPU."""
     monkeypatch.setattr(pool, "by_platform", lambda cpu, other, *args: other(*args))
