@@ -38,6 +38,10 @@ class Face(NamedTuple):
     contradiction: Array
     """See `Polished`."""
 
+    def refused_if(self, doubt: Array) -> "Face":
+        contradiction = jnp.where(doubt, jnp.inf, self.contradiction)
+        return self._replace(known=self.known & ~doubt, contradiction=contradiction)
+
 
 def is_usable(setup: Setup, status: Array) -> Array:
     fixed_budget = (status == RUNNING) & (setup.settings.tol == 0)
@@ -87,16 +91,17 @@ class Sighting(NamedTuple):
         else:
             found = grouped_on_cpu(polish, system.group)(system, tried)
         known = tried & found.exact
-        if composite.model.widened:
-            known &= vouched | ~self._rests_on_rounding(found.at)
         polished = known | (tried & (found.contradiction <= tol))
-        return unknown._replace(
+        face = unknown._replace(
             at=found.at,
             point=select(polished, found.at.point(composite), self.point),
             known=known | (self.usable & (tol == 0)),
             polished=polished,
             contradiction=jnp.where(polished, found.contradiction, jnp.inf),
         )
+        if not composite.model.widened:
+            return face
+        return face.refused_if(tried & ~vouched & self._rests_on_rounding(found.at))
 
     def central_face(self) -> Face:
         """For derivatives that are smoothed. The point to return stays the solution."""

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._admm.penalty import Penalty
 from .._derivative.face import Face, Sighting, is_usable
+from .._derivative.kkt import Estimate
 from .._derivative.rules import differentiate
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
@@ -36,6 +37,8 @@ _MOST_ROUNDS = 5
 _TOLERANCE_FALL = 1e-2  # in each
 _LEAST_TOLERANCE = (1e-12, 1e-6)  # in float64 and float32
 _STEPS_WITH_FACTORS = 1000  # of a round: enough for several Newton finishes
+_MOST_GROWTH = 10  # of the multipliers, after the first round
+_BETTER = 0.03  # of a contradiction: a smaller error shows that it was only the face's
 
 # Without a factorization. docs/differentiation.md says what these leave of the error.
 _MORE_STEPS = 0.6  # of all so far, in each round
@@ -140,8 +143,14 @@ def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> 
     if system.may_iterate:
         settled = ~system.direct & _has_settled(sighting, old, face, progress)
         face = face._replace(known=face.known | settled)
+    if setup.model.widened:
+        # Rows that are meant to be dependent can be made to agree, but only by huge multipliers.
+        earlier = Estimate.of(system.composite, old.first.progress.point)
+        before, now = (at.sizes(face.units).columns for at in (earlier, face.at))
+        face = face.refused_if(again & (now > _MOST_GROWTH * before))
     # If no better point can be had, the data contradict each other by less than the tolerance.
-    contradicted = resumed & ~solved & jnp.isfinite(old.face.contradiction)
+    better = fresh & (progress.residuals.backward < _BETTER * old.face.contradiction)
+    contradicted = resumed & ~solved & ~better & jnp.isfinite(old.face.contradiction)
     stays = ~fresh | (contradicted & ~face.known)
     face = select(stays, old.face._replace(known=old.face.known | contradicted), face)
     return face, fresh & face.usable & ~face.known

@@ -75,6 +75,8 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: An
 
 _call = core.Primitive("with_variant")
 _call.multiple_results = True
+# JAX 0.12 would ask it to expand composite primitives such as `custom_root`. Its lowering does.
+_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 def _bind(function: Flat, variant: _Variant, args: Sequence[Any]) -> list[Array]:

@@ -26,7 +26,7 @@ def relative_error(found, right):
     [
         ("QP, 8 by 12", np.float32),
         pytest.param("QP, 8 by 12", np.float64, marks=ON_REQUEST),
-        pytest.param("minimize, group_lasso", np.float32, marks=ON_REQUEST),
+        pytest.param("minimize, hinge", np.float32, marks=ON_REQUEST),
     ],
 )
 def test_planted_problems(name, dtype):

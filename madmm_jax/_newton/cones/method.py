@@ -2,7 +2,7 @@
 
 Off the central path, a point lies about √μ from the solution. So once the tolerance is met, a few
 steps only centre the iterate, until its projection onto the cone's boundary meets it too. That
-point is as near as μ, and exactly complementary, as derivatives need. Where no solution is
+point is as near as μ, and exactly complementary. Where no solution is
 strictly complementary there may be no such point, and the interior one is the answer.
 """
 
