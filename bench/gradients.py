@@ -135,14 +135,14 @@ def coupled():
     table([row])
 
 
-def _denoised_by_hand(y, weight, steps=20_000):
+def denoised_by_hand(y, weight, steps=20_000):
     """Chambolle and Pock's accelerated method, with no use of the solver but its operator."""
     D = mj.operators.difference(y.shape)
 
     def step(_, state):
         x, ahead, p, tau = state
         p = p + D.mv(ahead).reshape(2, -1) / (8 * tau)
-        p = p * weight / jnp.maximum(jnp.hypot(*p), weight)
+        p = p * weight / jnp.sqrt(jnp.maximum(jnp.sum(p**2, axis=0), weight**2))
         new, theta = (x + tau * (y.ravel() - D.rmv(p.ravel()))) / (1 + tau), (1 + tau) ** -0.5
         return new, new + theta * (new - x), p, tau * theta
 
@@ -156,7 +156,7 @@ def denoising():
 
     clean = skimage.img_as_float(skimage.data.camera())[::2, ::2]
     y = np.float32(clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape))
-    by_hand, rows = jax.jit(functools.partial(_denoised_by_hand, y.astype(float))), []
+    by_hand, rows = jax.jit(functools.partial(denoised_by_hand, y.astype(float))), []
 
     def image(weight):
         tv = mj.prox.group_lasso(weight, axis=0), mj.operators.difference(y.shape)
@@ -166,11 +166,11 @@ def denoising():
         return jnp.sum((image(weight) - np.float32(clean)) ** 2) / 2
 
     alone, both, of_image = map(jax.jit, (loss, jax.value_and_grad(loss), jax.jacfwd(image)))
-    for weight in np.float32([0.02, 0.05, 0.1, 0.2]):
+    for weight in np.float32([0.01, 0.02, 0.05, 0.08, 0.1, 0.2]):
         above, below = (by_hand(float(weight) + h) for h in (1e-6, -1e-6))
         right = (above - below) / 2e-6
         gradient = np.vdot((above + below) / 2 - clean, right)
-        first, second = (timed(lambda f=f, w=weight: f(w), 3, 15) for f in (alone, both))
+        first, second = (timed(lambda f=f, w=weight: f(w), 7, 15) for f in (alone, both))
         miss = np.linalg.norm(of_image(weight) - right) / np.linalg.norm(right)
         rows.append(
             {

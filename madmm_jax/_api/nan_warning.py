@@ -9,7 +9,7 @@ from jax import Array
 
 from .._model.solution import Result, Status
 from .._tools.compile import is_eager, is_staging
-from .._tools.faults import UNKNOWN_FACE, Fault
+from .._tools.faults import Fault
 from .._tools.observe import Observers, observe
 from .._tools.tree import is_inexact, is_traced
 
@@ -43,11 +43,11 @@ class _Witness:
     was_given_nan = False
 
     def see_outcome(self, arrays: Sequence[Array]) -> None:
-        statuses, codes = map(np.asarray, arrays)
+        statuses, no_face = map(np.asarray, arrays)
         failed = set(statuses.ravel().tolist()) - {Status.SOLVED, Status.INACCURATE}
         if failed:
             self.reason = _FAILED.format(status=Status(min(failed)))
-        elif np.any(codes == UNKNOWN_FACE):
+        elif no_face.any():
             self.reason = _NO_FACE
 
     def see_incoming(self, arrays: Sequence[Array]) -> None:
@@ -71,5 +71,5 @@ def with_nan_warning(
     witness = _Witness()
     incoming, outgoing = witness.see_incoming, witness.see_outgoing
     result, fault = solve(observe(arguments, Observers(None, incoming, outgoing), _may_move))
-    observe((result.status, fault.code), Observers(witness.see_outcome), lambda _: True)
+    observe((result.status, fault.no_face), Observers(witness.see_outcome), lambda _: True)
     return observe(result, Observers(None, outgoing, incoming), _may_move), fault

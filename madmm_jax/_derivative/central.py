@@ -55,27 +55,19 @@ def centre(system: Sensitivity, wanted: Array) -> Polished:
         return (error <= enough) | (step.least_squares & (error <= _ENOUGH_IN_LEAST_SQUARES))
 
     def advance(old: _State) -> _State:
-        y, z = (
-            a + old.share * (b - a) for a, b in zip(old.origin[:2], old.target[:2], strict=True)
-        )
+        y = old.origin.y + old.share * (old.target.y - old.origin.y)
+        z = old.origin.z + old.share * (old.target.z - old.origin.z)
         at = Estimate.near(composite, y, z, units.step)
         residuals = at.residuals(composite)
         error = units.residual_norm(residuals) / size
         accepted = error <= (1 - _DESCENT * old.share) * old.error
         crawls = error > _CRAWL * old.error
         best, error, origin = select(accepted, (at, error, old.origin._replace(y=y, z=z)), old[:3])
-        share, steps, trials = (
-            jnp.where(accepted, 1, old.share / 2),
-            old.steps + accepted,
-            old.trials + 1,
-        )
-        going = (
-            wanted
-            & (error > exact)
-            & ~(crawls & is_enough(error, old.target))
-            & (share > _SHORTEST)
-        )
-        going &= (steps < _MOST_STEPS) & (trials < _MOST_TRIALS)
+        share = jnp.where(accepted, 1, old.share / 2)
+        steps, trials = old.steps + accepted, old.trials + 1
+        done = ~(error > exact) | (crawls & is_enough(error, old.target))
+        hopeful = (share > _SHORTEST) & (steps < _MOST_STEPS) & (trials < _MOST_TRIALS)
+        going = wanted & ~done & hopeful
         # It is held to the largest residual, which may be far below their norm.
         goal = units.residual_size(residuals) * jnp.clip(error, 1e-4, 1e-2)
 

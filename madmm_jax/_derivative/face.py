@@ -118,13 +118,14 @@ class Sighting(NamedTuple):
         own = jnp.maximum(length, self.system.units.force)
         return epsilon(model.user_dtype) * force > _MOST_ROUNDED_FORCE * own
 
+    def error(self, at: Estimate) -> Array:
+        """The KKT residual's Euclidean norm, which one slow entry among many does not hold up."""
+        return self.system.units.residual_norm(at.residuals(self.system.composite))
+
     def jacobian_change(self, old: Estimate, new: Estimate) -> Array:
         """Of the prox, along a random direction, over the smaller of what it keeps and removes."""
-        composite, step, rows = (
-            self.system.composite,
-            self.system.units.step,
-            self.system.units.rows,
-        )
+        composite, units = self.system.composite, self.system.units
+        step, rows = units.step, units.rows
         direction = noise(len(step), step.dtype)
 
         def excess(z: Array) -> Array:

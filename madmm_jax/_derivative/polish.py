@@ -1,7 +1,7 @@
 """Newton's method on the KKT equations, from a point that meets the tolerance down to rounding.
 
 Near a solution it finds the active face and the point on it. On a wrong face it cannot converge,
-so its success is also the proof that the face is the right one.
+so its success shows that the face is right, for data within the backward error that is left.
 """
 
 from typing import NamedTuple
@@ -77,13 +77,9 @@ def polish(system: Sensitivity, wanted: Array) -> Polished:
     size = jnp.maximum(*sizes)
 
     def is_exact(residuals: Pair, error: Array, old: _State) -> tuple[Array, Array]:
-        short, stalled = (
-            old.step.length <= _SHORT * size,
-            (error > old.error / 2) & (error < 2 * old.error),
-        )
-        allowed = jnp.where(
-            short, jnp.array(by_precision(dtype, *_EXACT_AFTER_A_SHORT_STEP), dtype), exact
-        )
+        stalled = (error > old.error / 2) & (error < 2 * old.error)
+        after_short = jnp.array(by_precision(dtype, *_EXACT_AFTER_A_SHORT_STEP), dtype)
+        allowed = jnp.where(old.step.length <= _SHORT * size, after_short, exact)
         allowed = jnp.where(stalled, by_precision(dtype, *_EXACT_IF_STALLED), allowed)
         # Where phi is very steep, the rounding of y alone leaves a larger error.
         still = stalled & ~old.step.least_squares & (old.step.length <= allowed * size)

@@ -22,7 +22,6 @@ from .._linear.iterative import ConjugateGradients
 from .._linear.sparse import SparseSolver
 from .._linear.system import LinearSolver
 from .._newton.composite import Composite
-from .._tools import lapack
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
 from .._tools.reductions import peak, peaks, totals
@@ -39,6 +38,7 @@ _ROUNDINGS = 10  # of the solution, below which no residual is asked to fall
 _STEPS_BEFORE_LENIENCE = 7
 _ROUGH_RESIDUAL = 0.3  # of `Goal.error`, in the Euclidean norm
 _GROUP = 32  # small systems of a batch that a CPU takes at once; 128 were no faster
+_SMALL_ORDER = 64
 
 # On total variation, many rough solves took a third of the products that a few fine ones did.
 _CG = ConjugateGradients(tolerance=0.1)
@@ -63,8 +63,14 @@ _DOUBLE = _Tuning(1e7, 1e-9, 1e-6, 1e3, 1e-5, 60)
 # Rows that differ only by the rounding of float32 data must count as dependent.
 _WIDENED = _Tuning(1e6, 1e-9, 1e-4, 1e3, 1e-3, 60)
 _DOUBLE_WITH_CG = _Tuning(1e3, 1e-8, 1e-4, 1, 1e-3, 150)
+# Tried first. On total variation with a small weight it needs 40% of the products.
+_QUICK_WITH_CG = _DOUBLE_WITH_CG._replace(penalty=1e2, most_steps=_STEPS_BEFORE_LENIENCE + 1)
 _SINGLE = _Tuning(1e2, 1e-4, 1e-2, 10, 1e-2, 60)
 _SINGLE_WITH_CG = _Tuning(1e2, 1e-4, 1e-2, 1, 1e-2, 150)
+
+
+def _either(condition: Array, first: _Tuning, second: _Tuning, dtype: np.dtype) -> _Tuning:
+    return _Tuning(*jnp.where(condition, *np.array([first, second], dtype)))
 
 
 def solver_of(composite: Composite, backward: str) -> LinearSolver:
@@ -103,11 +109,13 @@ class Sensitivity(Tree):
     direct: Array
     """Whether the solver factors the system."""
     solver: LinearSolver = static()
+    quick: Array | None = None
+    """Whether this is the first of two attempts with conjugate gradients."""
 
     @property
     def group(self) -> int:
         """How many members of a batch a CPU should take at once."""
-        return _GROUP if self.composite.size <= lapack.SMALL_ORDER else 1
+        return _GROUP if self.composite.size <= _SMALL_ORDER else 1
 
     @property
     def may_iterate(self) -> bool:
@@ -120,8 +128,10 @@ class Sensitivity(Tree):
         both = _SINGLE, _SINGLE_WITH_CG
         if model.dtype == jnp.float64:
             both = _WIDENED if model.widened else _DOUBLE, _DOUBLE_WITH_CG
+        if self.quick is not None:
+            return _either(self.quick, _QUICK_WITH_CG, both[1], model.dtype)
         if isinstance(self.solver, SparseSolver):  # only its pattern tells whether it is factored
-            return _Tuning(*jnp.where(self.direct, *np.array(both, model.dtype)))
+            return _either(self.direct, *both, model.dtype)
         return both[isinstance(self.solver, ConjugateGradients)]
 
     @property
@@ -145,25 +155,27 @@ class Sensitivity(Tree):
     @jax.jit
     def solve(self, rhs: Pair, goal: Goal, wanted: Array) -> Solved:
         """dy and dλ, for a and b. No steps are taken unless they are `wanted`."""
-        penalty, regularized = self.penalty, self._regularized()
+        factored = None if isinstance(self.solver, ConjugateGradients) else self._regularized()
 
-        def at_step(step: Array) -> Solved:
-            return _iterate(self, _Equations.of(self, step, regularized), rhs, goal, wanted)
+        def attempt(first: Array) -> Solved:
+            if factored is None:
+                system = self._replace(quick=first)
+                equations = _Equations.of(system, 1 / system.penalty, system._regularized())
+                return _iterate(system, equations, rhs, goal, wanted)
+            # The prox's Jacobian has more digits at the mild step than at the Newton matrix's own.
+            # But at a kink, rounding may put the two on different faces; then the latter serves.
+            step = jnp.where(first, self.units.step, 1 / self.penalty)
+            return _iterate(self, _Equations.of(self, step, factored), rhs, goal, wanted)
 
-        if isinstance(self.solver, ConjugateGradients):
-            return at_step(1 / penalty)
-
-        # The prox's Jacobian has more digits at the mild step than at the Newton matrix's own. But
-        # at a kink, rounding may put the two on different faces, and then the latter must serve.
-        def attempt(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
-            mild = self.direct & (state[0] == 0)
-            return state[0] + 1, at_step(jnp.where(mild, self.units.step, 1 / penalty))
+        def advance(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
+            return state[0] - 1, attempt(state[0] == 2)
 
         def going(state: tuple[Array, Solved]) -> Array:
-            return wanted & ~state[1].converged & (state[0] < 1 + self.direct)
+            return wanted & ~state[1].converged & (state[0] > 0)
 
-        first = Solved(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
-        return jax.lax.while_loop(going, attempt, (jnp.int32(0), first))[1]
+        twice = self.direct if factored else goal.error > 0
+        none = Solved(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
+        return jax.lax.while_loop(going, advance, (jnp.int32(1) + twice, none))[1]
 
 
 class _Equations(NamedTuple):
@@ -267,10 +279,8 @@ def _iterate(
         # After a drift, start afresh on the part of the right-hand side that could be met.
         rhs = jnp.where(drifts, old.rhs - old.residual, old.rhs)
         plain, move, solution = select(drifts, (zero,) * 3, (plain, move, old.solution + move))
-        residual, steps = (
-            jnp.where(drifts, rhs, old.residual - equations.product(move)),
-            old.steps + 1,
-        )
+        residual = jnp.where(drifts, rhs, old.residual - equations.product(move))
+        steps = old.steps + 1
         met = is_met(solution, residual, steps)
         if system.may_iterate:
             met |= is_near(solution, move, residual, steps)

@@ -29,7 +29,8 @@ from .._tools.tree import select
 from .._tools.vectors import join
 from .._verdict.certificates import RUNNING
 from .._verdict.progress import Progress
-from . import handover, loop, pool
+from . import loop, pool
+from .handover import STEPS_BEFORE_CG
 from .loop import Course, Outcome
 from .start import has_point, resumed_at
 
@@ -43,9 +44,9 @@ _BETTER = 0.03  # of a contradiction: a smaller error shows that it was only the
 # Without a factorization. docs/differentiation.md says what these leave of the error.
 _MORE_STEPS = 0.6  # of all so far, in each round
 _MORE_STEPS_WITH_CG = 0.2  # ten of its steps count as one, but may take as long as three
-_LEAST_STEPS = 100
+_LEAST_STEPS = 50
 _STEPS_BEFORE_A_FINISH = 20
-_PROGRESS = 0.7  # the distance must fall to this share, or a still Jacobian shows nothing
+_PROGRESS = 0.7  # the KKT residual must fall to this share, or a still Jacobian shows nothing
 _SETTLED = 1e-2  # the Jacobian's change in a round
 _SETTLED_IF_DEAR = 0.3  # that of total variation keeps changing by 0.1 to 0.2, to little effect
 _DEAR = 5e6  # steps times variables: about a quarter of a second
@@ -94,26 +95,30 @@ class _Round(NamedTuple):
     first: Outcome
     """That of the user's own solve."""
     face: Face
-    distance: Array
-    """That of the last round's point from a solution."""
+
+
+def _more_steps(taken: Array) -> Array:
+    share = jnp.where(taken < STEPS_BEFORE_CG, _MORE_STEPS, _MORE_STEPS_WITH_CG)
+    return jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), _LEAST_STEPS)
 
 
 def _settings(setup: Setup, old: _Round, direct: Array) -> Settings:
     settings, taken = setup.settings, old.course.progress.steps
     least = jnp.minimum(settings.tol, by_precision(setup.model.dtype, *_LEAST_TOLERANCE))
     tol = jnp.maximum(settings.tol * _TOLERANCE_FALL ** old.number.astype(least.dtype), least)
-    share = jnp.where(taken < handover.STEPS_BEFORE_CG, _MORE_STEPS, _MORE_STEPS_WITH_CG)
-    more = jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), _LEAST_STEPS)
-    steps = jnp.where(direct, _STEPS_WITH_FACTORS, taken + more)
+    steps = jnp.where(direct, _STEPS_WITH_FACTORS, taken + _more_steps(taken))
     return select(old.number > 0, settings._replace(tol=tol, max_iter=steps), settings)
 
 
-def _resumed(course: Course, last: Outcome, direct: Array, wanted: Array) -> Course:
-    """With factors it starts afresh, for an early finish. Without, its steps count on."""
+def _resumed(course: Course, last: Outcome, direct: Array, early: Array, wanted: Array) -> Course:
+    """With factors it starts afresh, for a prompt finish. Without, its steps count on.
+
+    An `early` round then takes only ADMM steps: Newton-CG steps could cost several solves.
+    """
     point, state = last.progress.point, course.admm
     status = jnp.where(wanted, RUNNING, jnp.int32(Status.MAX_ITER))
     steps = jnp.where(direct, 0, last.progress.steps_taken)
-    pause = jnp.maximum(steps + _STEPS_BEFORE_A_FINISH, handover.STEPS_BEFORE_CG)
+    pause = steps + jnp.where(early, _more_steps(steps), _STEPS_BEFORE_A_FINISH)
     state = resumed_at(state, join(point.w, point.x))._replace(
         progress=state.progress._replace(point=point, status=status, steps=steps),
         pace=select(direct, state.pace, state.pace.until(pause)),
@@ -125,7 +130,8 @@ def _resumed(course: Course, last: Outcome, direct: Array, wanted: Array) -> Cou
 def _has_settled(sighting: Sighting, old: _Round, face: Face, progress: Progress) -> Array:
     """Whether a face that no Newton step has proved can be trusted."""
     solved, residuals = progress.status == int(Status.SOLVED), progress.residuals
-    advanced = solved | residuals.at_rounding | (residuals.distance <= _PROGRESS * old.distance)
+    before, now = (sighting.error(at) for at in (old.face.at, face.at))
+    advanced = solved | residuals.at_rounding | (now <= _PROGRESS * before)
     # Where steps are cheap, or gain digits fast, it pays to wait for a face that is quite still.
     work = progress.steps_taken.astype(residuals.distance.dtype) * len(progress.point.w)
     dear = (~solved & (work > _DEAR)) | (old.number == _MOST_ROUNDS - 1)
@@ -165,14 +171,15 @@ def _solve_to_a_face(setup: Setup, course: Course) -> tuple[Outcome, Face]:
         outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.course)
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
         face, hopeful = _next_face(setup, old, progress, is_usable(setup, first.progress.status))
-        onward = _resumed(course, outcome, direct, hopeful)
-        return _Round(old.number + 1, onward, first, face, progress.residuals.distance)
+        steps = jnp.where(old.number < 2, first.progress.steps_taken, progress.steps_taken)
+        onward = _resumed(course, outcome, direct, steps < STEPS_BEFORE_CG, hopeful)
+        return _Round(old.number + 1, onward, first, face)
 
     def going(state: _Round) -> Array:
         finished = in_every_member(state.course.phase == loop.DONE)
         return (state.number == 0) | (~finished & (state.number < _MOST_ROUNDS))
 
-    blank = jax.tree.map(jnp.zeros_like, (start.unknown_face(), course.admm.penalty.sigma))
-    first = with_members_of(setup, (course, Outcome.of(course), *blank))
+    blank = jax.tree.map(jnp.zeros_like, start.unknown_face())
+    first = with_members_of(setup, (course, Outcome.of(course), blank))
     last = jax.lax.while_loop(going, advance, _Round(jnp.int32(0), *first))
     return last.first, last.face

@@ -8,7 +8,7 @@ from .._geometry.setup import Setup
 from .._tools.arrays import full_precision
 from .._tools.closure import in_precision
 from .._tools.compile import compiled, is_eager
-from .._tools.faults import UNKNOWN_FACE, Fault, on_host
+from .._tools.faults import Fault, on_host
 from .._tools.tree import Tree, static
 from . import derivative, loop, pool
 from .job import Task, begin, ready, report
@@ -20,8 +20,7 @@ def solve(task: Task) -> tuple[Tree, Fault]:
     """The whole solve, as one pure function with derivatives."""
     model, setup, course, fault = begin(task.job())
     outcome, point, objective, no_face = derivative.solve(model, setup, course)
-    fault = fault._replace(code=jax.numpy.where(no_face, UNKNOWN_FACE, fault.code))
-    return task.result(report(setup, outcome, point, objective), fault)
+    return task.result(report(setup, outcome, point, objective), fault._replace(no_face=no_face))
 
 
 class _Paused(NamedTuple):

@@ -23,7 +23,7 @@ from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Setup
 from .._model.solution import Status
 from .._tools.arrays import full_precision
-from .._tools.batch import axes, map_in_groups, take, unbatched_on_cpu
+from .._tools.batch import axes, map_in_groups, spread, take, unbatched_on_cpu
 from .._tools.platform import by_platform
 from .._tools.tree import select
 from .._verdict.certificates import RUNNING
@@ -69,10 +69,7 @@ def _run(setup: Setup, course: Course) -> Outcome:
 
 @_run.def_vmap
 def _run_members(size: int, batched: list[Any], setup: Setup, course: Course) -> Any:
-    def spread(leaf: Array, has_members: bool) -> Array:
-        return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
-
-    marks, courses = batched[0], jax.tree.map(spread, course, batched[1])
+    marks, courses = batched[0], spread(course, batched[1], size)
 
     def on_cpu(setup: Setup, courses: Course) -> Outcome:
         # A further `vmap` around this one runs a batch for each of its own members.

@@ -24,25 +24,13 @@ def axes(batched: T) -> T:
     return jax.tree.map(lambda has: 0 if has else None, batched)
 
 
-def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """Under `vmap` on a CPU, loop over a batch of first arguments. A shared one is left alone."""
-    wrapped = custom_vmap(function)
+def spread(tree: T, batched: T, size: int) -> T:
+    """With a batch in every leaf."""
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *args: ArrayTree) -> tuple[T, Any]:
-        marks = tuple(batched)
-        together = jax.vmap(function, in_axes=axes(marks))
+    def of_leaf(leaf: Array, has_members: bool) -> Array:
+        return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
-        def in_turn(*args: ArrayTree) -> T:
-            return jax.lax.map(lambda i: wrapped(*take(args, marks, i)), jnp.arange(size))
-
-        if any(jax.tree.leaves(marks[0])):
-            out = jax.lax.platform_dependent(*args, cpu=in_turn, default=together)
-        else:
-            out = together(*args)
-        return out, jax.tree.map(lambda _: True, out)
-
-    return wrapped
+    return jax.tree.map(of_leaf, tree, batched)
 
 
 def map_in_groups(function: Callable[[Array], T], size: int, most: int) -> T:
@@ -57,11 +45,9 @@ def map_in_groups(function: Callable[[Array], T], size: int, most: int) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[:size], results)
 
 
-def grouped_on_cpu(function: Callable[..., T], most: int) -> Callable[..., T]:
-    """Under `vmap` on a CPU, take at most so many first arguments at a time.
-
-    A group fits the cache, and its loops wait only for its own slowest member.
-    """
+def _split_on_cpu(
+    function: Callable[..., T], most: int, choose: Callable[..., T]
+) -> Callable[..., T]:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
@@ -74,13 +60,30 @@ def grouped_on_cpu(function: Callable[..., T], most: int) -> Callable[..., T]:
                 return jax.lax.map(lambda i: wrapped(*take(args, marks, i)), jnp.arange(size))
             return map_in_groups(lambda index: together(*take(args, marks, index)), size, most)
 
-        if size <= most or not any(jax.tree.leaves(marks[0])):
+        if (most > 1 and size <= most) or not any(jax.tree.leaves(marks[0])):
             out = together(*args)
         else:
-            out = by_platform(in_groups, together, *args)
+            out = choose(in_groups, together, *args)
         return out, jax.tree.map(lambda _: True, out)
 
-    return jax.jit(wrapped)
+    return wrapped
+
+
+def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap` on a CPU, loop over a batch of first arguments. A shared one is left alone."""
+
+    def choose(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: ArrayTree) -> T:
+        return jax.lax.platform_dependent(*args, cpu=on_cpu, default=elsewhere)
+
+    return _split_on_cpu(function, 1, choose)
+
+
+def grouped_on_cpu(function: Callable[..., T], most: int) -> Callable[..., T]:
+    """Likewise, so many at a time, for a function that is too long to trace for each platform.
+
+    A group fits the cache, and its loops wait only for its own slowest member.
+    """
+    return jax.jit(_split_on_cpu(function, most, by_platform))
 
 
 @custom_vmap
@@ -93,13 +96,9 @@ def with_members_of(model: ArrayTree, tree: T) -> T:
 
 
 @with_members_of.def_vmap
-def _spread(size: int, batched: list[Any], model: ArrayTree, tree: T) -> tuple[T, Any]:
-    def spread(leaf: Array, has_members: bool) -> Array:
-        return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
-
-    return with_members_of(model, jax.tree.map(spread, tree, batched[1])), jax.tree.map(
-        lambda _: True, tree
-    )
+def _all_batched(size: int, batched: list[Any], model: ArrayTree, tree: T) -> tuple[T, Any]:
+    marks = jax.tree.map(lambda _: True, tree)
+    return with_members_of(model, spread(tree, batched[1], size)), marks
 
 
 def _over_members(reduce: Callable[..., Array]) -> Callable[[Array], Array]:

@@ -16,9 +16,6 @@ from .tree import Tree, is_traced, static
 Check = tuple[str, Any]
 """A message that names an argument, and whether the argument is fine."""
 
-UNKNOWN_FACE = -2
-"""The code of a solve that passed its checks, but whose derivative has no face to be taken on."""
-
 
 class Fault(Tree):
     """The first of some checks that failed: its position counted from 1, or 0 if all passed."""
@@ -27,6 +24,8 @@ class Fault(Tree):
     messages: tuple[str, ...] = static()
     warning: str = static(default="")
     """The message of the code -1."""
+    no_face: Array | None = None
+    """Whether a derivative was asked of a solution whose active face could not be found."""
 
     @staticmethod
     def first(checks: Iterable[Check]) -> "Fault":
@@ -39,7 +38,7 @@ class Fault(Tree):
     def or_warning(self, message: str, fine: Any) -> "Fault":
         """Add one last check, which only warns."""
         code = jnp.where((self.code > 0) | fine, self.code, -1)
-        return Fault(code, self.messages, message)
+        return self._replace(code=code, warning=message)
 
     def raise_if_visible(self) -> None:
         position = 0 if is_traced(self.code) else max(on_host(self.code).flat)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import madmm_jax as mj
 from bench.derivatives.trials import allowed_error, trial
+from bench.gradients import denoised_by_hand
 from madmm_jax import prox
 from madmm_jax.cvxpy import layer
 
@@ -111,21 +112,9 @@ def test_the_weight_of_total_variation_without_a_factorization():
         image = np.float32(y)
         return mj.minimize(lambda x: jnp.sum((x - image) ** 2) / 2, image, [tv]).x
 
-    def by_hand(weight):
-        D = mj.operators.difference(y.shape)
+    def error(image):
+        return jnp.sum((image - clean) ** 2)
 
-        def step(_, state):
-            x, ahead, p, tau = state
-            p = p + D.mv(ahead).reshape(2, -1) / (8 * tau)
-            p = p * weight / jnp.sqrt(jnp.maximum(jnp.sum(p**2, axis=0), weight**2))
-            new, theta = (x + tau * (y.ravel() - D.rmv(p.ravel()))) / (1 + tau), (1 + tau) ** -0.5
-            return new, new + theta * (new - x), p, tau * theta
-
-        first = y.ravel(), y.ravel(), jnp.zeros((2, y.size)), jnp.ones(())
-        return jax.lax.fori_loop(0, 3000, step, first)[0].reshape(y.shape)
-
-    def gradient(denoise):
-        return jax.jit(jax.grad(lambda weight: jnp.sum((denoise(weight) - clean) ** 2)))
-
-    right = jax.jacfwd(lambda weight: jnp.sum((by_hand(weight) - clean) ** 2))(0.05)
-    assert gradient(solved)(np.float32(0.05)) == pytest.approx(float(right), rel=2e-3)
+    right = jax.jacfwd(lambda weight: error(denoised_by_hand(y, weight, 3000)))(0.05)
+    found = jax.jit(jax.grad(lambda weight: error(solved(weight))))(np.float32(0.05))
+    assert found == pytest.approx(float(right), rel=2e-3)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 
 import madmm_jax as mj
@@ -161,3 +162,16 @@ def test_second_derivatives_through_minimize():
 
     found = jax.jit(jax.value_and_grad(jax.grad(chosen)))(0.7)
     assert_allclose(found, jax.value_and_grad(jax.grad(central))(0.7), rtol=1e-6)
+
+
+@ON_REQUEST
+def test_a_loss_that_is_defined_only_in_the_set():
+    """At the central point of `x log x - c x` over x >= 0, `log x + 1 - c = μ / x`."""
+    c, mu = np.array([-6.0, 0, 2]), 0.01
+
+    def solved(c):
+        phi = lambda x: jnp.sum(x * jnp.log(x)) - c @ x  # noqa: E731
+        return mj.minimize(phi, np.ones(3), [prox.nonneg()], smoothing=mu).x
+
+    x = mu / scipy.special.lambertw(mu * np.exp(1 - c)).real
+    assert_allclose(jax.jacfwd(solved)(c), np.diag(x**2 / (x + mu)), atol=1e-9)

@@ -9,34 +9,35 @@ import pytest
 import madmm_jax as mj
 from madmm_jax._api.nan_warning import with_nan_warning
 from madmm_jax._model.solution import Result
-from madmm_jax._tools.faults import UNKNOWN_FACE, Fault
+from madmm_jax._tools.faults import Fault
 from madmm_jax.cvxpy import layer
 
 from ..on_request import ON_REQUEST
 
 
-def stand_in(status, code=0):
+def stand_in(status, no_face=False):
     """A solve that compiles at once, and whose derivative is NaN below zero."""
 
     def solve(x):
         zero = jnp.zeros(())
         result = Result(jnp.sqrt(x), zero, jnp.int32(status), zero, zero, zero)
-        return result, Fault(jnp.int32(code), ())
+        fault = Fault(jnp.int32(0), (), no_face=jnp.array(no_face))
+        return result, fault.or_warning("must not hide the reason", False)
 
     return lambda x: with_nan_warning(solve, x)[0].objective
 
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd, jax.jacrev, jax.hessian])
 @pytest.mark.parametrize(
-    ("status", "code", "reason"),
+    ("status", "no_face", "reason"),
     [
-        (mj.Status.MAX_ITER, 0, "MAX_ITER.*larger max_iter"),
-        (mj.Status.SOLVED, UNKNOWN_FACE, "which constraints are active.*smoothing="),
-        (mj.Status.SOLVED, 0, "could not be solved.*backward_tol"),
+        (mj.Status.MAX_ITER, False, "MAX_ITER.*larger max_iter"),
+        (mj.Status.SOLVED, True, "which constraints are active.*smoothing="),
+        (mj.Status.SOLVED, False, "could not be solved.*backward_tol"),
     ],
 )
-def test_each_reason_in_each_mode(mode, status, code, reason):
-    derivative = mode(stand_in(status, code))
+def test_each_reason_in_each_mode(mode, status, no_face, reason):
+    derivative = mode(stand_in(status, no_face))
     with pytest.warns(RuntimeWarning, match=reason):
         assert np.isnan(derivative(-1.0))
     with pytest.warns(RuntimeWarning, match=reason):
