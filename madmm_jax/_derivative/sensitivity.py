@@ -65,11 +65,13 @@ _WIDENED = _Tuning(1e6, 1e-9, 1e-4, 1e3, 1e-3, 60)
 _DOUBLE_WITH_CG = _Tuning(1e3, 1e-8, 1e-4, 1, 1e-3, 150)
 # Tried first. On total variation with a small weight it needs 40% of the products.
 _QUICK_WITH_CG = _DOUBLE_WITH_CG._replace(penalty=1e2, most_steps=_STEPS_BEFORE_LENIENCE + 1)
+# A sparse factorization does not pivot, and on degenerate LPs needs this much damping to be stable.
+_STABLE_DAMPING = 1e-6
 _SINGLE = _Tuning(1e2, 1e-4, 1e-2, 10, 1e-2, 60)
 _SINGLE_WITH_CG = _Tuning(1e2, 1e-4, 1e-2, 1, 1e-2, 150)
 
 
-def _either(condition: Array, first: _Tuning, second: _Tuning, dtype: np.dtype) -> _Tuning:
+def _either(condition: Array | bool, first: _Tuning, second: _Tuning, dtype: np.dtype) -> _Tuning:
     return _Tuning(*jnp.where(condition, *np.array([first, second], dtype)))
 
 
@@ -109,8 +111,8 @@ class Sensitivity(Tree):
     direct: Array
     """Whether the solver factors the system."""
     solver: LinearSolver = static()
-    quick: Array | None = None
-    """Whether this is the first of two attempts with conjugate gradients."""
+    attempt: Array | int = 0
+    """Counted from 0. The solvers that have no costly factor to keep change their tuning by it."""
 
     @property
     def group(self) -> int:
@@ -128,11 +130,13 @@ class Sensitivity(Tree):
         both = _SINGLE, _SINGLE_WITH_CG
         if model.dtype == jnp.float64:
             both = _WIDENED if model.widened else _DOUBLE, _DOUBLE_WITH_CG
-        if self.quick is not None:
-            return _either(self.quick, _QUICK_WITH_CG, both[1], model.dtype)
-        if isinstance(self.solver, SparseSolver):  # only its pattern tells whether it is factored
-            return _either(self.direct, *both, model.dtype)
-        return both[isinstance(self.solver, ConjugateGradients)]
+        if isinstance(self.solver, ConjugateGradients):
+            return _either(self.attempt == 0, _QUICK_WITH_CG, both[1], model.dtype)
+        if not isinstance(self.solver, SparseSolver):
+            return both[0]
+        tuning = _either(self.direct, *both, model.dtype)  # only its pattern tells which it is
+        stable = jnp.maximum(tuning.damping, _STABLE_DAMPING)
+        return tuning._replace(damping=jnp.where(self.attempt == 2, stable, tuning.damping))
 
     @property
     def penalty(self) -> Array:
@@ -155,27 +159,25 @@ class Sensitivity(Tree):
     @jax.jit
     def solve(self, rhs: Pair, goal: Goal, wanted: Array) -> Solved:
         """dy and dλ, for a and b. No steps are taken unless they are `wanted`."""
-        factored = None if isinstance(self.solver, ConjugateGradients) else self._regularized()
-
-        def attempt(first: Array) -> Solved:
-            if factored is None:
-                system = self._replace(quick=first)
-                equations = _Equations.of(system, 1 / system.penalty, system._regularized())
-                return _iterate(system, equations, rhs, goal, wanted)
-            # The prox's Jacobian has more digits at the mild step than at the Newton matrix's own.
-            # But at a kink, rounding may put the two on different faces; then the latter serves.
-            step = jnp.where(first, self.units.step, 1 / self.penalty)
-            return _iterate(self, _Equations.of(self, step, factored), rhs, goal, wanted)
+        kept = None if self.may_iterate else self._regularized()
 
         def advance(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
-            return state[0] - 1, attempt(state[0] == 2)
+            system = self._replace(attempt=state[0])
+            # The prox's Jacobian has more digits at the mild step than at the Newton matrix's own.
+            # But at a kink, rounding may put the two on different faces; then the latter serves.
+            mild = self.direct & (system.attempt != 1)
+            step = jnp.where(mild, self.units.step, 1 / system.penalty)
+            equations = _Equations.of(system, step, kept or system._regularized())
+            return state[0] + 1, _iterate(system, equations, rhs, goal, wanted)
 
         def going(state: tuple[Array, Solved]) -> Array:
-            return wanted & ~state[1].converged & (state[0] > 0)
+            return wanted & ~state[1].converged & (state[0] < 2 + (self.direct & self.may_iterate))
 
-        twice = self.direct if factored else goal.error > 0
+        # Without factors only a rough answer is worth a quick attempt.
+        is_cg = isinstance(self.solver, ConjugateGradients)
+        first = jnp.int32(~self.direct & ~(is_cg & (jnp.asarray(goal.error) > 0)))
         none = Solved(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
-        return jax.lax.while_loop(going, advance, (jnp.int32(1) + twice, none))[1]
+        return jax.lax.while_loop(going, advance, (first, none))[1]
 
 
 class _Equations(NamedTuple):

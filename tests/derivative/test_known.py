@@ -10,9 +10,11 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import madmm_jax as mj
+from bench import peers
 from bench.derivatives.trials import allowed_error, trial
 from bench.gradients import denoised_by_hand
 from madmm_jax import prox
+from madmm_jax._cli.qp_files import read_program
 from madmm_jax.cvxpy import layer
 
 from ..on_request import ON_REQUEST
@@ -118,3 +120,17 @@ def test_the_weight_of_total_variation_without_a_factorization():
     right = jax.jacfwd(lambda weight: error(denoised_by_hand(y, weight, 3000)))(0.05)
     found = jax.jit(jax.grad(lambda weight: error(solved(weight))))(np.float32(0.05))
     assert found == pytest.approx(float(right), rel=2e-3)
+
+
+@ON_REQUEST
+def test_a_degenerate_public_qp_whose_sparse_factor_needs_damping(data):
+    """P x is unique where x is not. The reference is a difference of two solves by Clarabel."""
+    P, q, A, l, u = read_program(data / "maros_meszaros" / "QSHARE1B.mat")[:5]
+
+    def by_clarabel(q):
+        return peers.clarabel(P, q, A, l, u, 1e-11)()[0]
+
+    change = P @ (np.random.default_rng(0).normal(size=len(q)) * (abs(by_clarabel(q)) + 1e-3))
+    right = (by_clarabel(q + 1e-3 * change) - by_clarabel(q - 1e-3 * change)) / 2e-3
+    found = jax.jvp(lambda q: mj.solve_qp(P, q, A, l, u).x, (q,), (change,))[1]
+    assert relative_error(P @ found, P @ right) < 1e-4
