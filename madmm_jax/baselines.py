@@ -14,8 +14,7 @@ from jax import Array
 
 from ._admm.step import Iterate, Step
 from ._admm.subproblem import minimizer
-from ._api.solve import make_job
-from ._engine import driver
+from ._api.solve import make_job, run
 from ._geometry.bounds import bounds_of
 from ._geometry.setup import Setup
 from ._model.describe import describe
@@ -103,10 +102,9 @@ def _solve(
     options = Options(
         plain=True, history=history_length(history, max_iter), ergodic=ergodic, method=method
     )
-    numbers = Numbers(tau, sigma, tol, max_iter)
-    solution, fault = driver.run(make_job(describe(problem), options, numbers, proximal=proximal))
-    fault.raise_if_visible()
-    return solution  # type: ignore[return-value]
+    return run(
+        make_job(describe(problem), options, Numbers(tau, sigma, tol, max_iter), proximal=proximal)
+    )
 
 
 def _hong_step(setup: Setup, σ: Array, loosen: Array, diminishing: bool) -> Step:

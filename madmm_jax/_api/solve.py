@@ -160,6 +160,12 @@ def make_job(
     )
 
 
+def run(job: Job) -> Solution:
+    solution, fault = driver.run(job)
+    fault.raise_if_visible()
+    return solution  # type: ignore[return-value]
+
+
 def warm_start(init: Solution | ArrayTree | None, model: Model) -> Warm | None:
     if init is None:
         return None
