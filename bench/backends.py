@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 
 from .problems import data
 from .report import duration, table, timed

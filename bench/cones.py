@@ -20,7 +20,7 @@ import scipy.sparse
 
 import madmm_jax as mj
 from madmm_jax._api.cones import solve_cone
-from madmm_jax._cli.cone_files import read_cone_program
+from madmm_jax._formats.files import read_cone_program
 from madmm_jax.cvxpy import layer
 
 from .problems import data

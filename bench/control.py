@@ -3,7 +3,7 @@
 import numpy as np
 
 import madmm_jax as mj
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 
 from . import judge, peers
 from .problems import data

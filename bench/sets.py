@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import madmm_jax as mj
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 from madmm_jax._linear import host
 
 from . import judge, peers

@@ -12,6 +12,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._formats.standard import CONE_KINDS
 from .._model.problem import Problem
 from .._model.solution import Result, Solution
 from .._newton.cones.pattern import grouped
@@ -28,7 +29,6 @@ from ..smooth._calculus import OnBlock
 from ..smooth._quadratic import Quadratic
 from .solve import solve
 
-_KEYS = ("z", "l", "q", "s", "ep", "ed", "p")
 _DENSE_ENTRIES = 20_000  # a dense matrix compiles once, whatever the pattern of its zeros
 _DENSE_SHARE = 0.3  # of entries that are not zero, from which dense products are the faster
 _DUAL_EXPONENTIAL = np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])  # maps that cone to the primal
@@ -121,10 +121,7 @@ def solve_cone(
 
     Args:
         P: a whole matrix, or None.
-        cones: the cone, in SCS's order and convention. "z" counts equalities and "l" inequalities;
-            "q" lists the sizes of second-order cones and "s" the orders of semidefinite ones; "ep"
-            and "ed" count exponential cones and their duals; "p" lists the exponents of power
-            cones, negated for their duals.
+        cones: as `Cones`, but a kind that is absent may be left out.
         init: an earlier solution for the same cones.
 
     The other arguments are `solve`'s.
@@ -176,8 +173,8 @@ def _counts(cones: Mapping[str, Any], key: str, default: Any) -> list[int]:
 
 def arrange(cones: Mapping[str, Any]) -> Arrangement:
     """Gather cones of one kind, and map each dual cone onto its primal."""
-    if unknown := sorted(set(cones) - set(_KEYS)):
-        raise ValueError(f"cones has the keys {', '.join(_KEYS)}, not {', '.join(unknown)}")
+    if unknown := sorted(set(cones) - set(CONE_KINDS)):
+        raise ValueError(f"cones has the keys {', '.join(CONE_KINDS)}, not {', '.join(unknown)}")
     equal, unequal, primal, dual = (_counts(cones, key, 0)[0] for key in ("z", "l", "ep", "ed"))
     sizes, orders = (np.array(_counts(cones, key, []), int) for key in "qs")
     exponents = np.atleast_1d(np.asarray(cones.get("p", []), float))

@@ -14,6 +14,7 @@ from .._engine import driver
 from .._engine.job import Job, Prepared, Task, plan_of
 from .._engine.precision import DOUBLE, call_in_double, may_widen
 from .._engine.start import Warm
+from .._formats.standard import INFINITE
 from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
@@ -36,7 +37,6 @@ from ..smooth._quadratic import Quadratic
 from .nan_warning import with_nan_warning
 from .solve import prepared_from
 
-INFINITE = 9e19  # files and other solvers write infinity as 1e20 or 1e30
 _LEAN_ORDER = 64  # variables, up to which interior steps beat ADMM from a cold start
 _TRIANGULAR = (
     "P is triangular, and only its symmetric part (P + Pᵀ) / 2 counts. If it holds one "

@@ -14,12 +14,12 @@ from jax import Array
 
 from .. import baselines
 from .._api.solve import solve
+from .._formats.text import InputError, require
 from .._model.problem import Problem
 from .._model.solution import Solution, Status
 from ..smooth._base import Blocks, Bounds, Term, Wrapper
 from .config import Solver, unknown
 from .output import print_table, save_plot, write_csv
-from .text import InputError, require
 
 _METHODS: dict[str, tuple[str, Callable[..., Any]]] = {
     "alm": ("ALM", baselines.alm),

@@ -9,7 +9,7 @@ import typing
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .text import InputError, read_text
+from .._formats.text import InputError, read_text
 
 T = TypeVar("T")
 FORMAT = 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .text import read_text, require
+from .._formats.text import read_text, require
 
 
 class Prices(NamedTuple):

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import prox, smooth
+from .._formats.text import InputError
 from .._model.limits import check_memory
 from .._model.problem import Problem
 from .config import parse, unknown
 from .prices import daily_returns, load_prices
-from .text import InputError
 
 _TRADING_DAYS = 252
 _MOST_ENTRIES = 1_000_000_000

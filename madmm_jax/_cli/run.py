@@ -8,6 +8,7 @@ import numpy as np
 
 from .._api.solve import solve
 from .._api.sweep import sweep
+from .._formats.text import InputError, require
 from .._model.settings import history_length
 from .._model.solution import Status
 from .._tools.store import keeping_programs
@@ -15,7 +16,6 @@ from .compare import Comparison, compare
 from .config import Solver, parse, read_config
 from .output import print_table, save_plot, write_csv
 from .problems import Instance, read_problem
-from .text import InputError, require
 
 
 @dataclasses.dataclass

@@ -12,16 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._api.cones import solve_cone
-from .._api.padding import QP, SHAPES, pad_qp
 from .._api.qp import QPSolution, solve_qp
+from .._formats.files import CONE_SUFFIXES, read_cone_program, read_program
+from .._formats.lines import listed
+from .._formats.padding import SHAPES, pad_qp
+from .._formats.standard import ConeProgram, QuadraticProgram, symmetric_matrix, triangle_size
+from .._formats.text import InputError, format_suffix
 from .._model.settings import iteration_limit
 from .._model.solution import Result, Status
-from . import cone_files
-from .cone_program import ConeProgram, symmetric_matrix, triangle_size
-from .lines import listed
-from .program import Program
-from .qp_files import read_program
-from .text import InputError, format_suffix
 
 FORMAT = 1
 
@@ -55,8 +53,8 @@ def solve_file(
     settings = {"tol": tol, "max_iter": max_iter, "verbose": verbose}
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", UserWarning)
-        if format_suffix(path) in cone_files.SUFFIXES:
-            summary, vectors = _solve_cone(cone_files.read_cone_program(path, _warn), settings)
+        if format_suffix(path) in CONE_SUFFIXES:
+            summary, vectors = _solve_cone(read_cone_program(path, _warn), settings)
         else:
             summary, vectors = _solve_qp(read_program(path, _warn), settings)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
@@ -78,7 +76,7 @@ def _warn(message: object) -> None:
     print(f"madmm: warning: {message}", file=sys.stderr)
 
 
-def _solve_qp(program: Program, settings: dict[str, Any]) -> _Answer:
+def _solve_qp(program: QuadraticProgram, settings: dict[str, Any]) -> _Answer:
     if np.any(crossed := program.l > program.u):
         row = int(np.argmax(crossed))
         message = f"The bounds of row {row} cross (bounds on variables come last)."
@@ -87,25 +85,25 @@ def _solve_qp(program: Program, settings: dict[str, Any]) -> _Answer:
         summary = {"status": Status.INFEASIBLE.name, "objective": None, "message": message}
         return _Answer(dict(summary), {})
     rows, size = program.A.shape
-    solution = _padded_first(QP(*program[:5]), settings)
+    solution = _padded_first(program, settings)
     x, y = np.asarray(solution.x)[:size], np.asarray(solution.y)[:rows]
     vectors: dict[str, object] = {"names": list(program.names), "x": _numbers(x), "y": _numbers(y)}
     return _Answer(_summary(solution, program), vectors)
 
 
-def _padded_first(qp: QP, settings: dict[str, Any]) -> QPSolution:
+def _padded_first(qp: QuadraticProgram, settings: dict[str, Any]) -> QPSolution:
     """The sparse factorization copes with worse conditioning, so it gets what is left unsolved."""
     if (padded := pad_qp(qp, _SHAPES)) is not qp:
         limit = iteration_limit(settings["max_iter"])
         shortened: dict[str, Any] = settings | {"max_iter": min(limit, _PADDED_STEPS)}
-        solution = solve_qp(*padded, **shortened)
+        solution = solve_qp(*padded[:5], **shortened)
         if int(solution.status) in _CONCLUSIVE or int(solution.iterations) >= limit:
             return solution
-    return solve_qp(*qp, **settings)
+    return solve_qp(*qp[:5], **settings)
 
 
 def _solve_cone(program: ConeProgram, settings: dict[str, Any]) -> _Answer:
-    solution = solve_cone(None, program.q, program.A, program.b, program.cones, **settings)
+    solution = solve_cone(*program[:5], **settings)
     ends = np.cumsum([program.scalars, *map(triangle_size, program.matrices)])
     scalars, *triangles, _ = np.split(solution.x, ends)
     matrices = map(symmetric_matrix, triangles, program.matrices)
@@ -119,7 +117,7 @@ def _solve_cone(program: ConeProgram, settings: dict[str, Any]) -> _Answer:
     return _Answer(_summary(solution, program), vectors)
 
 
-def _summary(solution: Result, program: Program | ConeProgram) -> dict[str, object]:
+def _summary(solution: Result, program: QuadraticProgram | ConeProgram) -> dict[str, object]:
     status = Status(int(solution.status))
     return {
         "status": status.name,

@@ -6,14 +6,13 @@ The solver sees no atoms, but the rows that carry their arguments have a known p
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from .._api.cone_padding import ConeProgram
+from .._formats.standard import ConeProgram, Cones, cone_rows
 from .._model.rounding_rows import LARGEST_ROUNDING
 
 _ROUNDS = 20
@@ -30,23 +29,18 @@ def _picking(rows: np.ndarray, height: int) -> csr_array:
     return csr_array((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), height))
 
 
-def inequality_rows(cones: dict[str, Any]) -> np.ndarray:
-    return cones["z"] + np.arange(cones["l"])
-
-
-def _argument_rows(cones: dict[str, Any], height: int) -> np.ndarray:
+def _argument_rows(cones: Cones) -> np.ndarray:
     """The two entries of each exponential and power cone that cannot be negative."""
-    power = height - 3 * len(cones["p"]) + 3 * np.arange(len(cones["p"]))
-    exponential = height - 3 * (len(power) + cones["ep"]) + 3 * np.arange(cones["ep"])
+    exponential, power = (cone_rows(cones)[kind][::3] for kind in ("ep", "p"))
     return np.concatenate([exponential + 1, exponential + 2, power, power + 1])
 
 
-def signed_rows(cones: dict[str, Any], height: int) -> np.ndarray:
+def signed_rows(cones: Cones) -> np.ndarray:
     """All rows whose slack cannot be negative."""
-    return np.concatenate([inequality_rows(cones), _argument_rows(cones, height)])
+    return np.concatenate([cone_rows(cones)["l"], _argument_rows(cones)])
 
 
-def _arguments(cones: dict[str, Any], height: int) -> csr_array:
+def _arguments(cones: Cones, height: int) -> csr_array:
     """Rows that take the slack to each argument with a sign.
 
     CVXPY writes `z² <= x y`, and so roots and powers, as a second-order cone of x + y and x - y.
@@ -54,11 +48,11 @@ def _arguments(cones: dict[str, Any], height: int) -> csr_array:
     sizes = np.array(cones["q"], int)
     heads = (cones["z"] + cones["l"] + np.cumsum(sizes) - sizes)[sizes > 1]
     first, second = _picking(heads, height), _picking(heads + 1, height)
-    own = _picking(_argument_rows(cones, height), height)
+    own = _picking(_argument_rows(cones), height)
     return scipy.sparse.vstack([own, first + second, first - second], format="csr")
 
 
-def _eigenvalues(cones: dict[str, Any], slack: np.ndarray) -> csr_array:
+def _eigenvalues(cones: Cones, slack: np.ndarray) -> csr_array:
     """Rows that take the slack to each of its eigenvalues that is near or below zero."""
     start, cuts = cones["z"] + cones["l"] + sum(cones["q"]), [csr_array((0, len(slack)))]
     for order in cones["s"]:
@@ -102,7 +96,7 @@ def _strictly_inside(
     `positive` and `zero` take the slack to what must be so, beside its eigenvalues. The positive
     ones go as far inside as the worst was outside, since a quotient needs more than a zero.
     """
-    _, _, A, b, cones = program
+    _, _, A, b, cones = program[:5]
     margin, zero = 0.0, _unit_rows(zero, A)
     for _ in range(_ROUNDS):
         slack = b - A @ x
@@ -122,17 +116,17 @@ def _strictly_inside(
 def _moves_inside(program: ConeProgram, x: np.ndarray, bounds: Bounds) -> Iterator[np.ndarray]:
     """The points to try, the most thorough first."""
     cones, height = program.cones, len(program.b)
-    arguments, equal = _arguments(cones, height), _picking(np.arange(cones["z"]), height)
+    arguments, equal = _arguments(cones, height), _picking(cone_rows(cones)["z"], height)
     if cones["s"] and cones["ep"]:  # a matrix's entropy reaches its eigenvalues by linear rows
-        both = scipy.sparse.vstack([arguments, _picking(inequality_rows(cones), height)], "csr")
+        both = scipy.sparse.vstack([arguments, _picking(cone_rows(cones)["l"], height)], "csr")
         yield _strictly_inside(program, x, bounds, both, equal)
     yield _strictly_inside(program, x, bounds, arguments, equal[:0])
 
 
 def into_domains(program: ConeProgram, x: np.ndarray, tol: float) -> np.ndarray:
     """x within its bounds and the atoms' domains, as far as a move of a few tolerances gets it."""
-    P, q, A, b, cones = program
-    signed = signed_rows(cones, len(b))
+    P, q, A, b, cones = program[:5]
+    signed = signed_rows(cones)
     bounds = bounds_in(csr_array(A[signed]), b[signed])
     gradient = q if P is None else q + P @ x
     terms = abs(A) @ np.abs(x) + np.abs(b)
@@ -142,22 +136,22 @@ def into_domains(program: ConeProgram, x: np.ndarray, tol: float) -> np.ndarray:
         rows = np.all(np.abs(A @ (point - x)) <= allowed * (1 + terms))
         return bool(rows and abs(gradient @ (point - x)) <= allowed * (1 + abs(gradient @ x)))
 
-    clipped, is_curved = np.clip(x, *bounds), cones["z"] + cones["l"] < len(b)
-    moved = _moves_inside(program, clipped, bounds) if is_curved else []
+    clipped = np.clip(x, *bounds)
+    moved = [] if program.is_linear else _moves_inside(program, clipped, bounds)
     return next(filter(is_near, itertools.chain(moved, [clipped])), x)
 
 
 def is_on_the_edge(program: ConeProgram, x: np.ndarray) -> bool:
     """Of a linear inequality."""
-    rows = inequality_rows(program.cones)
+    rows = cone_rows(program.cones)["l"]
     A, b = program.A[rows], program.b[rows]
     return bool(np.any(b - A @ x < _ON_THE_EDGE * scipy.sparse.linalg.norm(A, axis=1)))
 
 
 def with_distance(program: ConeProgram) -> ConeProgram:
     """Maximize a new last variable: the distance to the inequalities' edges, up to 1."""
-    _, q, A, b, cones = program
-    lengths, rows = np.zeros((len(b), 1)), inequality_rows(cones)
+    _, q, A, b, cones = program[:5]
+    lengths, rows = np.zeros((len(b), 1)), cone_rows(cones)["l"]
     lengths[rows, 0] = scipy.sparse.linalg.norm(A[rows], axis=1)
     distance, stop = np.eye(1, len(q) + 1, len(q)), rows[-1] + 1
     A = scipy.sparse.hstack([A, csr_array(lengths)], "csr")

@@ -173,7 +173,7 @@ def layer(
     )
     maximize = isinstance(problem.objective, cp.Maximize)
     program_map = ProgramMap.of(program, arrangement.cone, order, selections)
-    bounds = constant_bounds(program, signed_rows(cones, len(order)))
+    bounds = constant_bounds(program, signed_rows(cones))
     model = _Model(tuple(inputs), program_map, bounds, tuple(outputs), maximize, bool(gp))
     return Layer(model, numbers)
 

@@ -9,17 +9,18 @@ import jax
 import numpy as np
 import scipy.sparse
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import defines, utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from .._api.cone_padding import ConeProgram, pad_cone_program
 from .._api.cones import ConeSolution, solve_cone
-from .._api.padding import QP, pad_qp
-from .._api.qp import INFINITE, solve_qp
+from .._api.qp import solve_qp
+from .._formats.padding import pad_cone_program, pad_qp
+from .._formats.standard import INFINITE, ConeProgram, Cones, cone_rows
 from .._model.solution import Result, Status
-from ._domains import inequality_rows, into_domains, is_on_the_edge, with_distance
+from ._domains import into_domains, is_on_the_edge, with_distance
 
 _NAME = "MADMM"
 _STATUSES = {
@@ -48,10 +49,9 @@ class _Outcome(NamedTuple):
         return np.array(self.result.x[: self.size])
 
 
-def cones_of(dims: Any) -> dict[str, Any]:
-    """CVXPY's cones as `solve_cone` takes them."""
-    curved = {"q": list(dims.soc), "s": list(dims.psd), "ep": dims.exp, "p": list(dims.p3d)}
-    return {"z": dims.zero, "l": dims.nonneg} | curved
+def cones_of(dims: ConeDims) -> Cones:
+    q, s, p = list(dims.soc), list(dims.psd), list(dims.p3d)
+    return Cones(z=dims.zero, l=dims.nonneg, q=q, s=s, ep=dims.exp, ed=0, p=p)
 
 
 class MADMM(ConicSolver):
@@ -145,8 +145,8 @@ def _program_of(data: Any) -> ConeProgram:
         diagonal = P.diagonal()
         slight = (diagonal < 0) & (diagonal >= -2 * keys.EIGVAL_TOL)  # P is twice that matrix
         P = P - scipy.sparse.diags_array(slight * diagonal) if slight.any() else P
-    absent = np.zeros(len(b), bool)
-    absent[inequality_rows(cones)] = b[inequality_rows(cones)] > INFINITE
+    absent, rows = np.zeros(len(b), bool), cone_rows(cones)["l"]
+    absent[rows] = b[rows] > INFINITE
     if absent.any():  # an inequality with no limit becomes 0 <= 1
         A, b = scipy.sparse.diags_array(1.0 - absent) @ A, np.where(absent, 1, b)
     return ConeProgram(P, q, A, b, cones)
@@ -154,17 +154,17 @@ def _program_of(data: Any) -> ConeProgram:
 
 def _solved(program: ConeProgram, earlier: _Outcome | None, settings: dict[str, Any]) -> _Outcome:
     """It starts from the `earlier` solution if that fits."""
-    _, q, _, b, cones = program
+    _, q, _, b, cones = program[:5]
     arguments: tuple[Any, ...]
     solve: Callable[..., Result]
-    if cones["z"] + cones["l"] == len(b):
-        solve, arguments, rows = solve_qp, pad_qp(_as_qp(program)), np.arange(len(b))
+    if program.is_linear:
+        solve, arguments, rows = solve_qp, pad_qp(program.as_qp()), np.arange(len(b))
     else:
         solve, (arguments, rows) = solve_cone, pad_cone_program(program)
     structure = arguments[2].shape, len(q), cones
     init = earlier.result if earlier and earlier.structure == structure else None
     with jax.enable_x64(True):
-        result = jax.device_get(solve(*arguments, init=init, **settings))
+        result = jax.device_get(solve(*arguments[:5], init=init, **settings))
     return _Outcome(result, len(q), rows, structure)
 
 
@@ -196,12 +196,6 @@ def _status_of(result: Result) -> str:
     if status == Status.INACCURATE and close:
         return keys.OPTIMAL_INACCURATE
     return _STATUSES.get(status, keys.SOLVER_ERROR)
-
-
-def _as_qp(program: ConeProgram) -> QP:
-    P, q, A, b, cones = program
-    P = scipy.sparse.csr_array((len(q), len(q))) if P is None else P
-    return QP(P, q, A, np.where(np.arange(len(b)) < cones["z"], b, -np.inf), b)
 
 
 def register() -> None:

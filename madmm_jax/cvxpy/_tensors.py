@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from .._api.cones import Pattern, cone_problem
-from .._api.qp import INFINITE
+from .._formats.standard import INFINITE
 from .._model.problem import Problem
 from .._tools.tree import Tree
 from ..operators._base import Operator

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import madmm_jax as mj
 from madmm_jax import prox
 from madmm_jax._api.cones import solve_cone
-from madmm_jax._cli.cone_files import read_cone_program
+from madmm_jax._formats.files import read_cone_program
 
 from ..on_request import ON_REQUEST
 from ..support import minimize

@@ -6,7 +6,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from madmm_jax._api.padding import QP, SHAPES, pad_qp
+from madmm_jax._formats.padding import SHAPES, pad_qp
+from madmm_jax._formats.standard import QuadraticProgram
 
 from ..support import minimize, random_qp
 
@@ -19,7 +20,7 @@ def by_clarabel(qp):
 
 @pytest.mark.parametrize(("n", "m", "shape"), [(6, 8, 0), (16, 48, 0), (17, 5, 1), (4, 49, 1)])
 def test_the_answer_comes_first_and_zeros_follow(n, m, shape):
-    qp = QP(*random_qp(0, n, m))
+    qp = QuadraticProgram(*random_qp(0, n, m))
     padded = pad_qp(qp._replace(A=scipy.sparse.csr_array(qp.A)))
     assert padded.A.shape[::-1] == SHAPES[shape]
     (value, x), (padded_value, padded_x) = by_clarabel(qp), by_clarabel(padded)
@@ -29,6 +30,6 @@ def test_the_answer_comes_first_and_zeros_follow(n, m, shape):
 
 
 def test_an_lp_stays_one_and_a_large_problem_stays_as_it_is():
-    qp = QP(*random_qp(0))
+    qp = QuadraticProgram(*random_qp(0))
     assert not pad_qp(qp._replace(P=0 * qp.P)).P.any()
     assert pad_qp(qp, ((4, 100),)) is qp

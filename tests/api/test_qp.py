@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import madmm_jax as mj
 from bench import judge
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 from madmm_jax._linear import sparse
 
 from ..support import random_qp

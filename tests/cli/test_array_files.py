@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 
 pytestmark = pytest.mark.floor
 

@@ -10,11 +10,12 @@ import skfolio.datasets
 from numpy.testing import assert_allclose
 
 import madmm_jax as mj
-from madmm_jax._api.padding import QP, pad_qp
 from madmm_jax._cli import check, solve_file
 from madmm_jax._cli.main import main
 from madmm_jax._cli.prices import daily_returns, load_prices
 from madmm_jax._cli.problems import Portfolio
+from madmm_jax._formats.padding import pad_qp
+from madmm_jax._formats.standard import QuadraticProgram
 from madmm_jax._tools.tables import write_rows
 
 from ..support import ROOT, minimize
@@ -131,7 +132,7 @@ def test_what_padding_leaves_unsolved_is_solved_as_it_is(
 
     def stalling(P, q, A, l, u, *, max_iter, **settings):
         shapes.append(A.shape)
-        solution = mj.solve_qp(*pad_qp(QP(P, q, A, l, u)), **settings)
+        solution = mj.solve_qp(*pad_qp(QuadraticProgram(P, q, A, l, u))[:5], **settings)
         stalled = solution._replace(status=int(mj.Status.MAX_ITER), iterations=max_iter)
         return stalled if len(shapes) == 1 else solution
 
@@ -143,7 +144,7 @@ def test_what_padding_leaves_unsolved_is_solved_as_it_is(
 
 def test_an_inaccurate_answer_is_written_and_exits_with_1(tmp_path, capsys, monkeypatch):
     def limited(*qp, **settings):
-        solution = mj.solve_qp(*pad_qp(QP(*qp)), **settings)
+        solution = mj.solve_qp(*pad_qp(QuadraticProgram(*qp))[:5], **settings)
         return solution._replace(status=int(mj.Status.INACCURATE))
 
     monkeypatch.setattr(solve_file, "solve_qp", limited)

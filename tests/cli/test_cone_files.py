@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import scs
 
-from madmm_jax._cli.cone_files import read_cone_program
-from madmm_jax._cli.cone_program import symmetric_matrix
+from madmm_jax._formats.files import read_cone_program
+from madmm_jax._formats.standard import symmetric_matrix
 
 from ..support import minimize
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 
 from .test_text_files import DEMO, LP, assert_highs_reads
 

@@ -8,8 +8,9 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from madmm_jax._cli import sizes, solve_file
+from madmm_jax._cli import solve_file
 from madmm_jax._cli.main import main
+from madmm_jax._formats import sizes
 from madmm_jax._tools import memory
 
 from ..support import run_python

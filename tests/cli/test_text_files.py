@@ -10,8 +10,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from madmm_jax._cli import text as text_module
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats import text as text_module
+from madmm_jax._formats.files import read_program
 
 from .spellings import Model, write_lp, write_mps
 

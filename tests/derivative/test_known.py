@@ -14,7 +14,7 @@ from bench import peers
 from bench.derivatives.trials import allowed_error, trial
 from bench.gradients import denoised_by_hand
 from madmm_jax import prox
-from madmm_jax._cli.qp_files import read_program
+from madmm_jax._formats.files import read_program
 from madmm_jax.cvxpy import layer
 
 from ..on_request import ON_REQUEST

@@ -1,51 +1,12 @@
-"""A cone program as read from a file, and its assembly from a file's own cones."""
+"""Assemble a cone program from a file's own cones."""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-_ORDER = ("z", "l", "q", "s", "ep", "ed", "p")
-"""SCS's order of cones."""
-
-
-class ConeProgram(NamedTuple):
-    """minimize `qᵀx + constant` subject to `b - A x` in K, in SCS's convention.
-
-    The file's own objective is `sense` times that. `x` holds the file's scalar variables, then its
-    matrix variables as scaled triangles, then the variables that splitting a long cone adds.
-    """
-
-    q: np.ndarray
-    A: scipy.sparse.csr_array
-    b: np.ndarray
-    cones: dict[str, Any]
-    constant: float = 0.0
-    sense: int = 1
-    scalars: int = 0
-    """The number of the file's scalar variables."""
-    matrices: tuple[int, ...] = ()
-    """The orders of the file's matrix variables."""
-
-
-def triangle_size(order: int) -> int:
-    return order * (order + 1) // 2
-
-
-def triangle_entry(order: int, i: int, j: int) -> tuple[int, float]:
-    """The place of entry (i, j) in a lower triangle stored by columns, and its scale there."""
-    row, column = max(i, j), min(i, j)
-    return column * order - triangle_size(column) + row, 1.0 if i == j else math.sqrt(2)
-
-
-def symmetric_matrix(triangle: np.ndarray, order: int) -> np.ndarray:
-    columns, rows = np.triu_indices(order)
-    matrix = np.zeros((order, order))
-    matrix[rows, columns] = matrix[columns, rows] = triangle / np.where(rows == columns, 1, 2**0.5)
-    return matrix
-
+from .standard import CONE_KINDS, ConeProgram, Cones
 
 Combination = dict[int, float]
 """A linear combination of a file's rows, as the weight of each."""
@@ -57,8 +18,9 @@ class Assembly:
     def __init__(self, rows: int) -> None:
         self._rows = rows
         self._added = 0
-        self._combinations: dict[str, list[Combination]] = {kind: [] for kind in _ORDER}
-        self._lists: dict[str, list[float]] = {"q": [], "s": [], "p": []}
+        self._combinations: dict[str, list[Combination]] = {kind: [] for kind in CONE_KINDS}
+        self._sizes: dict[str, list[int]] = {"q": [], "s": []}
+        self._exponents: list[float] = []
 
     def zero(self, rows: range) -> None:
         self._combinations["z"] += _each(rows)
@@ -79,7 +41,7 @@ class Assembly:
             self.nonnegative(rows)
         else:
             self._combinations["s"] += _each(rows)
-            self._lists["s"].append(order)
+            self._sizes["s"].append(order)
 
     def exponential(self, rows: Sequence[int], dual: bool) -> None:
         """`rows` are in SCS's order."""
@@ -108,11 +70,11 @@ class Assembly:
         for i in range(count - 1):
             mean_of_rest = bases[-1] if i == count - 2 else self._new_variable()
             self._combinations["p"] += [bases[i], mean_of_rest, bound]
-            self._lists["p"].append(float(weights[i] / remaining[i]))
+            self._exponents.append(float(weights[i] / remaining[i]))
             bound = mean_of_rest
 
     def program(self, cost: np.ndarray, G: scipy.sparse.sparray, h: np.ndarray) -> ConeProgram:
-        combinations = [entry for kind in _ORDER for entry in self._combinations[kind]]
+        combinations = [entry for kind in CONE_KINDS for entry in self._combinations[kind]]
         starts = np.cumsum([0, *map(len, combinations)])
         rows = np.array([row for entry in combinations for row in entry], int)
         weights = np.array([weight for entry in combinations for weight in entry.values()], float)
@@ -123,20 +85,18 @@ class Assembly:
         A = scipy.sparse.csr_array(-(combine @ G))
         A.eliminate_zeros()
         A.sort_indices()
-        counts = {kind: len(self._combinations[kind]) for kind in ("z", "l")}
-        triples = {kind: len(self._combinations[kind]) // 3 for kind in ("ep", "ed")}
-        cones: dict[str, Any] = {**counts, **triples, **self._lists}
+        z, l, ep, ed = (len(self._combinations[kind]) for kind in ("z", "l", "ep", "ed"))
+        (q, s), p = self._sizes.values(), self._exponents
+        cones = Cones(z=z, l=l, q=q, s=s, ep=ep // 3, ed=ed // 3, p=p)
         added = (0, self._added)
-        return ConeProgram(
-            np.pad(cost, added), A, combine @ np.pad(h, added), {k: cones[k] for k in _ORDER}
-        )
+        return ConeProgram(None, np.pad(cost, added), A, combine @ np.pad(h, added), cones)
 
     def _second_order(self, combinations: list[Combination]) -> None:
         if len(combinations) == 1:
             self._combinations["l"] += combinations
         else:
             self._combinations["q"] += combinations
-            self._lists["q"].append(len(combinations))
+            self._sizes["q"].append(len(combinations))
 
     def _new_variable(self) -> Combination:
         self._added += 1

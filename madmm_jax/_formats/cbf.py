@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .cone_program import Assembly, ConeProgram, triangle_entry, triangle_size
+from .assembly import Assembly
 from .lines import LineError, check_declared, discrete, finite_number, integer, located, quoted
-from .program import sparse_matrix
 from .sizes import check_solvable
+from .standard import ConeProgram, sparse_matrix, triangle_entry, triangle_size
 from .text import read_text
 
 _NEWEST_VERSION = 4

@@ -12,7 +12,7 @@ from .draft import Draft, Note, Row, check_sides
 from .lines import LineError, discrete, listed, located, quoted
 from .lp_names import doubts
 from .lp_tokens import Token, tokens
-from .program import Program
+from .standard import QuadraticProgram
 from .text import read_text
 
 _SPELLINGS = {
@@ -38,7 +38,7 @@ class _Sum:
     constant: float = 0.0
 
 
-def read_lp(path: Path, note: Note) -> Program:
+def read_lp(path: Path, note: Note) -> QuadraticProgram:
     # Only names and comments can be affected by a wrong code page.
     text = read_text(path, fallback="latin-1")
     reader = _Reader(parts := list(tokens(text)))
@@ -73,7 +73,7 @@ class _Reader:
         """Variables first met in Bounds, and their lines."""
         self._overridden: list[str] = []
 
-    def program(self) -> Program:
+    def program(self) -> QuadraticProgram:
         if not any(token.text.lower() == "end" for token in reversed(self._tokens)):
             self.line = self._tokens[-1].line
             raise LineError(

@@ -10,7 +10,7 @@ from pathlib import Path
 from .draft import Draft, Note, Row, check_sides
 from .lines import LineError, discrete, finite_number, is_number, listed, located, number, quoted
 from .mps_fields import continues_column, fixed_fields, free_fields, without_sequence_number
-from .program import Program
+from .standard import QuadraticProgram
 from .text import read_text
 
 _SYNONYMS = {
@@ -50,7 +50,7 @@ _PRINTED_ALIKE = 1e-9
 """The relative difference allowed between the two triangles of a QMATRIX."""
 
 
-def read_mps(path: Path, note: Note) -> Program:
+def read_mps(path: Path, note: Note) -> QuadraticProgram:
     # Only names and comments can be affected by a wrong code page.
     lines = read_text(path, fallback="latin-1").rstrip().split("\n")
     failures = []
@@ -95,7 +95,7 @@ class _Reader:
         self._undeclared: dict[str, dict[str, int]] = {}
         """Columns that COLUMNS lacks: the first line of each section that uses them."""
 
-    def program(self, lines: list[str]) -> Program:
+    def program(self, lines: list[str]) -> QuadraticProgram:
         ends = [at for at, line in enumerate(lines, 1) if line.lstrip()[:6].upper() == "ENDATA"]
         if not ends:
             self.line = len(lines)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .cone_program import Assembly, ConeProgram, triangle_entry, triangle_size
+from .assembly import Assembly
 from .draft import Note
 from .lines import (
     MOST_DECLARED,
@@ -24,8 +24,8 @@ from .lines import (
     located,
     quoted,
 )
-from .program import sparse_matrix
 from .sizes import check_solvable
+from .standard import ConeProgram, sparse_matrix, triangle_entry, triangle_size
 from .text import read_text
 
 _PUNCTUATION = str.maketrans(",(){}", "     ")

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._api.qp import INFINITE
 from .lines import LineError, quoted
-from .program import Program, sparse_matrix, with_variable_bounds
+from .standard import INFINITE, QuadraticProgram, sparse_matrix, with_variable_bounds
 
 Note = Callable[[str], None]
 """Takes a remark on text that is valid, but is left out or could be read another way."""
@@ -55,7 +54,7 @@ class Draft:
             if self.upper.get(column, 0) < 0 and column not in self.lower
         ]
 
-    def program(self) -> Program:
+    def program(self) -> QuadraticProgram:
         if not (size := len(self.columns)):
             raise LineError("the file has no variables")
 
@@ -67,7 +66,7 @@ class Draft:
             result.eliminate_zeros()
             return result
 
-        program = Program(
+        program = QuadraticProgram(
             P=self.sense * matrix(self.hessian, size),
             q=self.sense * vector(self.cost, 0.0),
             A=matrix(self.entries, len(self.rows)),

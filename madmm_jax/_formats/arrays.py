@@ -12,11 +12,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._api.qp import INFINITE
 from .draft import Note
 from .lines import MOST_DECLARED, LineError, listed
-from .program import Program, with_variable_bounds
 from .sizes import check_fits, check_solvable
+from .standard import INFINITE, QuadraticProgram, with_variable_bounds
 from .text import MOST_BYTES, InputError, read_bytes
 
 Array: TypeAlias = np.ndarray | scipy.sparse.sparray
@@ -37,7 +36,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_arrays(path: Path, suffix: str, note: Note) -> Program:
+def read_arrays(path: Path, suffix: str, note: Note) -> QuadraticProgram:
     content = read_bytes(path)
     for start, kind in _OTHER_FORMATS.items():
         if suffix == ".mat" and content.startswith(start):
@@ -132,7 +131,7 @@ class _Arrays:
             raise ValueError(f"{ours} and {theirs} name the same thing; keep one")
         return theirs if theirs in self._given else ours
 
-    def program(self) -> Program:
+    def program(self) -> QuadraticProgram:
         """The rows are G's, then A's, then Aeq's, then the bounds."""
         size = self._size
         self._check_memory()
@@ -144,7 +143,7 @@ class _Arrays:
         A = scipy.sparse.vstack(matrices, format="csr")
         self._check_size("n", [size], "variables")
         self._check_size("m", [A.shape[0], *(matrix.shape[0] for matrix in matrices)], "rows")
-        program = Program(
+        program = QuadraticProgram(
             P=P if P.shape[0] else scipy.sparse.csr_array((size, size)),
             q=self._vector(self._cost, size, 0.0).copy(),
             A=A,

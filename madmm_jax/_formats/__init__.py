@@ -1,0 +1,1 @@
+"""Programs on the host: their standard forms, padding, and a reader for each file format."""
