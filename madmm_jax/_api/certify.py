@@ -14,10 +14,10 @@ from .._model.problem import Problem
 from .._model.settings import GOLDEN_RATIO
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_scalar, full_precision, positive_or
-from .._tools.closure import in_precision
 from .._tools.faults import Fault, positive, raise_visible
 from .._tools.tree import all_finite, is_traced
 from .._tools.vectors import join, spans
+from .._tracing.closure import in_precision
 from ..operators._algebra import add, block_diagonal
 from ..operators._base import Operator
 from ..operators._products import gram, symmetric_part

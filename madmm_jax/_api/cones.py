@@ -1,6 +1,5 @@
 """Cone programs, as the problem with u = x, the slack v = b - A x, and a product of cones on v."""
 
-import dataclasses
 import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -147,7 +146,7 @@ def solve_cone(
     x = np.asarray(solution.u)
     y = rows.T @ np.asarray(solution.multiplier)
     s = inverse @ np.asarray(solution.v if cone.groups else b)
-    shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
+    shared = solution._shared_fields()
     return ConeSolution(**shared, x=x, y=y.astype(x.dtype), s=s.astype(x.dtype), _arranged=solution)
 
 

@@ -1,6 +1,5 @@
 """A loss, penalties and constraints, each written as a term of its own."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,12 +18,12 @@ from .._model.split import Form, Split, as_blocks, as_problem, bundle
 from .._model.terms import Summand, blame, read_terms, take_out_divergences
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import common_dtype, noise, ratio
-from .._tools.closure import in_precision
 from .._tools.faults import finite, raise_visible
 from .._tools.reductions import peak
 from .._tools.space import Space, is_complex, ravel
 from .._tools.tree import is_traced, static
 from .._tools.vectors import cut, join
+from .._tracing.closure import in_precision
 from ..operators._base import Operator
 from ..smooth._base import as_term
 from .solve import solve
@@ -184,9 +183,8 @@ def minimize_in_form(
     if summands and (is_traced(solution.status) or int(solution.status) == Status.INFEASIBLE):
         maps = [summand.operator(variable, shares.dtype) for summand in summands]
         shares = _shares(*jax.lax.stop_gradient((maps, multipliers)))
-    shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
     return MinimizeSolution(
-        **shared,
+        **solution._shared_fields(),
         x=x,
         multipliers=multipliers[:count],
         history=solution.history,

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._model.solution import Result, Status
-from .._tools.compile import is_eager, is_staging
 from .._tools.faults import Fault
+from .._tools.jax_internals import is_eager, is_staging
 from .._tools.observe import Observers, observe
 from .._tools.tree import is_inexact, is_traced
 

@@ -1,6 +1,5 @@
 """Quadratic programs, as the problem with u = x, v = A x, and a box on v."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -22,11 +21,11 @@ from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, common_dtype, has_x64
-from .._tools.closure import in_precision
 from .._tools.faults import Fault
 from .._tools.reductions import peaks
 from .._tools.space import Space, holds_complex
 from .._tools.tree import static
+from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._algebra import Sum, summands
 from ..operators._base import Operator, Zero
@@ -260,6 +259,7 @@ class _QP(Task):
         return Job(model, settings, _warm(self.init, model), plan=plan)
 
     def result(self, solution: Solution, fault: Fault) -> tuple[QPSolution, Fault]:
-        shared = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
-        result = QPSolution(**shared, x=solution.u, y=solution.multiplier, _slack=solution.v)
+        result = QPSolution(
+            **solution._shared_fields(), x=solution.u, y=solution.multiplier, _slack=solution.v
+        )
         return result, fault.or_warning(_TRIANGULAR, jnp.logical_not(_is_triangular(self.data.P)))

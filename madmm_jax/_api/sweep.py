@@ -26,10 +26,10 @@ from .._model.problem import Problem
 from .._model.settings import Numbers, Options, history_length
 from .._model.solution import Solution
 from .._tools.arrays import as_data, has_x64
-from .._tools.closure import Closure, close, in_precision
 from .._tools.compile import compiled
 from .._tools.faults import Fault
 from .._tools.tree import Tree, is_traced, static
+from .._tracing.closure import Closure, close, in_precision
 from .solve import Models, make_job
 from .sweep_solution import SweepSolution
 

@@ -17,7 +17,7 @@ from .._api.solve import solve
 from .._formats.text import InputError, require
 from .._model.problem import Problem
 from .._model.solution import Solution, Status
-from ..smooth._base import Blocks, Bounds, Term, Wrapper
+from ..smooth._base import Blocks, Term, Wrapper
 from .config import Solver, unknown
 from .output import print_table, save_plot, write_csv
 
@@ -53,19 +53,10 @@ class _Counted(Wrapper):
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
         return _Counted(self.inner.bind(blocks, dtype))
 
-    def value(self, w: Array) -> Array:
-        return self.inner.value(w)
-
     def gradient(self, w: Array) -> Array:
         # The result depends on the callback, so both go wherever XLA drops the gradient.
         one = jax.pure_callback(_count, jax.ShapeDtypeStruct((), bool), w[0] > 0)
         return self.inner.gradient(w) * one
-
-    def hessian(self, w: Array) -> Any:
-        return self.inner.hessian(w)
-
-    def bounds(self, w: Array, split: int) -> Bounds:
-        return self.inner.bounds(w, split)
 
 
 def _count(_: Any) -> bool:

@@ -13,7 +13,7 @@ from chex import ArrayTree
 from jax import Array
 
 from .._model.model import Block, Model
-from .._newton.facets import Facets, facets
+from .._newton.interior.polyhedral import Facets, facets
 from .._tools.arrays import epsilon, ratio
 from .._tools.reductions import every
 from .._tools.space import Space, ravel

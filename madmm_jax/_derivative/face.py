@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.setup import Point, Setup
-from .._linear.iterative import ConjugateGradients
 from .._model.solution import Status
 from .._newton.composite import Composite
 from .._tools.arrays import epsilon, noise
@@ -85,7 +84,7 @@ class Sighting(NamedTuple):
         system, unknown = self.system, self.unknown_face()
         composite, step = system.composite, system.units.step
         tried = wanted & self.usable & (tol > 0) & system.direct
-        if isinstance(system.solver, ConjugateGradients):
+        if system.solver.is_iterative:
             at = Estimate.near(composite, system.at.y, system.at.argument(step), step)
             found = Polished(at, unknown.known, unknown.contradiction)
         else:

@@ -14,8 +14,8 @@ from .._geometry.curvature import is_curved
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._newton.composite import Composite
-from .._newton.facets import is_polyhedral
-from .._newton.regularization import unit_stiffness
+from .._newton.interior.polyhedral import is_polyhedral
+from .._newton.interior.regularization import unit_stiffness
 from .._tools.arrays import by_precision, epsilon, ratio
 from .._tools.reductions import dot, peak
 from .._tools.tree import all_finite

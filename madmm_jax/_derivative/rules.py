@@ -17,10 +17,10 @@ from .._model.model import Model
 from .._newton.composite import Composite
 from .._tools.arrays import by_precision, epsilon, full_precision, positive_or
 from .._tools.batch import grouped_on_cpu, unless_needed
-from .._tools.closure import Closure
 from .._tools.reductions import every, peak
-from .._tools.tree import is_inexact, select
+from .._tools.tree import is_a, is_inexact, nodes_of, select
 from .._tools.vectors import join, split
+from .._tracing.closure import Closure
 from .barriers import with_barriers
 from .face import Face
 from .kkt import Pair, finite_or_one
@@ -67,17 +67,12 @@ def _objective(model: Model, context: _Context, point: Point) -> Array:
     return model.users_objective(point.w, point.slope)
 
 
-def _is_closure(node: object) -> bool:
-    return isinstance(node, Closure)
-
-
 def _spoiled(model: Model, usable: Array) -> list[Array]:
     """For each array that a user's function captured: whether its NaN made the solve fail.
 
     The NaN in the data of a solve that succeeded must stay: phi may be using it as a mask.
     """
-    closures = filter(_is_closure, jax.tree.leaves(model, is_leaf=_is_closure))
-    captured = filter(is_inexact, jax.tree.leaves(list(closures)))
+    captured = filter(is_inexact, jax.tree.leaves(nodes_of(model, Closure)))
     return [unless_needed(jnp.any(jnp.isnan(array)), usable) for array in captured]
 
 
@@ -93,7 +88,7 @@ def _without_nan(model: Model, context: _Context) -> Model:
             return jax.tree.map(lambda x: cleaned(x, next(flags)) if is_inexact(x) else x, node)
         return cleaned(node)
 
-    return jax.tree.map(of_node, model, is_leaf=_is_closure)
+    return jax.tree.map(of_node, model, is_leaf=is_a(Closure))
 
 
 def _moves(tangent: object) -> bool:

@@ -19,7 +19,6 @@ from jax import Array
 from .._linear.choose import solver_for
 from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
 from .._linear.iterative import ConjugateGradients
-from .._linear.sparse import SparseSolver
 from .._linear.system import LinearSolver
 from .._newton.composite import Composite
 from .._tools.arrays import epsilon
@@ -78,10 +77,8 @@ def _either(condition: Array | bool, first: _Tuning, second: _Tuning, dtype: np.
 def solver_of(composite: Composite, backward: str) -> LinearSolver:
     typical = composite.typical_system()
     solver = _CG if backward == "iterative" else solver_for(typical)
-    if isinstance(solver, SparseSolver):
-        return SparseSolver(fallback=_CG)
-    if not isinstance(solver, ConjugateGradients):
-        return solver
+    if not solver.is_iterative:
+        return solver.with_fallback(_CG)
     if backward == "direct":
         refuse_beyond_dense_limit(typical.size, 'backward="direct"', 'use "iterative"')
         return DenseSolver()
@@ -120,19 +117,14 @@ class Sensitivity(Tree):
         return _GROUP if self.composite.size <= _SMALL_ORDER else 1
 
     @property
-    def may_iterate(self) -> bool:
-        """Whether `direct` can be false."""
-        return isinstance(self.solver, ConjugateGradients | SparseSolver)
-
-    @property
     def tuning(self) -> _Tuning:
         model = self.composite.model
         both = _SINGLE, _SINGLE_WITH_CG
         if model.dtype == jnp.float64:
             both = _WIDENED if model.widened else _DOUBLE, _DOUBLE_WITH_CG
-        if isinstance(self.solver, ConjugateGradients):
+        if self.solver.is_iterative:
             return _either(self.attempt == 0, _QUICK_WITH_CG, both[1], model.dtype)
-        if not isinstance(self.solver, SparseSolver):
+        if not self.solver.is_sparse:
             return both[0]
         tuning = _either(self.direct, *both, model.dtype)  # only its pattern tells which it is
         stable = jnp.maximum(tuning.damping, _STABLE_DAMPING)
@@ -159,7 +151,7 @@ class Sensitivity(Tree):
     @jax.jit
     def solve(self, rhs: Pair, goal: Goal, wanted: Array) -> Solved:
         """dy and dλ, for a and b. No steps are taken unless they are `wanted`."""
-        kept = None if self.may_iterate else self._regularized()
+        kept = None if self.solver.may_iterate else self._regularized()
 
         def advance(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
             system = self._replace(attempt=state[0])
@@ -171,10 +163,14 @@ class Sensitivity(Tree):
             return state[0] + 1, _iterate(system, equations, rhs, goal, wanted)
 
         def going(state: tuple[Array, Solved]) -> Array:
-            return wanted & ~state[1].converged & (state[0] < 2 + (self.direct & self.may_iterate))
+            return (
+                wanted
+                & ~state[1].converged
+                & (state[0] < 2 + (self.direct & self.solver.may_iterate))
+            )
 
         # Without factors only a rough answer is worth a quick attempt.
-        is_cg = isinstance(self.solver, ConjugateGradients)
+        is_cg = self.solver.is_iterative
         first = jnp.int32(~self.direct & ~(is_cg & (jnp.asarray(goal.error) > 0)))
         none = Solved(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
         return jax.lax.while_loop(going, advance, (first, none))[1]
@@ -246,7 +242,7 @@ def _iterate(
     zero, size = jnp.zeros_like(flat), peak(flat)
     of_rows = peak(split(flat, system.composite.size)[1])
     # Inexact solves would mislead the Krylov method, which then only watches for a drift.
-    no_space = Subspace.empty(1 if isinstance(system.solver, ConjugateGradients) else _MEMORY, flat)
+    no_space = Subspace.empty(1 if system.solver.is_iterative else _MEMORY, flat)
 
     def is_met(solution: Array, residual: Array, steps: Array) -> Array:
         columns, rows = zip(
@@ -284,7 +280,7 @@ def _iterate(
         residual = jnp.where(drifts, rhs, old.residual - equations.product(move))
         steps = old.steps + 1
         met = is_met(solution, residual, steps)
-        if system.may_iterate:
+        if system.solver.may_iterate:
             met |= is_near(solution, move, residual, steps)
         return _State(
             solution, rhs, residual, plain, move, space, steps, met, old.least_squares | drifts

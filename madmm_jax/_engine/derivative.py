@@ -146,7 +146,7 @@ def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> 
     fresh = ~again | (resumed & has_point(progress.status))
     sighting = Sighting.of(setup, progress.point, usable)
     face, system = sighting.face(fresh, setup.settings.tol, ~again & solved), sighting.system
-    if system.may_iterate:
+    if system.solver.may_iterate:
         settled = ~system.direct & _has_settled(sighting, old, face, progress)
         face = face._replace(known=face.known | settled)
     if setup.model.widened:

@@ -6,10 +6,11 @@ import jax
 
 from .._geometry.setup import Setup
 from .._tools.arrays import full_precision
-from .._tools.closure import in_precision
-from .._tools.compile import compiled, is_eager
+from .._tools.compile import compiled
 from .._tools.faults import Fault, on_host
+from .._tools.jax_internals import is_eager
 from .._tools.tree import Tree, static
+from .._tracing.closure import in_precision
 from . import derivative, loop, pool
 from .job import Task, begin, ready, report
 from .loop import Course, Geometry, Outcome

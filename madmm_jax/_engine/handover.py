@@ -11,8 +11,6 @@ from .._admm.rhythm import Rhythm, decomposes, stored_numbers
 from .._geometry.curvature import is_curved
 from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Setup
-from .._linear.iterative import ConjugateGradients
-from .._linear.sparse import SparseSolver
 from .._newton.finish import Finish
 from .._tools.tree import select
 
@@ -57,7 +55,7 @@ def first_pace(setup: Setup, finishes: list[Finish], direct: Array, warm: bool) 
     settings, length = setup.settings, Rhythm.of(setup).length
     if settings.options.plain:
         return Pace(settings.max_iter, None)
-    if not finishes or isinstance(finishes[0].solver, ConjugateGradients):
+    if not finishes or finishes[0].solver.is_iterative:
         pace = Pace(jnp.int32(_STEPS_WITHOUT_FINISH), None)
     elif settings.options.lean:
         pace = Pace(jnp.int32(length), None)
@@ -74,10 +72,9 @@ def first_pace(setup: Setup, finishes: list[Finish], direct: Array, warm: bool) 
 
 
 def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:
-    calls_the_host = any(type(metric) is ExactMetric for metric in setup.plan.metrics)
     light = stored_numbers(setup.model) <= _LIGHT_SPARSE
-    interior = isinstance(finish.solver, SparseSolver) and finish.method.needs_direct
-    return calls_the_host and light and interior
+    interior = finish.solver.is_sparse and finish.method.needs_direct
+    return setup.plan.solves_systems and light and interior
 
 
 def may_start(setup: Setup, finish: Finish, direct: Array, steps: Array) -> Array:

@@ -15,9 +15,9 @@ from .._model.rounding_rows import without_rounding_rows
 from .._model.settings import Settings
 from .._model.solution import Ergodic, Solution, Status
 from .._tools.arrays import full_precision
-from .._tools.closure import in_precision
 from .._tools.faults import Check, Fault
 from .._tools.tree import Tree, static
+from .._tracing.closure import in_precision
 from .._verdict.certificates import RUNNING
 from . import loop
 from .loop import Course, Outcome

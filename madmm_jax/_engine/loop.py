@@ -137,7 +137,7 @@ def _routed(setup: Setup, course: Course, after: int) -> Course:
     if after == ADMM and setup.plan.follows:
         phase = jnp.where(running & measured & (course.pauses < _MOST_PLANS), REPLAN, phase)
     unsettled = (progress.status == RUNNING) & (setup.settings.tol > 0)
-    if any(finish.is_surely_direct for finish in methods):  # no last look for a certificate
+    if any(not finish.solver.may_iterate for finish in methods):  # no last look for a certificate
         unsettled &= running
     if course.ray is not None:
         unsettled |= course.ray.has_a_say(progress.status)
@@ -163,7 +163,7 @@ def _finished(setup: Setup, course: Course, k: int) -> Course:
 
 def _with_certificate(setup: Setup, course: Course) -> Course:
     """Look for one in ADMM's last move, unless Newton steps have offered far better ones."""
-    if any(finish.is_surely_direct for finish in finishes(setup)):
+    if any(not finish.solver.may_iterate for finish in finishes(setup)):
         return course
     progress, point = course.progress, course.progress.point
     certificate = judge(setup, point, point.w, *split(course.admm.move, setup.model.w.size))

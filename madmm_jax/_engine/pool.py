@@ -19,7 +19,6 @@ from jax.custom_batching import custom_vmap
 
 from .._admm.rounds import in_admm, run_round
 from .._admm.state import State
-from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Setup
 from .._model.solution import Status
 from .._tools.arrays import full_precision
@@ -128,9 +127,8 @@ def _pooling_pays(batch: _Batch) -> bool:
     setup = batch.setup
     leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(batch.marks), strict=True)
     own = sum(leaf.size // batch.size for leaf, has_members in leaves if has_members)
-    sparse = any(type(metric) is ExactMetric for metric in setup.plan.metrics)
     vectors = _OWN_VECTORS * (setup.model.w.size + setup.model.rows)
-    return not sparse and own <= _OWN_NUMBERS + vectors
+    return not setup.plan.solves_systems and own <= _OWN_NUMBERS + vectors
 
 
 def _one_by_one(batch: _Batch) -> Outcome:

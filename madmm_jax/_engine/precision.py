@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from .._model.model import Model
-from .._tools.closure import Closure
-from .._tools.compile import is_eager
+from .._tools.jax_internals import is_eager
 from .._tools.platform import with_variant
+from .._tools.tree import nodes_of
+from .._tracing.closure import Closure
 
 T = TypeVar("T")
 Arguments = TypeVar("Arguments")
@@ -48,11 +49,7 @@ def widened(describe_in: Callable[[np.dtype | None], Model], precision: str) -> 
 
 def _stays_double(model: Model) -> bool:
     """Not if a user's function narrows its numbers, or calls code that JAX cannot see into."""
-
-    def is_closure(node: object) -> bool:
-        return isinstance(node, Closure)
-
-    for closure in filter(is_closure, jax.tree.leaves(model, is_leaf=is_closure)):
+    for closure in nodes_of(model, Closure):
         for eqn in closure.program.equations():
             if eqn.primitive.name in ("pure_callback", "io_callback", "ffi_call", "pallas_call"):
                 return False

@@ -19,8 +19,7 @@ from .._tools.tree import select
 from .._tools.vectors import join
 from .._verdict.certificates import RUNNING
 from .._verdict.residuals import Residuals
-from ..operators._base import Operator
-from ..smooth._base import Bounds, Wrapper
+from ..smooth._base import Wrapper
 from .start import resumed_at
 
 
@@ -32,12 +31,6 @@ class _Tilted(Wrapper):
 
     def gradient(self, w: Array) -> Array:
         return self.inner.gradient(w) + self.tilt
-
-    def hessian(self, w: Array) -> Operator:
-        return self.inner.hessian(w)
-
-    def bounds(self, w: Array, split: int) -> Bounds:
-        return self.inner.bounds(w, split)
 
     @property
     def blocks_used(self) -> frozenset[str]:

@@ -5,9 +5,8 @@ their cone, so their multipliers are 0 at every solution. Which kinds of cone th
 orders of the semidefinite ones, remain part of the shape.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import NamedTuple
 import numpy as np
 
 from .standard import CONE_KINDS, ConeProgram, Cones, Matrix, QuadraticProgram, cone_rows

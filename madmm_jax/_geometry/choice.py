@@ -10,8 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._linear.choose import solver_for
-from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
-from .._linear.iterative import ConjugateGradients
+from .._linear.dense import refuse_beyond_dense_limit
 from .._linear.sparse import has_pattern
 from .._linear.system import System
 from .._model.model import Block
@@ -94,19 +93,18 @@ def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
     curvature = add(pieces.fixed, pieces.loose)
     total = add(curvature, pieces.penal)
     solver = solver_for(System.without_rows(total, np.dtype(unit.dtype)))
-    is_dense = isinstance(solver, DenseSolver)
 
     # An FFT serves if all is periodic, or if the constraint is and no dense factor is affordable.
-    grid = total.grid or (None if is_dense else pieces.penal.grid)
+    grid = total.grid or (None if solver.is_dense else pieces.penal.grid)
     if grid:
         if curvature.grid not in (grid, ()):
             bound = dominating_multiple(curvature, jnp.ones_like(unit))[0]
             curvature = Diagonal.of(bound, len(unit))
         return FourierMetric.of(_definite(curvature, pieces, unit, mean), grid)
-    if isinstance(solver, ConjugateGradients) and not has_pattern(total):
+    if solver.is_iterative and not has_pattern(total):
         return None
     metric = _definite(curvature, pieces, unit, lambda floor: floor)
-    return DenseMetric.of(metric) if is_dense else metric
+    return DenseMetric.of(metric) if solver.is_dense else metric
 
 
 def _definite(

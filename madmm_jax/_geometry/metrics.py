@@ -21,7 +21,7 @@ from .._tools.reductions import peak, totals
 from .._tools.tree import Tree, static
 from .._tools.vectors import cut, pad
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, SelfAdjoint, Zero
 from ..operators._matrices import Dense, Diagonal
 from . import convexity
 
@@ -247,7 +247,7 @@ class GaussSeidelMetric(Metric):
         return _Swept(self, block, sigma, loosen)
 
 
-class _Swept(Operator):
+class _Swept(SelfAdjoint):
     """`D + U + Uᵀ + U D⁻¹ Uᵀ`."""
 
     metric: GaussSeidelMetric
@@ -271,6 +271,3 @@ class _Swept(Operator):
                     upper[i, j].mv(metric.at(*arguments)(own, -below)[0]), pieces[i][1], len(x)
                 )
         return total
-
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)

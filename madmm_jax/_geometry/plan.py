@@ -14,7 +14,7 @@ from ..operators._products import gram
 from .bounds import bounds_of
 from .choice import Pieces, choose_metric, given_metric
 from .curvature import is_curved, prox_curvature
-from .metrics import CholeskyMetric, Metric
+from .metrics import CholeskyMetric, ExactMetric, Metric
 from .scaling import Scaling, equilibrate, penalty_weights
 
 
@@ -57,6 +57,11 @@ class Plan(Tree):
     def holds_one_sigma(self) -> bool:
         """Whether it must be `factored` again when σ changes."""
         return any(isinstance(metric, CholeskyMetric) for metric in self.metrics)
+
+    @property
+    def solves_systems(self) -> bool:
+        """Whether a step calls a sparse, low-rank or iterative linear solver."""
+        return any(type(metric) is ExactMetric for metric in self.metrics)
 
     def factored(self, sigma: Array, loosen: Array) -> "Plan":
         metrics = (

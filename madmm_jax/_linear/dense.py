@@ -21,6 +21,8 @@ _ROUNDED_DATA = 1e-6  # of its diagonal: how indefinite float32 makes a singular
 
 
 class DenseSolver(LinearSolver):
+    is_dense = True
+
     def suits(self, system: System) -> bool:
         return system.size <= (DENSE_LIMIT if is_full(system) else _SPARSE_DATA_LIMIT)
 

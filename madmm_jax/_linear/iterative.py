@@ -54,11 +54,10 @@ class ConjugateGradients(LinearSolver):
     tolerance: float = static(default=1e-3)
     """Every caller iterates on the answer, and so corrects it."""
 
+    is_iterative = may_iterate = True
+
     def suits(self, system: System) -> bool:
         return True
-
-    def is_direct(self, system: System) -> Array:
-        return jnp.array(False)
 
     def factor(self, system: System) -> Solve:
         matrix, precondition = system.reduced, _preconditioner(system)

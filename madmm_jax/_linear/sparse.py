@@ -75,8 +75,13 @@ def _words(values: Array) -> Array:
 
 
 class SparseSolver(LinearSolver):
-    fallback: ConjugateGradients | None = static(default=ConjugateGradients())
+    fallback: LinearSolver | None = static(default=ConjugateGradients())
     """For other devices, and where the factor would fill in or breaks down."""
+
+    may_iterate = True
+
+    def with_fallback(self, fallback: LinearSolver | None) -> LinearSolver:
+        return SparseSolver(fallback)
 
     def suits(self, system: System) -> bool:
         available = jax.default_backend() == "cpu" and importlib.util.find_spec("qdldl")

@@ -64,6 +64,19 @@ Solve = Callable[[Array, Array | None], Answer]
 class LinearSolver(Tree):
     """To add one, subclass this in a file of its own and list it in `choose`."""
 
+    is_dense = False  # it writes the reduced matrix out
+    is_iterative = False  # it never factors
+    may_iterate = False  # `is_direct` can be false
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it factors on the host, where the pattern allows."""
+        return self.may_iterate and not self.is_iterative
+
+    def with_fallback(self, fallback: "LinearSolver | None") -> "LinearSolver":
+        """With another solver for the systems that it cannot factor. None leaves those NaN."""
+        return self
+
     def suits(self, system: System) -> bool:
         """Whether it should take a system of these shapes and kinds of operator."""
         raise NotImplementedError
@@ -74,7 +87,7 @@ class LinearSolver(Tree):
 
     def is_direct(self, system: System) -> Array:
         """Whether it factors this system, and so solves it whatever its condition."""
-        return jnp.array(True)
+        return jnp.array(not self.is_iterative)
 
     def multiplications(self, system: System) -> float | None:
         """Roughly what `factor` costs; None if shapes do not tell."""

@@ -12,10 +12,10 @@ from chex import ArrayTree
 from jax.typing import DTypeLike
 
 from .._tools.arrays import as_data, common_dtype
-from .._tools.closure import in_precision
 from .._tools.planes import flat_planes
 from .._tools.space import Space, holds_complex
 from .._tools.tree import is_traced
+from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._base import Operator, Zero
 from ..prox import _custom

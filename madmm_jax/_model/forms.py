@@ -10,9 +10,9 @@ from chex import ArrayTree
 from jax import Array
 
 from .._linear.choose import solver_for
-from .._linear.iterative import ConjugateGradients
 from .._linear.system import System
 from .._tools.space import Space
+from .._tools.tree import nodes_of
 from ..operators._algebra import add
 from ..operators._base import Operator
 from ..operators._convert import written_out
@@ -154,7 +154,7 @@ def _exact_step(phi: Term, maps: Sequence[Operator], x: Array) -> _Step:
     total = add(Diagonal.of(one, len(x)), *parts)
     if total.is_diagonal or total.grid:
         return _Step.FREE
-    iterative = isinstance(solver_for(System.without_rows(total, x.dtype)), ConjugateGradients)
+    iterative = solver_for(System.without_rows(total, x.dtype)).is_iterative
     return _Step.OUT_OF_REACH if iterative else _Step.FACTORED
 
 
@@ -163,9 +163,6 @@ def _is_direct(summand: Summand) -> bool:
 
 
 def _can_alternate(phi: Term | None, leading: Sequence[Summand]) -> bool:
-    def names_blocks(node: object) -> bool:
-        return isinstance(node, OnBlock | WithBounds)
-
-    if any(map(names_blocks, jax.tree.leaves(phi, is_leaf=names_blocks))):
+    if nodes_of(phi, OnBlock, WithBounds):
         return False
     return sum(not isinstance(summand.function, Zero) for summand in leading) > 1

@@ -10,12 +10,12 @@ from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import epsilon, noise, positive_or
-from .._tools.closure import in_precision
 from .._tools.faults import Check, finite
 from .._tools.reductions import peak
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, all_finite, static
 from .._tools.vectors import cut, join, spans, split
+from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._algebra import side_by_side
 from ..operators._base import Operator

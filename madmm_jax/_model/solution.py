@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from typing import Any
 
 import numpy as np
 from chex import ArrayTree
@@ -102,6 +103,10 @@ class Result(Tree):
     @property
     def success(self) -> Array:
         return self.status == int(Status.SOLVED)
+
+    def _shared_fields(self) -> dict[str, Any]:
+        """Those of this class, with which to make another kind of result."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         name = type(self).__name__

@@ -16,17 +16,17 @@ from jax.typing import DTypeLike
 
 from .._tools.matrices import symmetric_part
 from .._tools.space import Space
-from .._tools.tree import is_traced
+from .._tools.tree import is_traced, nodes_of
+from .._tracing.reading import Reading
 from ..operators import _convert
 from ..operators._matrices import Diagonal, Function
-from ..prox import _complex
+from ..prox import _custom
 from ..prox._base import Prox
 from ..prox._rules import SeparableSum
 from ..prox._symmetric import OnSymmetric, can_be_symmetric, keeps_symmetric, mirrored
 from ..smooth._base import Bare, Term, Total, Traced, Wrapper
 from ..smooth._calculus import Composed, OnBlock
 from ..smooth._log_det import NegativeLogDet
-from ..smooth._reading import Reading
 
 Spans = frozenset[range]
 
@@ -71,12 +71,7 @@ def read_as_symmetric(term: Term) -> Spans:
 
 def mixes_entries(term: Term) -> bool:
     """Whether a bound term holds a plain function that may be convex only on symmetric matrices."""
-
-    def is_plain(node: object) -> bool:
-        return isinstance(node, Traced)
-
-    plain = filter(is_plain, jax.tree.leaves(term, is_leaf=is_plain))
-    return any(Reading(node.function).mixes_entries for node in plain)
+    return any(Reading(node.function).mixes_entries for node in nodes_of(term, Traced))
 
 
 def _is_multiple_of_identity(operator: Any) -> bool:
@@ -126,7 +121,7 @@ def bind_prox(
     """The real entry for this space, restricted so that the matrices at `spans` are symmetric."""
     marked = _leaves_in(space, spans - kept_symmetric(entry, space)) if spans else frozenset()
     if not marked:
-        return _complex.bind(entry, space, dtype, name)
+        return _custom.bind(entry, space, dtype, name)
     if isinstance(entry, SeparableSum) and (summands := _summands(entry, space)):
         structure: Any = jax.tree.structure(entry.entries, is_leaf=callable)
         starts = [None] * len(summands) if start is None else structure.flatten_up_to(start)
@@ -144,7 +139,7 @@ def bind_prox(
     if is_traced(start):
         leaves = jax.tree.leaves(start)
         fine = jnp.all(jnp.stack([_is_nearly_symmetric(leaves[i]) for i in marked]))
-    return OnSymmetric(_complex.bind(entry, space, dtype, name), fine, space, marked)
+    return OnSymmetric(_custom.bind(entry, space, dtype, name), fine, space, marked)
 
 
 def as_meant(term: Term, spans: Spans, dtype: DTypeLike) -> Term:

@@ -11,18 +11,18 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._tools import affine
 from .._tools.aliases import FunctionLike
-from .._tools.closure import Closure, close
-from .._tools.degree import degree
 from .._tools.faults import raise_visible
 from .._tools.space import Space, ravel
-from .._tools.tree import Tree, is_inexact, is_traced, static
+from .._tools.tree import Tree, is_inexact, is_traced, nodes_of, static
+from .._tracing import affine
+from .._tracing.closure import Closure, close
+from .._tracing.degree import degree
 from ..operators import _convert
 from ..operators._algebra import Stack, place
 from ..operators._base import Operator
 from ..operators._matrices import Diagonal
-from ..prox import _complex, _custom
+from ..prox import _custom
 from ..prox._base import Prox, Zero
 from ..prox._polyhedra import Box
 from ..prox._rules import Scale
@@ -187,7 +187,7 @@ def _read_map(linear: ArrayTree, name: str, variable: Space, dtype: DTypeLike) -
         )
     if degree(closure) <= 1:
         return described if affine.is_homogeneous(closure) else AffineFunction(described, True)
-    if not affine.has_constant_slope(closure, variable, dtype):
+    if not affine.has_constant_jacobian(closure, variable, dtype):
         raise ValueError(not_affine(name))
     reverse_only = any("custom_vjp" in eqn.primitive.name for eqn in closure.program.equations())
     return AffineFunction(described, proven=False, has_forward_mode=not reverse_only)
@@ -227,11 +227,7 @@ def _as_entry(term: Term, others: Sequence[Summand]) -> Prox | None:
 
 
 def _may_force_zeros(summands: Sequence[Summand]) -> bool:
-    def is_box(node: object) -> bool:
-        return isinstance(node, Box)
-
-    direct = [summand.function for summand in summands if isinstance(summand.map, Stretch)]
-    boxes = filter(is_box, jax.tree.leaves(direct, is_leaf=is_box))
+    boxes = nodes_of([s.function for s in summands if isinstance(s.map, Stretch)], Box)
     return any(not is_traced(box.upper) and np.any(box.upper == 0) for box in boxes)
 
 
@@ -267,6 +263,6 @@ def blame(phi: Term | None, summands: Sequence[Summand], variable: Space, dtype:
             raise_visible([(not_affine(summand.name), jnp.isfinite(offset.flat(dtype)))])
         raise_visible(_convert.checks(operator, dtype, f"the map of {summand.name}"))
         target = operator.target
-        entry = _complex.bind(summand.function, target, dtype, summand.name)
+        entry = _custom.bind(summand.function, target, dtype, summand.name)
         zero = target.planar.unravel(jnp.zeros(target.size, dtype))
         raise_visible(_custom.checks(entry, zero, summand.name))

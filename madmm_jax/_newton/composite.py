@@ -21,7 +21,7 @@ from .._tools.arrays import by_precision, epsilon
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, join, pad, split
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, SelfAdjoint, Zero
 from ..operators._matrices import Dense, Diagonal
 from ..operators._products import gram
 from ..smooth._base import hessian_of
@@ -45,7 +45,7 @@ class Stiffness(NamedTuple):
     copies: Operator
 
 
-class _Linear(Operator):
+class _Linear(SelfAdjoint):
     """A self-adjoint linear function."""
 
     product: Callable[[Array], Array]
@@ -58,9 +58,6 @@ class _Linear(Operator):
 
     def mv(self, x: Array) -> Array:
         return self.product(x)
-
-    def rmv(self, y: Array) -> Array:
-        return self.product(y)
 
     def diagonal(self, dtype: object) -> Array:
         return self.estimate

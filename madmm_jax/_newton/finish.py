@@ -1,7 +1,7 @@
 """The Newton finish, which takes over where ADMM is slow: which methods, and for how long."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,6 @@ from jax import Array
 
 from .._geometry.setup import Point, Setup, has_derivatives
 from .._linear.choose import solver_for
-from .._linear.dense import DenseSolver
-from .._linear.iterative import ConjugateGradients
-from .._linear.sparse import SparseSolver
 from .._linear.system import LinearSolver
 from .._model.model import Model
 from .._model.solution import Status
@@ -23,8 +20,13 @@ from .._verdict.progress import Progress, status_of
 from .._verdict.records import announce
 from .._verdict.residuals import Residuals, measure
 from .composite import Composite
+from .cones.method import CONE_STEPS
+from .interior.method import INTERIOR_STEPS
 from .method import Candidate, NewtonMethod, Start
-from .methods import METHODS
+from .semismooth.method import SEMISMOOTH_STEPS
+
+METHODS: tuple[NewtonMethod[Any], ...] = (CONE_STEPS, INTERIOR_STEPS, SEMISMOOTH_STEPS)
+"""In the order in which the finish tries those that suit a problem."""
 
 _PATIENCE_WITH_CG = 30  # steps; each is dear, and inexact
 _PATIENCE_WITH_CERTIFICATE = 20  # one that is not exact, and so waits for the steps to stall
@@ -36,19 +38,13 @@ class Finish(Tree):
     """A method that suits a problem, and how its systems will be solved."""
 
     method: NewtonMethod = static()
-    solver: LinearSolver | None = static()
-    """None if the method has its own."""
+    solver: LinearSolver = static()
     multiplications: float | None = static()
     """Of one factorization, if shapes tell."""
 
-    @property
-    def is_surely_direct(self) -> bool:
-        return not isinstance(self.solver, SparseSolver | ConjugateGradients)
-
     def is_direct(self, model: Model) -> Array:
-        if not isinstance(self.solver, SparseSolver):
-            return jnp.array(self.is_surely_direct)
-        assert self.method.system is not None
+        if not self.solver.is_sparse:  # spare the tracing of a system
+            return jnp.array(not self.solver.is_iterative)
         return self.solver.is_direct(self.method.system(model))
 
 
@@ -62,15 +58,11 @@ def finishes(setup: Setup) -> list[Finish]:
 def _finishes(model: Model) -> list[Finish]:
     found = []
     for method in (method for method in METHODS if method.suits(model)):
-        finish = Finish(method, None, None)
-        if method.system is not None:
-            system = method.system(model)
-            solver = solver_for(system)
-            finish = Finish(method, solver, solver.multiplications(system))
-        if method.needs_direct and isinstance(finish.solver, ConjugateGradients):
+        solver = solver_for(system := method.system(model))
+        if method.needs_direct and solver.is_iterative:
             continue
-        found.append(finish)
-        if finish.is_surely_direct and method.suffices(model):
+        found.append(Finish(method, solver, solver.multiplications(system)))
+        if not solver.may_iterate and method.suffices(model):
             break
     return found
 
@@ -93,7 +85,7 @@ def attempt(
 ) -> Progress:
     """Take Newton steps until there is a verdict or they stall, and keep the best point."""
     method = finish.method
-    if isinstance(finish.solver, DenseSolver):
+    if finish.solver.is_dense:
         setup = setup._replace(constants=Composite(setup.model).dense_constants(setup.plan.scaling))
 
     def advance(old: _Attempt) -> _Attempt:

@@ -47,8 +47,8 @@ class NewtonMethod(NamedTuple, Generic[State]):
     step: Callable[[Setup, State], tuple[State, Candidate]]
     patience: int
     """The steps in which its residual must halve, or it gives up."""
-    system: Callable[[Model], System] | None = None
-    """One with the structure of those that its steps solve; None if it has a solver of its own."""
+    system: Callable[[Model], System]
+    """One with the structure of those that its steps solve."""
     needs_direct: bool = False
     """Whether it is useless unless that system is factored."""
     suffices: Callable[[Model], bool] = lambda model: False

@@ -5,23 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import find_top_trace
 
+from .jax_internals import is_eager
 from .memory import naming_failed_allocations
 from .store import open_store
 
 _OLD_XLA = jax.__version_info__[:2] == (0, 10)
-
-
-def is_eager() -> bool:
-    """Whether no transformation, `jit` included, is tracing the caller."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
-
-
-def is_staging() -> bool:
-    """Whether the caller's operations go into a program, as under `jit` and `scan`."""
-    return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
 
 
 def compiled(

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeVar
 import jax
 from jax import Array
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+
+from .jax_internals import ZeroTangent, define, is_linear_input
 
 T = TypeVar("T")
 Look = Callable[[Sequence[Array]], None]
@@ -30,7 +31,6 @@ def observe(tree: T, observers: Observers, chosen: Callable[[object], bool]) -> 
 
 
 _observe = core.Primitive("observe")
-_observe.multiple_results = True
 
 
 def _bind(
@@ -49,7 +49,7 @@ def _evaluate(*arrays: Array, observers: Observers) -> Sequence[Array]:
 
 
 def _is_nonzero(tangent: object) -> bool:
-    return type(tangent) is not ad.Zero
+    return type(tangent) is not ZeroTangent
 
 
 def _differentiate(
@@ -63,7 +63,7 @@ def _transpose(
     cotangents: Sequence[Array], *args: Array, observers: Observers
 ) -> list[Array | None]:
     passed = _bind(cotangents, Observers(values=observers.cotangents), _is_nonzero)
-    return [x if ad.is_undefined_primal(arg) else None for x, arg in zip(passed, args, strict=True)]
+    return [x if is_linear_input(arg) else None for x, arg in zip(passed, args, strict=True)]
 
 
 def _batch(
@@ -72,9 +72,12 @@ def _batch(
     return _observe.bind(*arrays, observers=observers), axes
 
 
-_observe.def_impl(_evaluate)
-_observe.def_abstract_eval(lambda *avals, observers: avals)
-batching.primitive_batchers[_observe] = _batch
-ad.primitive_jvps[_observe] = _differentiate
-ad.primitive_transposes[_observe] = _transpose
-mlir.register_lowering(_observe, lambda context, *arrays, observers: arrays)
+define(
+    _observe,
+    run=_evaluate,
+    shapes_and_effects=lambda *avals, observers: (avals, frozenset()),
+    batch=_batch,
+    jvp=_differentiate,
+    transpose=_transpose,
+    lowerings={None: lambda context, *arrays, observers: arrays},
+)

@@ -18,9 +18,9 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
 from .arrays import has_x64
+from .jax_internals import ZeroTangent, define, evaluate, is_linear_input, lower_function
 from .tree import is_inexact
 
 T = TypeVar("T")
@@ -74,9 +74,6 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: An
 
 
 _call = core.Primitive("with_variant")
-_call.multiple_results = True
-# JAX 0.12 would ask it to expand composite primitives such as `custom_root`. Its lowering does.
-_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 def _bind(function: Flat, variant: _Variant, args: Sequence[Any]) -> list[Array]:
@@ -84,8 +81,8 @@ def _bind(function: Flat, variant: _Variant, args: Sequence[Any]) -> list[Array]
         return _call.bind(*args, jaxpr=jax.make_jaxpr(function)(*args), variant=variant)
 
 
-def _as_function(jaxpr: Any) -> Flat:
-    return functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr, jaxpr.consts)
+def _as_function(jaxpr: core.ClosedJaxpr) -> Flat:
+    return functools.partial(evaluate, jaxpr)
 
 
 def _of_some(function: Flat, args: Sequence[Any], given: list[int], wanted: list[int]) -> Flat:
@@ -99,29 +96,33 @@ def _of_some(function: Flat, args: Sequence[Any], given: list[int], wanted: list
     return restricted
 
 
-def _evaluate(*args: Array, jaxpr: Any, variant: _Variant) -> Sequence[Array]:
+def _evaluate(*args: Array, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Sequence[Array]:
     with variant.context():
-        return _as_function(jaxpr)(*args)
+        return evaluate(jaxpr, *args)
 
 
-def _lower(platform: str | None, context: Any, *args: Any, jaxpr: Any, variant: _Variant) -> Any:
+def _lower(
+    platform: str | None, context: Any, *args: Any, jaxpr: core.ClosedJaxpr, variant: _Variant
+) -> Any:
     function = variant.function if platform in variant.platforms else _as_function(jaxpr)
     with variant.context():
-        return mlir.lower_fun(function, multiple_results=True)(context, *args)
+        return lower_function(function, multiple_results=True)(context, *args)
 
 
-def _batch(args: Any, axes: Any, *, jaxpr: Any, variant: _Variant) -> Any:
+def _batch(args: Any, axes: Any, *, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Any:
     main, other = (jax.vmap(f, tuple(axes)) for f in (_as_function(jaxpr), variant.function))
     outputs = _bind(main, variant.with_function(other), args)
     return outputs, [0] * len(outputs)
 
 
-def _differentiate(primals: Any, tangents: Any, *, jaxpr: Any, variant: _Variant) -> Any:
+def _differentiate(
+    primals: Any, tangents: Any, *, jaxpr: core.ClosedJaxpr, variant: _Variant
+) -> Any:
     """One call for the outputs and what the derivative needs, and a linear one for the tangents.
 
     The variant would need other things, so it passes on nothing and computes them again.
     """
-    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ZeroTangent]
     count = len(jaxpr.out_avals)
     floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]
     traced: dict[str, Any] = {}
@@ -154,14 +155,16 @@ def _differentiate(primals: Any, tangents: Any, *, jaxpr: Any, variant: _Variant
     arguments = [*primals, *saved, *(tangents[i] for i in moving)]
     changes = _bind(linear, variant.with_function(other_linear), arguments)
     by_output = dict(zip(floats, changes, strict=True))
-    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in jaxpr.out_avals]
+    zeros = [ZeroTangent(aval.to_tangent_aval()) for aval in jaxpr.out_avals]
     return outputs, [by_output.get(i, zero) for i, zero in enumerate(zeros)]
 
 
-def _transpose(cotangents: Any, *args: Any, jaxpr: Any, variant: _Variant) -> list[Any]:
-    linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+def _transpose(
+    cotangents: Any, *args: Any, jaxpr: core.ClosedJaxpr, variant: _Variant
+) -> list[Any]:
+    linear = [i for i, arg in enumerate(args) if is_linear_input(arg)]
     known = [i for i in range(len(args)) if i not in linear]
-    live = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
+    live = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ZeroTangent]
     shapes, count = [args[i].aval for i in linear], len(args)
 
     def transposed(function: Flat, *values: Array) -> list[Array]:
@@ -178,10 +181,12 @@ def _transpose(cotangents: Any, *args: Any, jaxpr: Any, variant: _Variant) -> li
     return [by_argument.get(i) for i in range(count)]
 
 
-_call.def_impl(_evaluate)
-_call.def_effectful_abstract_eval(lambda *_, jaxpr, variant: (jaxpr.out_avals, jaxpr.effects))
-batching.primitive_batchers[_call] = _batch
-ad.primitive_jvps[_call] = _differentiate
-ad.primitive_transposes[_call] = _transpose
-for _platform in (None, *PLATFORMS):
-    mlir.register_lowering(_call, functools.partial(_lower, _platform), platform=_platform)
+define(
+    _call,
+    run=_evaluate,
+    shapes_and_effects=lambda *_, jaxpr, variant: (jaxpr.out_avals, jaxpr.effects),
+    batch=_batch,
+    jvp=_differentiate,
+    transpose=_transpose,
+    lowerings={name: functools.partial(_lower, name) for name in (None, *PLATFORMS)},
+)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 T = TypeVar("T")
+Node = TypeVar("Node")
 
 
 def static(**options: Any) -> Any:
@@ -66,3 +67,18 @@ def all_finite(*trees: Any) -> Array:
     leaves = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
     # x - x is NaN exactly where x is not finite, and a sum is the cheapest reduction.
     return jnp.isfinite(sum((jnp.sum(leaf - leaf) for leaf in leaves), 0.0))
+
+
+def is_a(*kinds: type) -> Callable[[object], bool]:
+    """A test of a node's class, for `is_leaf`."""
+    return lambda node: isinstance(node, kinds)
+
+
+def nodes_of(tree: object, *kinds: type[T]) -> list[T]:
+    """The outermost nodes of these classes."""
+    return list(filter(is_a(*kinds), jax.tree.leaves(tree, is_leaf=is_a(*kinds))))
+
+
+def map_nodes(function: Callable[[Node], object], tree: T, kind: type[Node]) -> T:
+    """The tree with each outermost node of this class replaced."""
+    return jax.tree.map(lambda x: function(x) if is_a(kind)(x) else x, tree, is_leaf=is_a(kind))

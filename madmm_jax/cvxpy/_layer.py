@@ -1,6 +1,5 @@
 """A CVXPY model as a pure JAX function of its parameters."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,10 +15,10 @@ from .._api.solve import solve_with_fault
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._tools.arrays import as_data, common_dtype, full_precision
-from .._tools.closure import in_precision
 from .._tools.compile import compiled
 from .._tools.faults import Fault, raise_visible
 from .._tools.tree import Tree, is_traced, static
+from .._tracing.closure import in_precision
 from ._domains import signed_rows
 from ._leaves import Input, Output, dual_output, inputs_of, primal_output
 from ._solver import MADMM, cones_of
@@ -102,7 +101,7 @@ def _evaluate(
 
     objective = conic.objective + model.program.offset(vectors)[0]
     objective = -objective if model.maximize else objective
-    shared = {field.name: getattr(conic, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
+    shared = conic._shared_fields()
     shared["objective"] = jnp.exp(objective) if model.geometric else objective
     # A solution misses its bounds by less than the tolerance, but a logarithm forgives nothing.
     fixed = jax.lax.stop_gradient(conic.u)

@@ -120,6 +120,11 @@ class Operator(Tree):
         return self
 
 
+class SelfAdjoint(Operator):
+    def rmv(self, y: Array) -> Array:
+        return self.mv(y)
+
+
 class Zero(Operator):
     size: tuple[int, int] = static()
 

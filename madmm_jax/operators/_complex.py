@@ -12,9 +12,9 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._tools.closure import Closure, close
 from .._tools.space import Space, is_complex
-from .._tools.tree import is_traced
+from .._tools.tree import is_a, is_traced
+from .._tracing.closure import Closure, close
 from ._algebra import Stack
 from ._base import Entries, Operator, Wrapper
 from ._matrices import Dense, Diagonal, Function
@@ -71,8 +71,7 @@ def is_needed(described: Any, space: Space) -> bool:
 
 def has_complex_entries(described: Any) -> bool:
     """What a traced function captured does not count: its operator is real already."""
-    leaves = jax.tree.leaves(described, is_leaf=lambda node: isinstance(node, Closure))
-    return any(map(is_complex, leaves))
+    return any(map(is_complex, jax.tree.leaves(described, is_leaf=is_a(Closure))))
 
 
 def real_form(described: Any, space: Space, dtype: DTypeLike | None, name: str) -> Operator:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._tools.affine import is_homogeneous
 from .._tools.arrays import as_data, epsilon, noise
-from .._tools.closure import close
-from .._tools.degree import degree
 from .._tools.faults import Check
 from .._tools.reductions import peak
 from .._tools.space import Space
-from .._tools.tree import all_finite, as_pytree, is_traced
+from .._tools.tree import all_finite, as_pytree, is_traced, map_nodes, nodes_of
+from .._tracing.affine import is_homogeneous
+from .._tracing.closure import close
+from .._tracing.degree import degree
 from . import _complex
 from ._algebra import Stack
 from ._base import Operator, Zero
@@ -86,27 +86,22 @@ def _is_small(operator: Operator) -> bool:
     return rows * columns <= _WRITE_OUT_LIMIT or rows <= _FEW_ROWS
 
 
-def _is_function(node: object) -> bool:
-    return isinstance(node, Function)
-
-
 def written_out(operator: Operator, dtype: np.dtype) -> Operator:
     """The operator made ready for many products, with its small or sparse functions as matrices."""
 
-    def write(node: object) -> object:
+    def write(node: Function) -> Operator:
         if isinstance(node, SparseFunction):
             return node.with_entries(dtype)
-        return Dense(node.dense(dtype)) if isinstance(node, Function) and _is_small(node) else node
+        return Dense(node.dense(dtype)) if _is_small(node) else node
 
-    return jax.tree.map(write, operator, is_leaf=_is_function).ready()
+    return map_nodes(write, operator, Function).ready()
 
 
 def checks(operator: Operator, dtype: np.dtype, name: str) -> list[Check]:
-    nodes = jax.tree.leaves(operator, is_leaf=_is_function)
-    data = [node for node in nodes if not _is_function(node)]
+    data = map_nodes(lambda _: None, operator, Function)
     linear = f"{name} must be linear and finite; a constant term belongs in c"
     return [(f"{name} must be finite", all_finite(data))] + [
-        (linear, _is_linear(function, dtype)) for function in filter(_is_function, nodes)
+        (linear, _is_linear(function, dtype)) for function in nodes_of(operator, Function)
     ]
 
 

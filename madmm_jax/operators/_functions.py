@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._tools.closure import Closure
+from .._tracing.closure import Closure
 from ._base import Entries, Operator, Wrapper
 from ._matrices import Function
 from ._probing import Probes, probes_for

@@ -8,14 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import diagonal_of
-from .._tools.closure import Closure
 from .._tools.space import Space, ravel
 from .._tools.tree import static
 from .._tools.vectors import cut
-from ._base import Entries, Operator, Zero
+from .._tracing.closure import Closure
+from ._base import Entries, Operator, SelfAdjoint, Zero
 
 
-class Diagonal(Operator):
+class Diagonal(SelfAdjoint):
     """`values` is a vector, or a scalar for a multiple of the identity."""
 
     values: ArrayTree
@@ -50,9 +50,6 @@ class Diagonal(Operator):
 
     def mv(self, x: Array) -> Array:
         return self.values * x
-
-    def rmv(self, y: Array) -> Array:
-        return self.values * y
 
     def __mul__(self, factor: ArrayLike) -> Operator:
         return Diagonal(self.values * factor, self.space)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tools import pattern
-from .._tools.closure import Closure
 from .._tools.tree import Tree, static
+from .._tracing import pattern
+from .._tracing.closure import Closure
 from ._base import Operator
 from ._matrices import Diagonal
 from ._sparse import Sparse

@@ -1,20 +1,21 @@
 """Products and transposes of operators."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.space import Space
-from .._tools.tree import static
+from .._tools.tree import map_nodes, static
 from .._tools.vectors import spans
 from ._algebra import Placed, Stack, Sum, add, place, summands, total_stored
 from ._base import Entries, Operator, Wrapper, Zero
 from ._matrices import Dense, Diagonal
 from ._signal import Convolution
+
+T = TypeVar("T")
 
 _DENSE_FACTOR_LIMIT = 50_000_000  # entries; a taller factor is applied column by column
 _CUT_FROM = 400  # order
@@ -141,13 +142,9 @@ class Quartered(Sum):
     """A dense matrix that is stored as four blocks."""
 
 
-def in_one_piece(tree: ArrayTree, dtype: DTypeLike) -> Any:
+def in_one_piece(tree: T, dtype: DTypeLike) -> T:
     """The tree with its quartered matrices joined, which speeds up products with many vectors."""
-
-    def is_cut(node: Any) -> bool:
-        return isinstance(node, Quartered)
-
-    return jax.tree.map(lambda x: Dense(x.dense(dtype)) if is_cut(x) else x, tree, is_leaf=is_cut)
+    return map_nodes(lambda matrix: Dense(matrix.dense(dtype)), tree, Quartered)
 
 
 def symmetric_part(square: Operator, split: int = 0) -> Operator:

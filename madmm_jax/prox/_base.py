@@ -10,11 +10,12 @@ from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import as_data, common_dtype, epsilon, full_precision
-from .._tools.closure import in_precision
 from .._tools.faults import Check, nonnegative, raise_visible
+from .._tools.planes import complex_on_real, from_planes, to_planes
 from .._tools.reductions import peak
-from .._tools.space import Space, holds_complex, ravel
-from .._tools.tree import Tree
+from .._tools.space import Space, holds_complex, is_complex, ravel
+from .._tools.tree import Tree, is_a
+from .._tracing.closure import in_precision
 
 Reduce = Callable[[Array], Array]
 
@@ -30,9 +31,8 @@ class Prox(Tree):
     def __call__(self, z: ArrayTree, step: ArrayTree = 1.0) -> ArrayTree:
         """`argmin f(x) + |x - z|² / (2 step)`. A separable f takes one step for each entry."""
         if holds_complex(self, z):
-            from . import _complex  # which imports this module
-
-            return _complex.call(self, z, step)
+            real, planes, space = self._on_planes(z)
+            return from_planes(real(planes, step), space)
         entry, z = self._in_precision_of(z)
         dtype = jax.tree.leaves(z)[0].dtype
         return entry.prox(z, jax.tree.map(lambda t: jnp.asarray(t, dtype), step))
@@ -41,9 +41,8 @@ class Prox(Tree):
     def value(self, z: ArrayTree) -> Array:
         """f(z): infinite outside the domain, by more than rounding."""
         if holds_complex(self, z):
-            from . import _complex
-
-            return _complex.value(self, z)
+            real, planes, _ = self._on_planes(z)
+            return real.value(planes)
         entry, z = self._in_precision_of(z)
         flat = ravel(z)
         eps = epsilon(flat.dtype)
@@ -52,10 +51,29 @@ class Prox(Tree):
         slope = jax.tree.map(lambda a, b: (a - b) / step, z, entry.prox(z, step))
         return jnp.where(outside, jnp.inf, entry.penalty(z, slope))
 
-    def _in_precision_of(self, z: ArrayTree) -> tuple["Prox", Any]:
-        z = as_data(z, "z") if isinstance(z, list) and np.isscalar(jax.tree.leaves(z)[0]) else z
+    def _in_precision_of(self, z: ArrayTree) -> tuple["Prox", ArrayTree]:
+        z = as_data(z, "z") if _is_list_of_numbers(z) else z
         dtype = common_dtype(z)
         return in_precision(self, dtype), jax.tree.map(lambda a: jnp.asarray(a, dtype), z)
+
+    def _on_planes(self, z: ArrayTree) -> tuple["Prox", ArrayTree, Space]:
+        z = jnp.asarray(z) if _is_list_of_numbers(z) else z
+        space = Space.of(z) if holds_complex(z) else Space.of(z).as_complex
+        return self.real_form(space, "the entry"), to_planes(z, space, "z"), space
+
+    def real_form(self, space: Space, name: str) -> "Prox":
+        """The entry for `space.planar` that means what this one means on `space`."""
+        if space.is_complex:
+            return self._on_complex(space, name)
+        if any(map(is_complex, jax.tree.leaves(self, is_leaf=is_a(Opaque)))):
+            raise TypeError(complex_on_real(name))
+        return self
+
+    def _on_complex(self, space: Space, name: str) -> "Prox":
+        raise TypeError(
+            f"{name}: {type(self).__name__} is not defined for complex numbers. "
+            "Apply it to a real map of the variable, such as jnp.real."
+        )
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         """Entries that know only arrays see any other pytree as one vector."""
@@ -145,6 +163,25 @@ class Prox(Tree):
         return max(shapes, key=len, default=())
 
 
+class Opaque(Prox):
+    """An entry whose leaves are not parameters, but what a user's function captured."""
+
+
+class KeepsSets(Prox):
+    """An entry made from `inner`, which is a set if that is."""
+
+    inner: Prox
+
+    @property
+    def is_set(self) -> bool:
+        return self.inner.is_set
+
+    @property
+    def domain(self) -> Prox | None:
+        domain = self.inner.domain
+        return domain if domain is None or isinstance(domain, Zero) else self._replace(inner=domain)
+
+
 class Penalty(Prox):
     """A function with a weight that must not be negative."""
 
@@ -187,6 +224,9 @@ class Zero(Cone):
     def _project(self, z: Array) -> Array:
         return z
 
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        return self
+
 
 def zero() -> Prox:
     """The zero function: no penalty and no constraint."""
@@ -199,6 +239,10 @@ P = TypeVar("P", bound=Prox)
 def checked(entry: P) -> P:
     raise_visible(entry.checks())
     return entry
+
+
+def _is_list_of_numbers(z: ArrayTree) -> bool:
+    return isinstance(z, list) and np.isscalar(jax.tree.leaves(z)[0])
 
 
 def is_scalar(step: ArrayTree) -> bool:

@@ -15,7 +15,7 @@ from .._tools.faults import Check
 from .._tools.tree import static
 from .._tools.vectors import cut, join, spans
 from ._base import Cone, Prox, Reduce
-from ._spectral import Semidefinite
+from ._spectral import Semidefinite, Spectral
 
 
 class Origin(Cone):
@@ -88,15 +88,13 @@ class SecondOrderCones(Cone):
         return self.spread(self.sums(values) / self.sums(jnp.ones_like(values)))
 
 
-class PackedSemidefinite(Cone):
+class PackedSemidefinite(Spectral, Cone):
     """Consecutive semidefinite matrices of one order, each as its lower triangle by columns.
 
     Entries off the diagonal are multiplied by √2, so that packing keeps inner products.
     """
 
     order: int = static()
-
-    decomposes = True
 
     @property
     def triangle(self) -> tuple[np.ndarray, np.ndarray]:

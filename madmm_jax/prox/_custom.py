@@ -12,15 +12,16 @@ from jax.typing import DTypeLike
 
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import epsilon
-from .._tools.closure import close
 from .._tools.faults import Check
+from .._tools.planes import from_planes, to_planes
 from .._tools.reductions import peak
-from .._tools.space import Space, ravel
-from .._tools.tree import as_pytree, static
-from ._base import Prox, Zero, is_scalar
+from .._tools.space import Space, holds_complex, ravel
+from .._tools.tree import as_pytree, is_a, nodes_of, static
+from .._tracing.closure import close
+from ._base import Opaque, Prox, Zero, is_scalar
 
 
-class Custom(Prox):
+class Custom(Opaque):
     function: Any
     valuation: Any
     entrywise: bool = static()
@@ -45,6 +46,15 @@ class Custom(Prox):
         if self.valuation is not None:
             return jnp.asarray(self.valuation(z), flat.dtype)
         return self._integrate_slope(flat, Space.of(z))
+
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        def prox(planes: ArrayTree, step: Array) -> ArrayTree:
+            return to_planes(self.prox(from_planes(planes, space), step), space, "its result")
+
+        def value(planes: ArrayTree) -> Array:
+            return self.valuation(from_planes(planes, space))
+
+        return custom(prox, value=None if self.valuation is None else value)
 
     def _integrate_slope(self, z: Array, space: Space) -> Array:
         """f(z) - f(prox(0)), by quadrature of the subgradients that small steps reveal.
@@ -110,38 +120,33 @@ def as_set(K: FunctionLike) -> Prox:
     return entry
 
 
-def _is_custom(node: Any) -> bool:
-    return isinstance(node, Custom)
-
-
 def holds_functions(tree: ArrayTree) -> bool:
-    return any(map(_is_custom, jax.tree.leaves(tree, is_leaf=_is_custom)))
+    return bool(nodes_of(tree, Custom))
 
 
 def lacks_value(tree: ArrayTree) -> bool:
     """Whether it holds a user's prox whose function's value is not given."""
-    nodes = jax.tree.leaves(tree, is_leaf=_is_custom)
-    return any(_is_custom(node) and node.valuation is None for node in nodes)
+    return any(node.valuation is None for node in nodes_of(tree, Custom))
 
 
 def bind(entry: Prox, space: Space, dtype: DTypeLike, name: str) -> Prox:
-    """The entry for a variable of this space, with users' functions traced to expose their data."""
-    nodes, structure = jax.tree.flatten(entry, is_leaf=_is_custom)
-    spaces = {i: space for i, node in enumerate(nodes) if _is_custom(node)}
+    """The real entry for a variable of this space, with users' functions traced."""
+    if space.is_complex or holds_complex(entry):
+        entry, space = entry.real_form(space, name), space.planar
+    nodes, structure = jax.tree.flatten(entry, is_leaf=is_a(Custom))
+    spaces = {i: space for i, node in enumerate(nodes) if isinstance(node, Custom)}
     if not spaces:
         return entry
     scalar = jax.ShapeDtypeStruct((), dtype)
 
     def spy(i: int) -> Prox:
         """Inside a rule, a function may see another shape than the whole entry."""
-        return Custom(
-            lambda z, step: spaces.update({i: Space.of(z)}) or z, None, nodes[i].entrywise
-        )
+        return nodes[i]._replace(function=lambda z, step: spaces.update({i: Space.of(z)}) or z)
 
     try:
-        if not _is_custom(entry):
-            spied = jax.tree.unflatten(
-                structure, [spy(i) if i in spaces else x for i, x in enumerate(nodes)]
+        if not isinstance(entry, Custom):
+            spied: Prox = structure.unflatten(
+                spy(i) if i in spaces else x for i, x in enumerate(nodes)
             )
             jax.eval_shape(lambda z, step: spied.prox(z, step), space.abstract(dtype), scalar)
         for i, own in spaces.items():

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from .._tools.arrays import as_data
 from .._tools.faults import Check, nonnegative, positive
 from ._base import Penalty, Prox, checked
+from ._complex import OfModuli
 from ._polyhedra import nonneg
 
 
@@ -22,7 +23,7 @@ class Entrywise(Penalty):
     separable = True
 
 
-class L1(Entrywise):
+class L1(OfModuli, Entrywise):
     def _prox(self, z: Array, step: Array) -> Array:
         return shrink(z, step * self.weight, step * self.weight)
 
@@ -52,7 +53,7 @@ class Quantile(Entrywise):
         return [*super().checks(), ("level must lie between 0 and 1", in_range)]
 
 
-class SquaredL2(Entrywise):
+class SquaredL2(OfModuli, Entrywise):
     def _prox(self, z: Array, step: Array) -> Array:
         return z / (1 + step * self.weight)
 
@@ -60,7 +61,7 @@ class SquaredL2(Entrywise):
         return jnp.sum(self.weight * z**2) / 2
 
 
-class ElasticNet(Entrywise):
+class ElasticNet(OfModuli, Entrywise):
     ridge: Any
 
     def _prox(self, z: Array, step: Array) -> Array:
@@ -73,7 +74,7 @@ class ElasticNet(Entrywise):
         return [nonnegative(self.weight, "l1_weight"), nonnegative(self.ridge, "l2_weight")]
 
 
-class Huber(Entrywise):
+class Huber(OfModuli, Entrywise):
     delta: Any
 
     def _prox(self, z: Array, step: Array) -> Array:

@@ -15,6 +15,7 @@ from .._tools.faults import Check, nonnegative
 from .._tools.space import Space
 from .._tools.tree import is_traced, static
 from ._base import Cone, Penalty, Prox, Reduce, Set, checked
+from ._complex import OfModuli
 from ._entrywise import L1
 
 _MOST_SCALED_ENTRIES = 50_000
@@ -25,7 +26,7 @@ def _kept(length: Array, threshold: Array) -> Array:
     return jnp.where(length >= threshold, 1 - ratio(threshold, length), 0)
 
 
-class L2(Penalty):
+class L2(OfModuli, Penalty):
     def _prox(self, z: Array, step: Array) -> Array:
         return z * _kept(norm(z), step * self.weight)
 
@@ -33,7 +34,7 @@ class L2(Penalty):
         return self.weight * norm(z)
 
 
-class LInf(Penalty):
+class LInf(OfModuli, Penalty):
     def _prox(self, z: Array, step: Array) -> Array:
         # z less its projection onto the dual ball, as a clip, which survives a tiny step.
         size, budget = jnp.abs(z), step * self.weight
@@ -46,7 +47,7 @@ class LInf(Penalty):
         return self.weight * jnp.max(jnp.abs(z))
 
 
-class GroupLasso(Penalty):
+class GroupLasso(OfModuli, Penalty):
     """Groups are the slices along `axis`, or the `count` classes of `labels`."""
 
     entrywise: Any
@@ -106,7 +107,7 @@ class GroupLasso(Penalty):
         return () if self.labels is None else self.labels.shape
 
 
-class L2Ball(Set):
+class L2Ball(OfModuli, Set):
     radius: Any
 
     def _project(self, z: Array) -> Array:

@@ -13,7 +13,17 @@ from jax.typing import ArrayLike
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, as_scalar, epsilon, ratio
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
+from .._tools.matrices import embedded
+from .._tools.planes import to_planes
+from .._tools.space import Space, ravel
+from .._tools.tree import is_traced
 from ._base import Prox, Set, as_one_array, checked, fit
+from ._complex import OfModuli
+
+_NO_ORDER = (
+    "complex numbers have no order, so a box on them must be an equality, box(b, b). "
+    "Use linf_ball for the moduli, jnp.real as the map, or a real start for a real variable"
+)
 
 
 class Box(Set):
@@ -43,8 +53,21 @@ class Box(Set):
         ordered = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
         return [("the lower bound must not exceed the upper bound, and neither be NaN", ordered)]
 
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        if not is_traced(self) and not np.all(self.lower == self.upper):
+            raise ValueError(f"{name}: {_NO_ORDER}")
+        lower, upper = (to_planes(b, space, f"a bound of {name}") for b in (self.lower, self.upper))
+        return Singleton(lower, upper) if space.is_array else Singleton(ravel(lower), ravel(upper))
 
-class LInfBall(Box):
+
+class Singleton(Box):
+    """A box on complex numbers. They have no order, so its bounds must be equal."""
+
+    def checks(self) -> list[Check]:
+        return [(_NO_ORDER, self.lower == self.upper), *super().checks()]
+
+
+class LInfBall(OfModuli, Box):
     """A box about zero. On complex numbers it bounds the moduli."""
 
 
@@ -72,7 +95,7 @@ class Simplex(Set):
         return [positive(self.total, "total")]
 
 
-class L1Ball(Set):
+class L1Ball(OfModuli, Set):
     radius: Any
 
     def _project(self, z: Array) -> Array:
@@ -110,6 +133,13 @@ class Hyperplane(Set):
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.normal)
 
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        if isinstance(self, Halfspace) or not space.is_array:
+            return super()._on_complex(space, name)
+        row = jnp.broadcast_to(self.normal, space.shapes[0]).reshape(1, -1)
+        inverse = row.conj().T / jnp.vdot(row, row).real
+        return Affine(row, inverse, self.offset)._on_complex(space, name)
+
 
 class Halfspace(Hyperplane):
     def _project(self, z: Array) -> Array:
@@ -144,6 +174,13 @@ class Affine(Set):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.matrix.shape[1:]
+
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        if not space.is_array:
+            return super()._on_complex(space, name)
+        matrix, inverse = (embedded(M.real, M.imag) for M in (self.matrix, self.inverse))
+        offset = jnp.broadcast_to(self.offset, len(self.matrix))
+        return Affine(matrix, inverse, jnp.append(offset.real, offset.imag))
 
 
 class BoxSection(Set):

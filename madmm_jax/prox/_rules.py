@@ -14,9 +14,11 @@ from jax.typing import ArrayLike
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import as_data, as_scalar, norm
 from .._tools.faults import Check, finite, nonnegative, positive
+from .._tools.planes import to_planes
 from .._tools.space import Space, ravel
 from .._tools.tree import static
-from ._base import Prox, Reduce, Zero, as_one_array, checked, is_scalar
+from ._base import KeepsSets, Prox, Reduce, Zero, as_one_array, checked, is_scalar
+from ._complex import OfModuli, OnModuli
 from ._custom import as_prox, as_set
 from ._norms import L2
 
@@ -60,18 +62,8 @@ class Rule(Prox):
     def shape(self) -> tuple[int, ...]:
         return self.inner.shape or super().shape
 
-
-class SetRule(Rule):
-    """A rule that makes sets from sets."""
-
-    @property
-    def is_set(self) -> bool:
-        return self.inner.is_set
-
-    @property
-    def domain(self) -> Prox | None:
-        domain = self.inner.domain
-        return domain if domain is None or isinstance(domain, Zero) else self._replace(inner=domain)
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        return self._replace(inner=self.inner.real_form(space, name))
 
 
 class Scale(Rule):
@@ -87,7 +79,7 @@ class Scale(Rule):
         return [positive(self.factor, "factor")]
 
 
-class Shift(SetRule):
+class Shift(KeepsSets, Rule):
     offset: ArrayTree
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
@@ -106,6 +98,10 @@ class Shift(SetRule):
 
     def _own_checks(self) -> list[Check]:
         return _all(finite, self.offset, "offset")
+
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        inner = self.inner.real_form(space, name)
+        return Shift(inner, to_planes(self.offset, space, f"the offset of {name}"))
 
 
 class PlusQuadratic(Rule):
@@ -126,6 +122,11 @@ class PlusQuadratic(Rule):
 
     def _own_checks(self) -> list[Check]:
         return [nonnegative(self.weight, "weight"), *_all(finite, self.linear, "g")]
+
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        inner = self.inner.real_form(space, name)
+        gradient = jax.tree.map(lambda g: g.conjugate(), self.linear)  # of Re(sum(g * x))
+        return PlusQuadratic(inner, self.weight, to_planes(gradient, space, f"g of {name}"))
 
 
 class Conjugate(Rule):
@@ -162,7 +163,7 @@ class Distance(Rule):
         return [nonnegative(self.weight, "weight")]
 
 
-class AlongAxis(SetRule):
+class AlongAxis(KeepsSets, Rule):
     axis: int = static()
 
     separable = False
@@ -194,9 +195,13 @@ class AlongAxis(SetRule):
     def checks_on(self, z: ArrayTree) -> list[Check]:
         return self.inner.checks_on(self._slices(z)[0])
 
-
-def _is_entry(node: Any) -> bool:
-    return callable(node)
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        inner = self.inner
+        while isinstance(inner, AlongAxis):
+            inner = inner.inner
+        if isinstance(inner, OfModuli):
+            return OnModuli(self, space)
+        return Prox._on_complex(self, space, name)
 
 
 class SeparableSum(Prox):
@@ -208,10 +213,10 @@ class SeparableSum(Prox):
 
     @property
     def _flat(self) -> list[Prox]:
-        return jax.tree.leaves(self.entries, is_leaf=_is_entry)
+        return jax.tree.leaves(self.entries, is_leaf=callable)
 
     def _map(self, function: Callable[..., Any], *trees: Any) -> ArrayTree:
-        return jax.tree.map(function, self.entries, *trees, is_leaf=_is_entry)
+        return jax.tree.map(function, self.entries, *trees, is_leaf=callable)
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         if is_scalar(step):
@@ -257,6 +262,10 @@ class SeparableSum(Prox):
         checks: list[Check] = []
         self._map(lambda entry, x: checks.extend(entry.checks_on(x)), z)
         return checks
+
+    def real_form(self, space: Space, name: str) -> Prox:
+        shapes = space.abstract(np.float32)
+        return SeparableSum(self._map(lambda entry, x: entry.real_form(Space.of(x), name), shapes))
 
 
 def _as_parameter(value: Any, name: str) -> Any:
@@ -341,4 +350,4 @@ def separable_sum(entries: ArrayTree) -> Prox:
     Args:
         entries: entries of `madmm_jax.prox`, in the containers of the variable.
     """
-    return SeparableSum(jax.tree.map(lambda f: as_prox(f, "entries"), entries, is_leaf=_is_entry))
+    return SeparableSum(jax.tree.map(lambda f: as_prox(f, "entries"), entries, is_leaf=callable))

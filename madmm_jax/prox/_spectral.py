@@ -18,7 +18,10 @@ from .._tools import lapack
 from .._tools.arrays import as_scalar, epsilon
 from .._tools.faults import Check
 from .._tools.reductions import peak
+from .._tools.space import Space
+from .._tools.tree import nodes_of
 from ._base import Cone, Prox, Reduce, Set, checked
+from ._complex import OfSpectrum
 from ._entrywise import L1, LogBarrier
 from ._polyhedra import Box, L1Ball, linf_ball
 
@@ -126,7 +129,11 @@ def _map_singular_values(entry: Prox, z: Array, step: ArrayTree = 1) -> Array:
     return _on_singular_values(entry, z, jnp.asarray(step, z.dtype))
 
 
-class _Congruent(Prox):
+class Spectral(Prox):
+    """An entry whose prox decomposes a matrix."""
+
+
+class _Congruent(OfSpectrum, Spectral):
     """A function that changes only by a constant when X becomes D X D, for a positive diagonal D.
 
     Its prox takes any steps of the form `(dᵢ dⱼ)²`, which serves matrices whose entries span many
@@ -153,7 +160,7 @@ class Semidefinite(_Congruent, Cone):
         return _map_eigenvalues(Box(jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype)), z)
 
 
-class OfValues(Prox):
+class OfValues(OfSpectrum, Spectral):
     """`inner` is the function of the eigenvalues or singular values."""
 
     inner: Prox
@@ -187,14 +194,15 @@ class MatrixBall(OfValues, Set):
     def _support(self, y: Array) -> Array:
         return self.inner._support(_svd(y)[1])
 
+    def _on_complex(self, space: Space, name: str) -> Prox:
+        """The real matrix has each singular value twice, and so twice the nuclear norm."""
+        ball = L1Ball(2 * self.inner.radius) if isinstance(self.inner, L1Ball) else self.inner
+        return OfSpectrum._on_complex(MatrixBall(ball), space, name)
+
 
 def is_spectral(entry: Prox) -> bool:
     """Whether the prox decomposes a matrix, which costs far more than a pass over it."""
-
-    def found(node: Any) -> bool:
-        return isinstance(node, Semidefinite | OfValues) or getattr(node, "decomposes", False)
-
-    return any(map(found, jax.tree.leaves(entry, is_leaf=found)))
+    return bool(nodes_of(entry, Spectral))
 
 
 def psd() -> Prox:

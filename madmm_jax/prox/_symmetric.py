@@ -19,6 +19,7 @@ from .._tools.reductions import peak
 from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import static
 from ._base import Cone, Prox, Reduce, Zero
+from ._complex import OfSpectrum
 from ._entrywise import L1, ElasticNet, Entropy, Hinge, LogBarrier, SquaredL2
 from ._norms import L2, L2Ball, LInf
 from ._polyhedra import Box, Hyperplane, L1Ball, Simplex
@@ -29,7 +30,7 @@ _LINEAR_IN_PARAMETERS = L1, SquaredL2, ElasticNet, Hinge, LogBarrier, Entropy
 _BLIND_TO_TRANSPOSING = Zero, L2, LInf, L2Ball, L1Ball, Simplex, Nuclear, MatrixBall
 
 
-class Symmetric(Cone):
+class Symmetric(OfSpectrum, Cone):
     def _project(self, z: Array) -> Array:
         if z.ndim < 2 or z.shape[-1] != z.shape[-2]:
             raise ValueError(f"needs a square matrix, not shape {z.shape}")

@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import as_scalar, common_dtype, full_precision
-from .._tools.closure import Closure, close, in_precision
-from .._tools.degree import degree
 from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.space import Space, ravel
-from .._tools.tree import Tree, as_pytree, static
+from .._tools.tree import Tree, as_pytree, map_nodes, static
 from .._tools.vectors import cut, spans
+from .._tracing.closure import Closure, close, in_precision
+from .._tracing.degree import degree
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, SelfAdjoint, Zero
 from ..operators._matrices import Dense
 from ..operators._probing import Probes, probes_for
 
@@ -116,7 +116,7 @@ class Term(Tree):
         return frozenset("uv")
 
 
-class Hessian(Operator):
+class Hessian(SelfAdjoint):
     """Products with a term's Hessian at one point, by autodiff."""
 
     term: Term
@@ -129,9 +129,6 @@ class Hessian(Operator):
     def mv(self, x: Array) -> Array:
         return jax.jvp(self.term.gradient, (self.point,), (x,))[1]
 
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
-
     def dense(self, dtype: Any) -> Array:
         """It is symmetric, so rows serve as columns, with no transposing."""
         return jax.vmap(self.mv)(jnp.eye(len(self.point), dtype=dtype))
@@ -140,15 +137,11 @@ class Hessian(Operator):
 def measured_hessian(term: Term, w: Array, dense_limit: int = _DENSE_HESSIAN_LIMIT) -> Operator:
     """The term's Hessian, with each part that is known only by products written out if small."""
 
-    def is_hessian(node: object) -> bool:
-        return isinstance(node, Hessian)
+    def write_out(node: Hessian) -> Operator:
+        small = len(node.point) <= dense_limit
+        return Dense(jax.hessian(node.term.value)(node.point)) if small else node
 
-    def write_out(node: object) -> object:
-        if not isinstance(node, Hessian) or len(node.point) > dense_limit:
-            return node
-        return Dense(jax.hessian(node.term.value)(node.point))
-
-    return jax.tree.map(write_out, term.hessian(w), is_leaf=is_hessian)
+    return map_nodes(write_out, term.hessian(w), Hessian)
 
 
 def hessian_of(terms: list[Term], w: Array) -> Operator:
@@ -181,12 +174,24 @@ class Nothing(Term):
 
 
 class Wrapper(Term):
-    """A term that inherits the traits of another."""
+    """A term that is another, but for what its subclass changes."""
 
     inner: Term
 
     def ready(self, dtype: Any) -> Term:
         return self._replace(inner=self.inner.ready(dtype))
+
+    def value(self, w: Array) -> Array:
+        return self.inner.value(w)
+
+    def gradient(self, w: Array) -> Array:
+        return self.inner.gradient(w)
+
+    def hessian(self, w: Array) -> Operator:
+        return self.inner.hessian(w)
+
+    def bounds(self, w: Array, split: int) -> Bounds:
+        return self.inner.bounds(w, split)
 
     def checks(self, dtype: Any) -> list[Check]:
         return self.inner.checks(dtype)

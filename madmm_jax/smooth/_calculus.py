@@ -145,15 +145,6 @@ class WithBounds(Wrapper):
         Q = square(self.Q, joined(blocks), "Q")
         return WithBounds(self.inner.bind(blocks, dtype), Q, D, self.eta)
 
-    def value(self, w: Array) -> Array:
-        return self.inner.value(w)
-
-    def gradient(self, w: Array) -> Array:
-        return self.inner.gradient(w)
-
-    def hessian(self, w: Array) -> Operator:
-        return self.inner.hessian(w)
-
     def bounds(self, w: Array, split: int) -> Bounds:
         spread = block_diagonal([D.ready() for D in self.D])
         return Bounds(self.Q.ready(), spread, self.eta if len(self.D) == 2 else 0.0)

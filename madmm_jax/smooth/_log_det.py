@@ -15,7 +15,7 @@ from .._tools.matrices import embedded, symmetric_part
 from .._tools.planes import flat_planes
 from .._tools.space import Space
 from .._tools.tree import static
-from ..operators._base import Operator
+from ..operators._base import Operator, SelfAdjoint
 from ._base import Blocks, Hessian, Term, joined
 from ._calculus import compose
 
@@ -43,7 +43,7 @@ def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return _log_det(*primals), jnp.vdot(_inverse(*primals), tangents[0])
 
 
-class _Congruence(Operator):
+class _Congruence(SelfAdjoint):
     """`V ↦ W V W` on the symmetric part of V."""
 
     W: Array
@@ -54,9 +54,6 @@ class _Congruence(Operator):
 
     def mv(self, x: Array) -> Array:
         return (self.W @ symmetric_part(x.reshape(self.W.shape)) @ self.W).ravel()
-
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         own = diagonal_of(self.W)

@@ -19,7 +19,7 @@ from ..operators._algebra import add
 from ..operators._base import Operator
 from ..operators._matrices import Dense, Diagonal
 from ..operators._products import gram, symmetric_part
-from ..prox import _complex, _custom
+from ..prox import _custom
 from ..prox._base import Prox
 from ..prox._norms import L2Ball
 from ._base import Blocks, Bounds, Hessian, Term, joined, zero_square
@@ -86,7 +86,7 @@ class SquaredDistance(Term):
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
         space = joined(blocks)
-        return SquaredDistance(_complex.bind(self.K, space, dtype, "K"), self.rho, space.planar)
+        return SquaredDistance(_custom.bind(self.K, space, dtype, "K"), self.rho, space.planar)
 
     def _excess(self, w: Array) -> Array:
         assert self.space is not None

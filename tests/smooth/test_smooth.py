@@ -8,9 +8,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from madmm_jax import operators, prox, smooth
-from madmm_jax._tools.closure import close
-from madmm_jax._tools.degree import degree
 from madmm_jax._tools.space import Space
+from madmm_jax._tracing.closure import close
+from madmm_jax._tracing.degree import degree
 
 _random = np.random.default_rng(1)
 X, y, g = _random.normal(size=(7, 6)), _random.normal(size=7), _random.normal(size=6)

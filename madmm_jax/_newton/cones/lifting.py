@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._model.model import Block, Model
 from ..._tools.space import ravel
+from ..._tools.tree import nodes_of
 from ..._tools.vectors import cut, join, split
 from ...prox._base import Prox, Zero, as_one_array, fit
 from ...prox._cone_product import ConeProduct, Origin, Orthant, PackedSemidefinite, SecondOrderCones
@@ -90,11 +91,8 @@ def _of_block(block: Block, values: Array) -> list[_Membership]:
 
 
 def holds_curved_cone(model: Model) -> bool:
-    def found(node: Any) -> bool:
-        return isinstance(node, SecondOrderCone | Semidefinite | TripleCone)
-
     functions = [part.function for part in model.w.parts]
-    return any(map(found, jax.tree.leaves(functions, is_leaf=found)))
+    return bool(nodes_of(functions, SecondOrderCone, Semidefinite, TripleCone))
 
 
 def lift(model: Model, image: Array) -> tuple[ConeProduct, Array] | None:

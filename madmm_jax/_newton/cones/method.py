@@ -155,7 +155,7 @@ def _typical_system(model: Model) -> System:
     return system.assemble(form, Product(form.cone).scaling(s, z), one, one).system
 
 
-METHOD = NewtonMethod(
+CONE_STEPS = NewtonMethod(
     has_conic_form,
     init,
     step,

@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 from ..._tools import lapack
 from ..._tools.reductions import peak
 from ..._tools.tree import static
-from ...operators._base import Entries, Operator
+from ...operators._base import Entries, SelfAdjoint
 from ...prox._cone_product import PackedSemidefinite, each_matrix
 from .interface import Rows, Scaling, Share, no_entries
 from .pattern import SchurLayout
@@ -137,7 +137,7 @@ class _Congruence(Scaling):
         return jnp.block([[light_light, heavy_light.T], [heavy_light, heavy_heavy]])
 
 
-class Cliques(Operator):
+class Cliques(SelfAdjoint):
     """A sum of symmetric dense blocks, each on its own list of variables."""
 
     blocks: Array
@@ -156,9 +156,6 @@ class Cliques(Operator):
 
     def mv(self, x: Array) -> Array:
         return self._gathered(jnp.einsum("cij,cj->ci", self.blocks, x[self.variables]))
-
-    def rmv(self, y: Array) -> Array:
-        return self.mv(y)
 
     def _gathered(self, values: Array) -> Array:
         return jnp.zeros(self.order, values.dtype).at[self.variables].add(values)

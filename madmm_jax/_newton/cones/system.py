@@ -14,10 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linear.choose import solver_for
-from ..._linear.dense import DenseSolver
-from ..._linear.iterative import ConjugateGradients
-from ..._linear.sparse import SparseSolver
-from ..._linear.system import Answer, Solve, System
+from ..._linear.system import Solve, System
 from ..._tools.arrays import by_precision
 from ..._tools.vectors import cut, head, join, pad, spans, split
 from ...operators._algebra import add, place
@@ -155,14 +152,6 @@ def assemble(form: ConicForm, scaling: ProductScaling, caution: Array, sigma: Ar
     return Assembled(system, dense, terms.through)
 
 
-class _Breakdown(ConjugateGradients):
-    """Where a sparse factorization breaks down, more caution helps and CG does not."""
-
-    def factor(self, system: System) -> Solve:
-        unknown = [jnp.full(size, jnp.nan, system.dtype) for size in system.rows.shape]
-        return lambda a, b: Answer(unknown[1], unknown[0], jnp.int32(0))
-
-
 class Solved(NamedTuple):
     move: Move
     error: Array
@@ -176,10 +165,9 @@ def factor(
 ) -> Callable[[Array, Array, Array], Solved]:
     """A function of `dual`, `primal` and `defect`, which refines until its error is as `wanted`."""
     system, dense, through = assemble(form, scaling, caution, sigma)
-    solver = solver_for(system)
-    if isinstance(solver, SparseSolver):
-        solver = SparseSolver(fallback=_Breakdown())
-    correction = through(solver.factor(dense if isinstance(solver, DenseSolver) else system))
+    # Where a sparse factorization breaks down, more regularization helps and CG does not.
+    solver = solver_for(system).with_fallback(None)
+    correction = through(solver.factor(dense if solver.is_dense else system))
     width, height = len(form.q), len(form.b)
     weights = join(form.columns / form.force, form.rows / form.length)
     places = spans([width, height, height, height])

@@ -5,11 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from chex import ArrayTree
+from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
+from .._tools.jax_internals import evaluate, jaxpr_of
 from .closure import Closure
+from .walk import is_jit, walk
 
-Replacement = Callable[[Mapping[int, Any]], Sequence[Any]]
+Replacement = Callable[[Mapping[int, Array]], Sequence[Array]]
 """From the values so far, by their numbers, to the results of one operation."""
 
 
@@ -33,32 +38,24 @@ class Listing:
         jaxpr = function.program.jaxpr
         captured = [self._constant(value) for value in function.captured]
         self.arguments = [next(self._numbers) for _ in jaxpr.invars[len(captured) :]]
-        self.results = self._add(jaxpr, captured + self.arguments)
+        inputs = captured + self.arguments
+        self.results = walk(jaxpr, inputs, self._constant, self._add, self._enters)
 
-    def _constant(self, value: Any) -> int:
+    def _constant(self, value: ArrayLike) -> int:
         number = next(self._numbers)
         self.constants[number] = value
         return number
 
-    def _add(self, jaxpr: core.Jaxpr, inputs: Sequence[int]) -> list[int]:
-        numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    def _enters(self, eqn: core.JaxprEqn) -> bool:
+        return is_jit(eqn) and eqn.params["name"] not in self._whole
 
-        def read(atom: Any) -> int:
-            return self._constant(atom.val) if isinstance(atom, core.Literal) else numbers[atom]
+    def _add(self, eqn: core.JaxprEqn, inputs: list[int]) -> tuple[int, ...]:
+        outputs = tuple(next(self._numbers) for _ in eqn.outvars)
+        name = eqn.params["name"] if is_jit(eqn) else eqn.primitive.name
+        self.operations.append(Operation(name, eqn, tuple(inputs), outputs))
+        return outputs
 
-        for eqn in jaxpr.eqns:
-            operands, name = [read(atom) for atom in eqn.invars], eqn.primitive.name
-            if name == "jit" and eqn.params["name"] not in self._whole:
-                called = eqn.params["jaxpr"]
-                outputs = self._add(called.jaxpr, [*map(self._constant, called.consts), *operands])
-            else:
-                outputs = [next(self._numbers) for _ in eqn.outvars]
-                name = eqn.params["name"] if name == "jit" else name
-                self.operations.append(Operation(name, eqn, tuple(operands), tuple(outputs)))
-            numbers.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def run(self, replacements: Mapping[int, Replacement], *args: Any) -> Any:
+    def run(self, replacements: Mapping[int, Replacement], *args: ArrayTree) -> ArrayTree:
         """Call the function, with the operations at these positions replaced."""
         values = self.constants | dict(zip(self.arguments, jax.tree.leaves(args), strict=True))
         for position, operation in enumerate(self.operations):
@@ -69,19 +66,14 @@ class Listing:
             values.update(zip(operation.outputs, results, strict=True))
         return self._function.program.out_structure.unflatten(values[i] for i in self.results)
 
-    def apply(self, operation: Operation, *operands: Any) -> Sequence[Any]:
+    def apply(self, operation: Operation, *operands: Array) -> Sequence[Array]:
         eqn = operation.eqn
-        inputs: list[Any] = [core.Var(atom.aval) for atom in eqn.invars]
-        outputs = [core.Var(atom.aval) for atom in eqn.outvars]
-        typed = [
-            jax.lax.convert_element_type(x, var.aval.dtype) if _differ(x, var.aval) else x
-            for x, var in zip(operands, inputs, strict=True)
-        ]
+        inputs, outputs = ([core.Var(x.aval) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
+        typed = map(_with_type, operands, inputs)
         alone = eqn.replace(invars=inputs, outvars=outputs)
-        debug_info = self._function.program.jaxpr.debug_info
-        jaxpr = core.Jaxpr((), inputs, outputs, [alone], eqn.effects, debug_info)
-        return jax.core.eval_jaxpr(jaxpr, (), *typed)
+        return evaluate(jaxpr_of(inputs, [alone], outputs, self._function.program.jaxpr), *typed)
 
 
-def _differ(value: Any, aval: Any) -> bool:
-    return jax.typeof(value).dtype != aval.dtype
+def _with_type(value: Array, variable: core.Var) -> Array:
+    dtype = variable.aval.dtype
+    return value if jax.typeof(value).dtype == dtype else jax.lax.convert_element_type(value, dtype)

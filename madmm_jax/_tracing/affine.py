@@ -3,22 +3,22 @@
 import enum
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
+from jax import Array
 from jax.extend import core
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .arrays import epsilon, noise
+from .._tools.arrays import epsilon, noise
+from .._tools.reductions import peak
+from .._tools.space import Space, ravel
+from .._tools.tree import is_inexact
 from .closure import Closure
-from .reductions import peak
-from .space import Space, ravel
-from .tree import is_inexact
+from .walk import BILINEAR, walk
 
-_PRODUCTS = frozenset(["mul", "div", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
 _COPIES = frozenset(["broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy"])
 _PROBE_SIZES = (1.0, 1e4)  # a step shows at a small point, or else at a large one
 _STRETCH = -2.7182818  # no whole number, which a staircase would pass
@@ -34,28 +34,16 @@ class _Value(enum.Enum):
 
 def is_homogeneous(function: Closure) -> bool:
     """Whether a function of degree one is sure to map zero to zero."""
-    jaxpr = function.program.jaxpr
-    constants = len(function.captured)
-    inputs = [_Value.CONSTANT] * constants + [_Value.LINEAR] * (len(jaxpr.invars) - constants)
-    return set(_propagate(jaxpr, inputs)) <= {_Value.ZERO, _Value.LINEAR}
 
+    def of_constant(value: ArrayLike) -> _Value:
+        return _Value.CONSTANT if isinstance(value, Array) or np.any(value) else _Value.ZERO
 
-def _propagate(jaxpr: core.Jaxpr, inputs: list[_Value]) -> list[_Value]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    def of_results(eqn: core.JaxprEqn, values: list[_Value]) -> list[_Value]:
+        return [_result(eqn, values)] * len(eqn.outvars)
 
-    def read(atom: Any) -> _Value:
-        if isinstance(atom, core.Literal):
-            return _Value.CONSTANT if np.any(atom.val) else _Value.ZERO
-        return known.get(atom, _Value.CONSTANT)
-
-    for eqn in jaxpr.eqns:
-        values = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name == "jit":
-            outputs = _propagate(eqn.params["jaxpr"].jaxpr, values)
-        else:
-            outputs = [_result(eqn, values)] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    inputs = function.for_inputs(_Value.CONSTANT, _Value.LINEAR)
+    results = walk(function.program.jaxpr, inputs, of_constant, of_results)
+    return set(results) <= {_Value.ZERO, _Value.LINEAR}
 
 
 def _result(eqn: core.JaxprEqn, values: list[_Value]) -> _Value:
@@ -65,14 +53,15 @@ def _result(eqn: core.JaxprEqn, values: list[_Value]) -> _Value:
     if _Value.LINEAR not in values:
         return values[0] if name in _COPIES else _Value.CONSTANT
     numbers = [v for v, atom in zip(values, eqn.invars, strict=True) if is_inexact(atom.aval)]
-    return _Value.LINEAR if name in _PRODUCTS or _Value.CONSTANT not in numbers else _Value.AFFINE
+    scales = name in BILINEAR or name == "div"
+    return _Value.LINEAR if scales or _Value.CONSTANT not in numbers else _Value.AFFINE
 
 
-def has_constant_slope(function: Closure, source: Space, dtype: DTypeLike) -> bool:
+def has_constant_jacobian(function: Closure, source: Space, dtype: DTypeLike) -> bool:
     """Whether autodiff gives the derivative without reading the point."""
 
     def pull_back(function: Closure, x: ArrayTree) -> ArrayTree:
-        def at(scale: jax.Array) -> ArrayTree:
+        def at(scale: Array) -> ArrayTree:
             image, transposed = jax.vjp(function, jax.tree.map(lambda a: scale * a, x))
             return transposed(jax.tree.map(jnp.ones_like, image))
 
@@ -86,16 +75,16 @@ def has_constant_slope(function: Closure, source: Space, dtype: DTypeLike) -> bo
     return True
 
 
-def looks_affine(function: Closure, source: Space, dtype: DTypeLike) -> jax.Array:
+def looks_affine(function: Closure, source: Space, dtype: DTypeLike) -> Array:
     """Whether its values at a few points lie on lines through its value at zero.
 
-    With a constant slope, only steps such as those of `sign` and `round` can keep them off.
+    With a constant Jacobian, only steps such as those of `sign` and `round` can keep them off.
     """
 
-    def at(x: jax.Array) -> jax.Array:
+    def at(x: Array) -> Array:
         return ravel(function(source.unravel(x)))
 
-    def agrees(size: jax.Array) -> jax.Array:
+    def agrees(size: Array) -> Array:
         x = size * noise(source.size, dtype)
         origin, near, far = jax.lax.map(at, jnp.stack([0 * x, x, _STRETCH * x]))
         error = jnp.abs(far - origin - _STRETCH * (near - origin))
@@ -131,7 +120,7 @@ def selected_span(function: Closure, source: Space) -> range | None:
     return range(found[0].start, found[-1].stop) if found and adjacent else None
 
 
-def _span_after(eqn: Any, span: range) -> range | None:
+def _span_after(eqn: core.JaxprEqn, span: range) -> range | None:
     name, before, after = eqn.primitive.name, eqn.invars[0].aval, eqn.outvars[0].aval
     if name == "squeeze" or (name == "reshape" and eqn.params["dimensions"] is None):
         return span

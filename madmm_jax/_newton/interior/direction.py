@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linear.system import Solve
-from .._tools.arrays import ratio
-from .._tools.vectors import cut, pad
+from ..._linear.system import Solve
+from ..._tools.arrays import ratio
+from ..._tools.vectors import cut, pad
 from .sides import Sides
 
 

@@ -13,18 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._geometry.setup import Setup
-from .._linear.choose import solver_for
-from .._linear.sparse import SparseSolver
-from .._linear.system import Solve, System
-from .._model.model import Model
-from .._tools.arrays import epsilon, ratio
-from .._tools.reductions import dot, every, peak, peaks, summarize, total, totals
-from .._tools.vectors import cut, pad
-from .barrier import Linearized, Variables, kept_inside, paired
-from .composite import Composite, Guarded
-from .facets import is_polyhedral
-from .method import Candidate, NewtonMethod, Start
+from ..._geometry.setup import Setup
+from ..._linear.choose import solver_for
+from ..._linear.system import Solve, System
+from ..._model.model import Model
+from ..._tools.arrays import epsilon, ratio
+from ..._tools.reductions import dot, every, peak, peaks, summarize, total, totals
+from ..._tools.vectors import cut, pad
+from ..composite import Composite, Guarded
+from ..method import Candidate, NewtonMethod, Start
+from .direction import Linearized, Variables, kept_inside, paired
+from .polyhedral import is_polyhedral
 from .regularization import damping_range, next_softness, softness_range, unit_stiffness
 from .sides import Sides
 
@@ -135,10 +134,7 @@ def _factor(setup: Setup, linear: Linearized, state: Interior) -> tuple[Solve, A
     system, guard = Guarded.of(system, sigma * state.damping / columns**2, _GUARD)
     if setup.constants and setup.model.slack is None and sides.planes is None:
         system = system._replace(gram=setup.constants.gram * (sigma / state.softness))
-    solver = solver_for(system)
-    if isinstance(solver, SparseSolver):
-        solver = SparseSolver(fallback=None)
-    return solver.factor(system), guard
+    return solver_for(system).with_fallback(None).factor(system), guard
 
 
 def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
@@ -195,7 +191,7 @@ def _typical_system(model: Model) -> System:
     return Guarded.of(sides.system(y, jnp.ones_like(sides.bounds[0])), y, _GUARD).system
 
 
-METHOD = NewtonMethod(
+INTERIOR_STEPS = NewtonMethod(
     _suits,
     init,
     step,

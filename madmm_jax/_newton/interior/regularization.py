@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._geometry.setup import Setup
-from .._model.model import Model
-from .._tools.arrays import by_precision, epsilon
-from .._tools.reductions import summarize
-from .._tools.vectors import pad
-from .barrier import Linearized, Variables
+from ..._geometry.setup import Setup
+from ..._model.model import Model
+from ..._tools.arrays import by_precision, epsilon
+from ..._tools.reductions import summarize
+from ..._tools.vectors import pad
+from .direction import Linearized, Variables
 
 _LEAST_ROUNDED_SOFTNESS = 1e-9  # below it, rows that only float32 rounding makes differ would act
 

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._geometry.setup import Point, Setup
-from .._linear.choose import solver_for
-from .._tools.arrays import by_precision, epsilon, ratio
-from .._tools.reductions import dot, peak, peaks
-from .._tools.tree import select
-from .composite import Composite
+from ..._geometry.setup import Point, Setup
+from ..._linear.choose import solver_for
+from ..._tools.arrays import by_precision, epsilon, ratio
+from ..._tools.reductions import dot, peak, peaks
+from ..._tools.tree import select
+from ..composite import Composite
+from ..method import Candidate, NewtonMethod, Start
 from .line_search import minimize_along
-from .method import Candidate, NewtonMethod, Start
 
 _GUARD = 40  # roundings of the Newton matrix's diagonal that are added to it
 _FIRST_PENALTY = 10.0
@@ -169,7 +169,7 @@ def _following(setup: Setup, problem: Subproblem, violation: Array, steps: Array
     )
 
 
-METHOD = NewtonMethod(
+SEMISMOOTH_STEPS = NewtonMethod(
     suits=lambda model: True,
     init=init,
     step=step,

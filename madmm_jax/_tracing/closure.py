@@ -4,25 +4,32 @@ Two closures with the same code and different data then have the same structure.
 compilation, and derivatives reach what they captured.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from chex import ArrayTree
+from jax import Array
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
-from .arrays import cast, full_precision
-from .tree import Tree, is_float, is_inexact, static
+from .._tools.aliases import FunctionLike
+from .._tools.arrays import cast, full_precision
+from .._tools.jax_internals import Atom, Jaxpr, evaluate, jaxpr_of, opened, with_traced_rule
+from .._tools.tree import Tree, is_a, is_float, is_inexact, static
+
+T = TypeVar("T")
 
 _RULE_DEPTH = 2  # derivative rules within rules: those that reach a gradient or a Hessian
 
 
-class Program:
+class TracedProgram:
     """A jaxpr that compares equal to any other with the same operations."""
 
-    def __init__(self, jaxpr: Any, out_structure: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, out_structure: PyTreeDef) -> None:
         self.jaxpr = jaxpr
         self.out_structure = out_structure
         self._key = (_fingerprint(jaxpr), out_structure)
@@ -32,7 +39,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, TracedProgram) and self._key == other._key
 
     def equations(self) -> Iterator[core.JaxprEqn]:
         """All of them, those inside calls and loops included."""
@@ -40,22 +47,25 @@ class Program:
         while pending:
             for eqn in pending.pop().eqns:
                 yield eqn
-                inner = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(list(eqn.params.values())))
-                pending += [x for x in inner if isinstance(x, core.Jaxpr)]
+                parameters = jax.tree.leaves(list(eqn.params.values()))
+                pending += [opened(x)[0] for x in parameters if isinstance(x, Jaxpr)]
 
 
 class Closure(Tree):
-    captured: tuple[Any, ...]
-    program: Program = static()
+    captured: tuple[Array | np.ndarray, ...]
+    program: TracedProgram = static()
 
-    def __call__(self, *args: Any) -> ArrayTree:
+    def __call__(self, *args: ArrayTree) -> ArrayTree:
         # On its way through a `jit` without x64, a float64 input may have been narrowed.
-        pairs = zip(
-            [*self.captured, *jax.tree.leaves(args)], self.program.jaxpr.invars, strict=True
-        )
+        jaxpr, given = self.program.jaxpr, [*self.captured, *jax.tree.leaves(args)]
+        pairs = zip(given, jaxpr.invars, strict=True)
         inputs = [cast(x, v.aval.dtype) if is_inexact(v.aval) else x for x, v in pairs]
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
-        return self.program.out_structure.unflatten(outputs)
+        return self.program.out_structure.unflatten(evaluate(jaxpr, *inputs))
+
+    def for_inputs(self, of_captured: T, of_argument: T) -> list[T]:
+        """One of the two for each input of the program."""
+        arguments = len(self.program.jaxpr.invars) - len(self.captured)
+        return [of_captured] * len(self.captured) + [of_argument] * arguments
 
     def ignores_last(self, count: int) -> bool:
         """Whether no operation reads the last `count` leaves of the arguments."""
@@ -65,14 +75,14 @@ class Closure(Tree):
 
 
 @full_precision
-def close(function: Callable[..., Any], *abstract_args: Any) -> tuple[Closure, Any]:
+def close(function: FunctionLike, *abstract_args: ArrayTree) -> tuple[Closure, ArrayTree]:
     """Trace `function`; return it as a `Closure`, with the shapes of its result."""
     # The fresh lambda defeats JAX's cache of traces, which would miss a rebound global.
     traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*abstract_args)
-    jaxpr = traced.jaxpr
-    variables, captured = list(jaxpr.constvars), [_plain(value) for value in traced.consts]
+    jaxpr, variables = traced.jaxpr, list(traced.jaxpr.constvars)
+    captured = [x if isinstance(x, Array) else np.asarray(x) for x in traced.consts]
 
-    def lift(atom: Any) -> Any:
+    def lift(atom: Atom) -> Atom:
         """Make a captured Python float an input. Zero stays: it is structure, as in padding."""
         if not isinstance(atom, core.Literal) or not is_inexact(atom.aval) or np.all(atom.val == 0):
             return atom
@@ -84,34 +94,19 @@ def close(function: Callable[..., Any], *abstract_args: Any) -> tuple[Closure, A
         eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
         for eqn in jaxpr.eqns
     ]
-    opened = core.Jaxpr(
-        (),
-        [*variables, *jaxpr.invars],
-        jaxpr.outvars,
-        equations,
-        jaxpr.effects,
-        jaxpr.debug_info.with_unknown_names(),
-    )
-    return Closure(tuple(captured), Program(opened, jax.tree.structure(result))), result
+    lifted = jaxpr_of([*variables, *jaxpr.invars], equations, jaxpr.outvars, jaxpr)
+    return Closure(tuple(captured), TracedProgram(lifted, jax.tree.structure(result))), result
 
 
-def in_precision(tree: ArrayTree, dtype: DTypeLike) -> Any:
+def in_precision(tree: T, dtype: DTypeLike) -> T:
     """Cast the float data of a pytree, but not what its closures captured."""
-    return jax.tree.map(
-        lambda leaf: cast(leaf, dtype) if is_float(leaf) else leaf,
-        tree,
-        is_leaf=lambda node: isinstance(node, Closure),
-    )
-
-
-def _plain(value: Any) -> Any:
-    return value if isinstance(value, jax.Array) else np.asarray(value)
+    return jax.tree.map(lambda x: cast(x, dtype) if is_float(x) else x, tree, is_leaf=is_a(Closure))
 
 
 class _ByIdentity:
     """Compares by identity, and keeps its object alive so that the identity stays unique."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -121,12 +116,11 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and self.value is other.value
 
 
-def _fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Hashable:
+def _fingerprint(value: object, depth: int = _RULE_DEPTH) -> Hashable:
     """A hashable that is equal only for jaxprs, or parameters of them, that compute the same."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = tuple(map(_ByIdentity, getattr(value, "consts", None) or ()))
-        jaxpr: Any = getattr(value, "jaxpr", value)
-        return constants, _operations(jaxpr, depth)
+    if isinstance(value, Jaxpr):
+        jaxpr, constants = opened(value)
+        return tuple(map(_ByIdentity, constants)), _operations(jaxpr, depth)
     if isinstance(value, tuple | list):
         return tuple(_fingerprint(item, depth) for item in value)
     try:
@@ -136,33 +130,30 @@ def _fingerprint(value: Any, depth: int = _RULE_DEPTH) -> Hashable:
     return value
 
 
-def _rule_fingerprint(eqn: core.JaxprEqn, depth: int) -> Hashable:
+def _rule_fingerprint(depth: int, rule: object, trace: Callable[[], Any]) -> Hashable:
     """A `custom_jvp` rule is a new object at each trace, so compare what it computes."""
     if depth == 0:
         return None
-    rule = eqn.params["jvp_jaxpr_fun"]
     try:
-        jaxpr, constants, zeros = rule.call_wrapped(*[False] * len(eqn.invars))
+        jaxpr, constants, zeros = trace()
         values = tuple(np.asarray(constant).tobytes() for constant in constants)
     except Exception:  # a rule that fails, or holds a tracer, may never be needed
         return _ByIdentity(rule)
-    return _operations(getattr(jaxpr, "jaxpr", jaxpr), depth - 1), values, tuple(zeros)
+    return _operations(opened(jaxpr)[0], depth - 1), values, tuple(zeros)
 
 
 def _operations(jaxpr: core.Jaxpr, depth: int) -> Hashable:
     numbers: dict[core.Var, int] = {}
 
-    def name(atom: Any) -> Hashable:
+    def name(atom: Atom) -> Hashable:
         kind = getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
         if isinstance(atom, core.Literal):
             return kind, np.asarray(atom.val).tobytes()
         return kind, numbers.setdefault(atom, len(numbers))
 
     def parameters(eqn: core.JaxprEqn) -> Hashable:
-        params = {key: _fingerprint(param, depth) for key, param in eqn.params.items()}
-        if eqn.primitive.name == "custom_jvp_call" and not params["num_consts"]:
-            params["jvp_jaxpr_fun"] = _rule_fingerprint(eqn, depth)
-        return tuple(sorted(params.items()))
+        params = with_traced_rule(eqn, functools.partial(_rule_fingerprint, depth))
+        return tuple((key, _fingerprint(params[key], depth)) for key in sorted(params))
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     body = tuple(

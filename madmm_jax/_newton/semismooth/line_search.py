@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.tree import select
+from ..._tools.tree import select
 
 _FLAT = 1e-4  # of the first slope
 _MOST_TRIALS = 60

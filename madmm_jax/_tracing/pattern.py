@@ -5,16 +5,21 @@ column for each input. An operation that only moves entries is run on their numb
 they go. A. Griewank and A. Walther, Evaluating derivatives, 2008, chapter 7.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 import scipy.sparse
+from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
-from .tree import is_inexact
+from .._tools.jax_internals import Jaxpr, opened
+from .._tools.tree import is_inexact
+from .walk import MOVES, shape_of, walk
 
 Pattern: TypeAlias = scipy.sparse.csr_array
 
@@ -26,11 +31,6 @@ copy_p cos cosh device_put digamma div erf erfc exp exp2 expm1 integer_pow lgamm
 max min mul neg polygamma pow reduce_precision rsqrt select_n sin sinh sqrt square sub tan tanh
 """.split()  # noqa: SIM905
 _FLAT = ["sign", "floor", "ceil", "round", "stop_gradient"]
-_MOVES = """
-broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev slice split
-squeeze stack tile transpose unstack
-""".split()  # noqa: SIM905
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "checkpoint": "jaxpr"}
 
 
 class _Unknown(Exception):
@@ -44,53 +44,42 @@ class _Fact(NamedTuple):
     """Of an integer or boolean array that is known: it may be an index."""
 
 
-def dependence(jaxpr: Any, constants: Sequence[np.ndarray | None]) -> Pattern | None:
+def dependence(jaxpr: Jaxpr, constants: Sequence[np.ndarray | None]) -> Pattern | None:
     """The pattern of the Jacobian of the only output, in the last argument; None if it is dense.
 
     `constants` are the other arguments: those that hold integers, where they are known.
     """
-    size = math.prod(_shape(jaxpr.invars[-1]))
+    size = math.prod(shape_of(opened(jaxpr)[0].invars[-1]))
     identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
     facts = [_Fact(value=value) for value in constants] + [_Fact(identity)]
+    apply = functools.partial(_apply, size=size)
     try:
         with jax.core.eval_context():
-            (result,) = _follow(jaxpr, facts, size)
+            (result,) = walk(jaxpr, facts, _constant, apply, enters=lambda _: True)
     except _Unknown:
         return None
     return result.pattern
 
 
-def known(value: Any) -> np.ndarray | None:
+def known(value: ArrayLike) -> np.ndarray | None:
     """The value, if it could serve as an index."""
     if isinstance(value, jax.core.Tracer) or np.dtype(jax.typeof(value).dtype).kind not in "iub":
         return None
     return np.asarray(value)
 
 
-def _follow(jaxpr: Any, inputs: list[_Fact], size: int) -> list[_Fact]:
-    constants = [_Fact(value=known(value)) for value in getattr(jaxpr, "consts", ())]
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    facts = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants + inputs, strict=True))
-
-    def read(atom: Any) -> _Fact:
-        return _Fact(value=known(atom.val)) if isinstance(atom, core.Literal) else facts[atom]
-
-    for eqn in jaxpr.eqns:
-        facts.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), size), strict=True))
-    return list(map(read, jaxpr.outvars))
+def _constant(value: ArrayLike) -> _Fact:
+    return _Fact(value=known(value))
 
 
 def _apply(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return _follow(eqn.params[_CALLS[name]], facts, size)
     floats = any(is_inexact(var.aval) for var in eqn.outvars)
     if not floats and all(fact.value is not None for fact in facts):
         return [_Fact(value=value) for value in _run(eqn, [fact.value for fact in facts])]
-    steps = all(not is_inexact(var.aval) for var in eqn.outvars)
-    if steps or name in _FLAT or all(fact.pattern is None for fact in facts):
+    if not floats or name in _FLAT or all(fact.pattern is None for fact in facts):
         return [_Fact()] * len(eqn.outvars)
-    if name in _MOVES:
+    if name in MOVES:
         return _moved(eqn, facts, size)
     result = None
     for position, fact in enumerate(facts):
@@ -100,13 +89,9 @@ def _apply(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     return [_Fact(result)]
 
 
-def _run(eqn: core.JaxprEqn, values: list[Any]) -> list[np.ndarray]:
+def _run(eqn: core.JaxprEqn, values: Sequence[np.ndarray | None]) -> list[np.ndarray]:
     results = eqn.primitive.bind(*values, **eqn.params)
     return list(map(np.asarray, results if eqn.primitive.multiple_results else [results]))
-
-
-def _shape(atom: Any) -> tuple[int, ...]:
-    return atom.aval.shape
 
 
 def _numbers(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
@@ -118,15 +103,15 @@ def _moved(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     operands, patterns = [], [Pattern((1, size), dtype=bool)]
     for atom, fact in zip(eqn.invars, facts, strict=True):
         if fact.pattern is not None:
-            operands.append(_numbers(_shape(atom), sum(p.shape[0] for p in patterns)))
+            operands.append(_numbers(shape_of(atom), sum(p.shape[0] for p in patterns)))
             patterns.append(fact.pattern)
         elif is_inexact(atom.aval):
-            operands.append(np.zeros(_shape(atom), np.int32))
+            operands.append(np.zeros(shape_of(atom), np.int32))
         elif fact.value is not None:
             operands.append(fact.value)
         else:
             raise _Unknown
-    if math.prod(_shape(eqn.outvars[0])) > _MOST_PER_INPUT * size:
+    if math.prod(shape_of(eqn.outvars[0])) > _MOST_PER_INPUT * size:
         raise _Unknown
     if "fill_value" in eqn.params:
         eqn = eqn.replace(params=eqn.params | {"fill_value": 0})
@@ -150,8 +135,8 @@ class _Links(NamedTuple):
 
 
 def _links(eqn: core.JaxprEqn, position: int, facts: list[_Fact]) -> _Links:
-    name, shape = eqn.primitive.name, _shape(eqn.outvars[0])
-    sources, targets = _numbers(_shape(eqn.invars[position])), _numbers(shape)
+    name, shape = eqn.primitive.name, shape_of(eqn.outvars[0])
+    sources, targets = _numbers(shape_of(eqn.invars[position])), _numbers(shape)
     if name == "reduce_sum":
         targets = np.expand_dims(targets, tuple(eqn.params["axes"]))
     elif name == "dot_general":
@@ -190,7 +175,7 @@ def _product_links(
 
 def _convolution_links(eqn: core.JaxprEqn, position: int) -> _Links:
     """Convolve the entries' numbers with each unit kernel."""
-    shape, kernel = (_shape(atom) for atom in eqn.invars)
+    shape, kernel = (shape_of(atom) for atom in eqn.invars)
     if position == 1 or math.prod(kernel) > _MOST_PER_INPUT or math.prod(shape) >= 2**24:
         raise _Unknown
     numbers = _numbers(shape, 1).astype(np.float32)
@@ -200,18 +185,20 @@ def _convolution_links(eqn: core.JaxprEqn, position: int) -> _Links:
     return _Links(np.nonzero(read)[1], read[read > 0] - 1, read.shape[1])
 
 
-def _scatter_targets(eqn: core.JaxprEqn, index: np.ndarray | None, numbers: np.ndarray) -> Any:
+def _scatter_targets(
+    eqn: core.JaxprEqn, index: np.ndarray | None, numbers: np.ndarray
+) -> np.ndarray:
     """Where each update goes, or -1: the transpose of a scatter is the matching gather."""
     if index is None:
         raise _Unknown
     keys = "dimension_numbers", "indices_are_sorted", "unique_indices", "mode"
 
-    def scatter(updates: Any) -> Any:
+    def scatter(updates: Array) -> Array:
         zeros = np.zeros(numbers.shape, np.float32)
         return jax.lax.scatter_add(zeros, index, updates, **{k: eqn.params[k] for k in keys})
 
     if numbers.size >= 2**24:
         raise _Unknown
-    updates = jax.ShapeDtypeStruct(_shape(eqn.invars[2]), np.float32)
+    updates = jax.ShapeDtypeStruct(shape_of(eqn.invars[2]), np.float32)
     (gathered,) = jax.linear_transpose(scatter, updates)((numbers + 1).astype(np.float32))
     return np.asarray(gathered).astype(int) - 1

@@ -12,13 +12,13 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._model.model import Block, Model
-from .._tools.space import Space, ravel
-from .._tools.vectors import cut, pad, spans
-from ..prox._base import Prox, Zero, as_one_array
-from ..prox._entrywise import L1, Hinge, Quantile
-from ..prox._polyhedra import Box, BoxSection, Halfspace, Hyperplane, Simplex
-from ..prox._rules import Scale, SeparableSum, Shift
+from ..._model.model import Block, Model
+from ..._tools.space import Space, ravel
+from ..._tools.vectors import cut, pad, spans
+from ...prox._base import Prox, Zero, as_one_array
+from ...prox._entrywise import L1, Hinge, Quantile
+from ...prox._polyhedra import Box, BoxSection, Halfspace, Hyperplane, Simplex
+from ...prox._rules import Scale, SeparableSum, Shift
 
 
 class Plane(NamedTuple):

@@ -8,16 +8,18 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tools.closure import Closure
-from .._tools.listing import Listing, Operation, Replacement
+from .._tools.aliases import FunctionLike
 from .._tools.matrices import is_positive_definite, is_symmetric
+from .closure import Closure
+from .listing import Listing, Operation, Replacement
+from .walk import shape_of
 
 _NEED_DEFINITE = frozenset(["slogdet", "det", "inv", "solve"])
 _SYMMETRIZE = frozenset(["cholesky", "_cholesky", "eigh", "_eigh"])
@@ -83,15 +85,12 @@ class Reading:
             varying = [number in self._sources for number in operation.inputs]
             if operation.name in _MATRIX_FUNCTIONS | _MAY_MIX and any(varying):
                 return True
-            if (
-                operation.name == "dot_general"
-                and all(varying)
-                and _shape(operation.eqn.outvars[0])
-            ):
+            is_product = operation.name == "dot_general" and all(varying)
+            if is_product and shape_of(operation.eqn.outvars[0]):
                 return True
         return False
 
-    def as_meant(self) -> Any:
+    def as_meant(self) -> FunctionLike | None:
         """The function with its domain and its squares put right; None if it needs no change."""
         listing = self._listing
         replacements: dict[int, Replacement] = {}
@@ -112,26 +111,22 @@ class Reading:
         return operation.name == "slogdet" or bool(self._of(operation.inputs[0]).as_matrices)
 
 
-def _shape(atom: Any) -> tuple[int, ...]:
-    return tuple(atom.aval.shape)
-
-
 def _is_matrix_function(operation: Operation) -> bool:
     if operation.name not in _MATRIX_FUNCTIONS or not operation.inputs:
         return False
-    shape = _shape(operation.eqn.invars[0])
+    shape = shape_of(operation.eqn.invars[0])
     return len(shape) >= 2 and shape[-1] == shape[-2]
 
 
 def _after(operation: Operation, inputs: Sequence[_Sources | None]) -> _Sources:
     varying = [sources for sources in inputs if sources is not None]
     joint = _Sources(*(frozenset().union(*ways) for ways in zip(*varying, strict=True)))
-    name, shapes = operation.name, [_shape(atom) for atom in operation.eqn.invars]
+    name, shapes = operation.name, [shape_of(atom) for atom in operation.eqn.invars]
     if name in _SUMS:
         return joint
     if len(varying) == 1:
         own = next(i for i, sources in enumerate(inputs) if sources is not None)
-        result = _shape(operation.eqn.outvars[0])
+        result = shape_of(operation.eqn.outvars[0])
         if name in _REARRANGE and own == 0 and result[-2:] == shapes[0][-2:]:
             return joint
         if (name == "mul" or (name == "div" and own == 0)) and not shapes[1 - own]:
@@ -141,7 +136,9 @@ def _after(operation: Operation, inputs: Sequence[_Sources | None]) -> _Sources:
     return _Sources(other=joint.every)
 
 
-def _within_domain(listing: Listing, call: Operation, values: Mapping[int, Any]) -> Sequence[Any]:
+def _within_domain(
+    listing: Listing, call: Operation, values: Mapping[int, Array]
+) -> Sequence[Array]:
     matrix, *others = (values[number] for number in call.inputs)
     inside = _is_inside(jax.lax.stop_gradient(matrix), call.name == "slogdet")
     results = listing.apply(call, matrix, *others)

@@ -1,0 +1,1 @@
+"""Interior steps for piecewise linear p and q, and any smooth phi."""

@@ -1,0 +1,1 @@
+"""Semismooth Newton steps, for any prox that JAX can differentiate."""

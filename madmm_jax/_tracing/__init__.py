@@ -1,0 +1,1 @@
+"""Users' functions as traced programs, and what their operations show."""

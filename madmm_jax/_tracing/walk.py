@@ -1,0 +1,51 @@
+"""The forward pass over a traced program that every analysis here shares."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from jax.extend import core
+from jax.typing import ArrayLike
+
+from .._tools.jax_internals import Atom, Jaxpr, called_jaxpr, opened
+
+Fact = TypeVar("Fact")
+
+MOVES = frozenset(
+    """broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev slice
+    split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
+)
+"""The operations that only move entries."""
+BILINEAR = frozenset(["mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
+
+
+def is_jit(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name == "jit"
+
+
+def shape_of(atom: Atom) -> tuple[int, ...]:
+    return atom.aval.shape  # type: ignore[attr-defined]
+
+
+def walk(
+    jaxpr: Jaxpr,
+    inputs: Sequence[Fact],
+    of_constant: Callable[[ArrayLike], Fact],
+    of_results: Callable[[core.JaxprEqn, list[Fact]], Sequence[Fact]],
+    enters: Callable[[core.JaxprEqn], bool] = is_jit,
+) -> list[Fact]:
+    """From a fact about each input to one about each output. It goes into the calls it `enters`."""
+    body, constants = opened(jaxpr)
+    given = [*map(of_constant, constants), *inputs]
+    facts = dict(zip([*body.constvars, *body.invars], given, strict=True))
+
+    def read(atom: Atom) -> Fact:
+        return of_constant(atom.val) if isinstance(atom, core.Literal) else facts[atom]
+
+    for eqn in body.eqns:
+        operands, called = list(map(read, eqn.invars)), called_jaxpr(eqn)
+        if called is not None and enters(eqn):
+            results: Sequence[Fact] = walk(called, operands, of_constant, of_results, enters)
+        else:
+            results = of_results(eqn, operands)
+        facts.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, body.outvars))
