@@ -9,21 +9,16 @@ from jax import Array
 
 from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Point, Setup
-from .._model.solution import Status
 from .._tools.batch import least_of_members
-from .._tools.reductions import every
 from .._tools.tree import select
 from .._tools.vectors import join, split
-from .._verdict.certificates import RUNNING
-from .._verdict.progress import status_of
 from .._verdict.records import Records, announce
-from .._verdict.residuals import Residuals, measure
+from .._verdict.residuals import measure
+from .._verdict.status import guarded_status, status_of
 from . import anderson, guard
 from .penalty import adapt
 from .state import State
 from .step import Iterate, majorized_step
-
-_HOPELESS_REPAIR = 1e30  # steps this much shorter than planned that still fail are not too long
 
 
 class _Steps(NamedTuple):
@@ -134,22 +129,14 @@ def run_round(setup: Setup, state: State) -> State:
     return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state), steps)
 
 
-def _status(setup: Setup, state: State, residuals: Residuals) -> Array:
-    status = status_of(setup, residuals)
-    if state.guard is None:
-        return status
-    # A point outside phi's domain is rejected, and ends the solve only if no step can avoid it.
-    safe = state.ahead if state.memory is None else state.memory.output
-    hopeless = (state.guard.repair > _HOPELESS_REPAIR) | ~every(jnp.isfinite(safe))
-    status = jnp.where((status == int(Status.NON_FINITE)) & ~hopeless, RUNNING, status)
-    return jnp.where(state.guard.concave, int(Status.NOT_CONVEX), status)
-
-
 def _check(setup: Setup, state: State, taken: Array) -> State:
     settings, progress = setup.settings, state.progress
     residuals = measure(setup, progress.point)
     announce(setup, "ADMM", progress.steps, residuals, state.penalty.sigma)
-    progress = progress._replace(residuals=residuals, status=_status(setup, state, residuals))
+    status = status_of(setup, residuals)
+    if state.guard is not None:
+        status = guarded_status(status, state.guard.repair, state.guard.concave, state.accepted)
+    progress = progress._replace(residuals=residuals, status=status)
     state = state._replace(
         progress=progress,
         pace=state.pace.after_round(taken, progress.steps, residuals.distance, settings.tol),

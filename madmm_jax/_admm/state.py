@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
@@ -28,3 +29,13 @@ class State(NamedTuple):
     """See `Iterate.extra`."""
     check_first: Array | None
     """In a warm start: whether the point has not been measured yet."""
+
+    @property
+    def accepted(self) -> Array:
+        """The last iterate that came from plain steps, rather than from an extrapolation."""
+        return self.ahead if self.memory is None else self.memory.output
+
+    def resumed_at(self, iterate: Array) -> "State":
+        """ADMM goes on from another point, and forgets the steps that led elsewhere."""
+        memory = self.memory and self.memory.cleared(jnp.array(True))._replace(output=iterate)
+        return self._replace(ahead=iterate, memory=memory)

@@ -22,9 +22,8 @@ from .._tools.arrays import as_data, cast, full_precision
 from .._tools.faults import Fault
 from .._tools.tree import select
 from .._tools.vectors import join
-from .._verdict.certificates import RUNNING
-from .._verdict.progress import status_of
 from .._verdict.residuals import measure
+from .._verdict.status import RUNNING, status_of
 from .solve import make_job
 
 
@@ -95,9 +94,8 @@ def _unroll(job: Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, F
     )
     point = Point(last.w, last.x, join(*last.slopes))
     residuals = measure(setup, jax.lax.stop_gradient(point))
-    status = jnp.where(
-        course.progress.status == RUNNING, status_of(setup, residuals), course.progress.status
-    )
+    status = course.progress.status
+    status = jnp.where(status == RUNNING, status_of(setup, residuals), status)
     progress = course.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
     objective = model.objective(point.w, point.slope)
     return report(setup, Outcome(progress, sigma[-1]), point, objective), fault

@@ -20,6 +20,7 @@ from .._formats.standard import ConeProgram, QuadraticProgram, symmetric_matrix,
 from .._formats.text import InputError, format_suffix
 from .._model.settings import iteration_limit
 from .._model.solution import Result, Status
+from .._verdict.status import is_conclusive, status_of_bounds
 
 FORMAT = 1
 
@@ -27,7 +28,6 @@ _SHAPES = (*SHAPES, (384, 960))
 """The command solves once, so even a slow dense solve ends sooner than a compilation."""
 _PADDED_STEPS = 2000
 """A padded solve that succeeds seldom takes half as many."""
-_CONCLUSIVE = (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVEX)
 
 
 class _Answer(NamedTuple):
@@ -77,13 +77,12 @@ def _warn(message: object) -> None:
 
 
 def _solve_qp(program: QuadraticProgram, settings: dict[str, Any]) -> _Answer:
-    if np.any(crossed := program.l > program.u):
-        row = int(np.argmax(crossed))
+    if (status := status_of_bounds(program.l, program.u)) is not None:
+        row = int(np.argmax(program.l > program.u))
         message = f"The bounds of row {row} cross (bounds on variables come last)."
-        if program.names and len(columns := program.A[[row]].indices) == 1:
+        if program.names and len(columns := program.A[[row]].nonzero()[1]) == 1:
             message += f" It bounds {listed([program.names[columns[0]]])}."
-        summary = {"status": Status.INFEASIBLE.name, "objective": None, "message": message}
-        return _Answer(dict(summary), {})
+        return _Answer({"status": status.name, "objective": None, "message": message}, {})
     rows, size = program.A.shape
     solution = _padded_first(program, settings)
     x, y = np.asarray(solution.x)[:size], np.asarray(solution.y)[:rows]
@@ -97,7 +96,7 @@ def _padded_first(qp: QuadraticProgram, settings: dict[str, Any]) -> QPSolution:
         limit = iteration_limit(settings["max_iter"])
         shortened: dict[str, Any] = settings | {"max_iter": min(limit, _PADDED_STEPS)}
         solution = solve_qp(*padded[:5], **shortened)
-        if int(solution.status) in _CONCLUSIVE or int(solution.iterations) >= limit:
+        if is_conclusive(int(solution.status)) or int(solution.iterations) >= limit:
             return solution
     return solve_qp(*qp[:5], **settings)
 

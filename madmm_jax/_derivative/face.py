@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.setup import Point, Setup
-from .._model.solution import Status
 from .._newton.composite import Composite
 from .._tools.arrays import epsilon, noise
 from .._tools.batch import grouped_on_cpu
 from .._tools.reductions import totals
 from .._tools.tree import select
-from .._verdict.certificates import RUNNING
 from .barriers import with_barriers
 from .central import centre
 from .kkt import Equilibration, Estimate
@@ -40,11 +38,6 @@ class Face(NamedTuple):
     def refused_if(self, doubt: Array) -> "Face":
         contradiction = jnp.where(doubt, jnp.inf, self.contradiction)
         return self._replace(known=self.known & ~doubt, contradiction=contradiction)
-
-
-def is_usable(setup: Setup, status: Array) -> Array:
-    fixed_budget = (status == RUNNING) & (setup.settings.tol == 0)
-    return (status == int(Status.SOLVED)) | (status == int(Status.INACCURATE)) | fixed_budget
 
 
 class Sighting(NamedTuple):

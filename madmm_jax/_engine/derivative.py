@@ -16,23 +16,21 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .._admm.penalty import Penalty
-from .._derivative.face import Face, Sighting, is_usable
+from .._derivative.face import Face, Sighting
 from .._derivative.kkt import Estimate
 from .._derivative.rules import differentiate
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._model.settings import Settings
-from .._model.solution import Status
 from .._tools.arrays import by_precision, full_precision
 from .._tools.batch import in_every_member, with_members_of
 from .._tools.tree import select
 from .._tools.vectors import join
-from .._verdict.certificates import RUNNING
 from .._verdict.progress import Progress
+from .._verdict.status import has_point, is_differentiable, is_solved, running_if
 from . import loop, pool
 from .handover import STEPS_BEFORE_CG
 from .loop import Course, Outcome
-from .start import has_point, resumed_at
 
 _MOST_ROUNDS = 5
 _TOLERANCE_FALL = 1e-2  # in each
@@ -76,7 +74,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         outcome, face = _solve_to_a_face(setup, course)
     else:
         outcome = pool.run(setup, with_members_of(setup, course))
-        usable = is_usable(setup, outcome.progress.status)
+        usable = is_differentiable(setup, outcome.progress.status)
         face = Sighting.of(setup, outcome.progress.point, usable).central_face()
     point = select(face.known, face.point, outcome.progress.point)
     values, changes = differentiate(model, tangents[0], setup, face, point)
@@ -116,10 +114,10 @@ def _resumed(course: Course, last: Outcome, direct: Array, early: Array, wanted:
     An `early` round then takes only ADMM steps: Newton-CG steps could cost several solves.
     """
     point, state = last.progress.point, course.admm
-    status = jnp.where(wanted, RUNNING, jnp.int32(Status.MAX_ITER))
+    status = running_if(wanted)
     steps = jnp.where(direct, 0, last.progress.steps_taken)
     pause = steps + jnp.where(early, _more_steps(steps), _STEPS_BEFORE_A_FINISH)
-    state = resumed_at(state, join(point.w, point.x))._replace(
+    state = state.resumed_at(join(point.w, point.x))._replace(
         progress=state.progress._replace(point=point, status=status, steps=steps),
         pace=select(direct, state.pace, state.pace.until(pause)),
         penalty=Penalty.first(last.sigma),
@@ -129,7 +127,7 @@ def _resumed(course: Course, last: Outcome, direct: Array, early: Array, wanted:
 
 def _has_settled(sighting: Sighting, old: _Round, face: Face, progress: Progress) -> Array:
     """Whether a face that no Newton step has proved can be trusted."""
-    solved, residuals = progress.status == int(Status.SOLVED), progress.residuals
+    solved, residuals = is_solved(progress.status), progress.residuals
     before, now = (sighting.error(at) for at in (old.face.at, face.at))
     advanced = solved | residuals.at_rounding | (now <= _PROGRESS * before)
     # Where steps are cheap, or gain digits fast, it pays to wait for a face that is quite still.
@@ -141,7 +139,7 @@ def _has_settled(sighting: Sighting, old: _Round, face: Face, progress: Progress
 
 def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> tuple[Face, Array]:
     """The best face after a round, and whether another round may improve it."""
-    again, solved = old.number > 0, progress.status == int(Status.SOLVED)
+    again, solved = old.number > 0, is_solved(progress.status)
     resumed = again & (old.course.phase != loop.DONE)
     fresh = ~again | (resumed & has_point(progress.status))
     sighting = Sighting.of(setup, progress.point, usable)
@@ -170,7 +168,9 @@ def _solve_to_a_face(setup: Setup, course: Course) -> tuple[Outcome, Face]:
     def advance(old: _Round) -> _Round:
         outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.course)
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
-        face, hopeful = _next_face(setup, old, progress, is_usable(setup, first.progress.status))
+        face, hopeful = _next_face(
+            setup, old, progress, is_differentiable(setup, first.progress.status)
+        )
         steps = jnp.where(old.number < 2, first.progress.steps_taken, progress.steps_taken)
         onward = _resumed(course, outcome, direct, steps < STEPS_BEFORE_CG, hopeful)
         return _Round(old.number + 1, onward, first, face)

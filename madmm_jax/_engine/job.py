@@ -13,12 +13,12 @@ from .._geometry.setup import Point, Setup, Units
 from .._model.model import Model
 from .._model.rounding_rows import without_rounding_rows
 from .._model.settings import Settings
-from .._model.solution import Ergodic, Solution, Status
+from .._model.solution import Ergodic, Solution
 from .._tools.arrays import full_precision
 from .._tools.faults import Check, Fault
 from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
-from .._verdict.certificates import RUNNING
+from .._verdict.status import final_status
 from . import loop
 from .loop import Course, Outcome
 from .start import Warm
@@ -137,9 +137,7 @@ def begin(job: Job, more_checks: Sequence[Check] = ()) -> Begun:
 def report(setup: Setup, outcome: Outcome, point: Point, objective: Array) -> Solution:
     """In the user's shapes and precision."""
     layout, dtype, progress = setup.model.layout, setup.model.user_dtype, outcome.progress
-    status = jnp.where(progress.status == RUNNING, int(Status.MAX_ITER), progress.status)
-    objective = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, objective)
-    objective = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, objective)
+    status, objective = final_status(progress.status, objective)
     point, objective, records = in_precision((point, objective, progress.records), dtype)
     residuals, sigma = in_precision((progress.residuals, outcome.sigma), dtype)
     ergodic, sums = None, records.sums

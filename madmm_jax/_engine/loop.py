@@ -18,37 +18,25 @@ from .._admm.penalty import Penalty
 from .._admm.rounds import run_rounds
 from .._admm.state import State
 from .._geometry.plan import Plan
-from .._geometry.setup import Point, Setup, Units
-from .._model.solution import Status
+from .._geometry.setup import Setup, Units
 from .._newton.finish import attempt, finishes
-from .._tools.arrays import epsilon, full_precision
+from .._tools.arrays import full_precision
 from .._tools.batch import only_if
 from .._tools.tree import select
 from .._tools.vectors import join, split
-from .._verdict.certificates import RUNNING, can_find_rays, judge
+from .._verdict.certificates import can_find_rays, judge
 from .._verdict.progress import Progress
 from .._verdict.residuals import Residuals
+from .._verdict.status import RUNNING, Best, is_undecided
+from .._verdict.unbounded import Ray
 from . import handover
-from .ray import Ray
-from .start import Warm, first_state, resumed_at
+from .start import Warm, first_state
 
 DONE, ADMM, REPLAN, REVIEW, FINISH = range(-1, 4)
 """The phases. `FINISH + k` is that of the Newton method number k."""
 
 _MOST_PLANS = 8  # after the last one, the convergence theorem applies
 _LEAST_STRETCH = 20  # ADMM steps between two pauses
-_FRUITFUL = 0.8  # a stretch and its finish must cut the best distance by this factor
-_FRUITLESS_FINISHES = 3  # after these, ill-conditioning is taken to have magnified the rounding
-_MAGNIFIED_ROUNDING = 30  # times the root of the precision, at most
-
-
-class Best(NamedTuple):
-    """The best point at any pause so far."""
-
-    point: Point
-    residuals: Residuals
-    fruitless: Array
-    """The pauses since it last got much better."""
 
 
 class Course(NamedTuple):
@@ -95,13 +83,10 @@ class Outcome(NamedTuple):
         """A solve that ends with no verdict returns the best point that it has seen."""
         progress, best = course.progress, course.best
         if best is not None:
-            undecided = jnp.array([RUNNING, Status.INACCURATE, Status.NON_FINITE], jnp.int32)
-            open_ended = jnp.any(progress.status == undecided)
-            earlier = open_ended & (best.residuals.distance < progress.residuals.distance)
-            progress = progress._replace(
-                point=select(earlier, best.point, progress.point),
-                residuals=select(earlier, best.residuals, progress.residuals),
-            )
+            nearer = best.residuals.distance < progress.residuals.distance
+            earlier = is_undecided(progress.status) & nearer
+            point, residuals = select(earlier, best[:2], (progress.point, progress.residuals))
+            progress = progress._replace(point=point, residuals=residuals)
         return Outcome(progress, course.admm.penalty.sigma)
 
 
@@ -140,7 +125,7 @@ def _routed(setup: Setup, course: Course, after: int) -> Course:
     if any(not finish.solver.may_iterate for finish in methods):  # no last look for a certificate
         unsettled &= running
     if course.ray is not None:
-        unsettled |= course.ray.has_a_say(progress.status)
+        unsettled |= course.ray.must_review(progress.status)
     return course._replace(phase=jnp.where(unsettled, phase, DONE))
 
 
@@ -149,10 +134,8 @@ def _replanned(setup: Setup, course: Course) -> tuple[Setup, Course]:
     state, point = course.admm, course.progress.point
     setup = setup.planned_at(point.w)
     sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
-    state = resumed_at(state, join(point.w, point.x))._replace(
-        penalty=Penalty.first(sigma), guard=state.guard and Guard.first(sigma)
-    )
-    return setup, course._replace(admm=state)
+    state = state._replace(penalty=Penalty.first(sigma), guard=state.guard and Guard.first(sigma))
+    return setup, course._replace(admm=state.resumed_at(join(point.w, point.x)))
 
 
 def _finished(setup: Setup, course: Course, k: int) -> Course:
@@ -171,25 +154,12 @@ def _with_certificate(setup: Setup, course: Course) -> Course:
     return course.with_progress(progress.with_certificate(setup, certificate, stuck))
 
 
-def _with_best(course: Course) -> Course:
-    """Keep the best point, and give up if rounding has stopped all progress."""
-    progress, best = course.progress, course.best
-    assert best is not None
-    distance, least = progress.residuals.distance, best.residuals.distance
-    best = Best(
-        point=select(distance < least, progress.point, best.point),
-        residuals=select(distance < least, progress.residuals, best.residuals),
-        fruitless=jnp.where(distance < _FRUITFUL * least, 0, best.fruitless + 1),
-    )
-    magnified = best.residuals.backward <= _MAGNIFIED_ROUNDING * epsilon(least.dtype) ** 0.5
-    exhausted = magnified & jnp.any(course.direct) & (best.fruitless >= _FRUITLESS_FINISHES)
-    exhausted |= best.residuals.at_rounding & (best.fruitless > 0)
-    if course.ray is not None:
-        exhausted &= ~course.ray.found
-    status = jnp.where(
-        exhausted & (progress.status == RUNNING), jnp.int32(Status.INACCURATE), progress.status
-    )
-    return course.with_progress(progress._replace(status=status))._replace(best=best)
+def _restarted(setup: Setup, state: State) -> State:
+    """From the start, for the search of a feasible point."""
+    point = setup.cold_point()
+    sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
+    state = state._replace(penalty=state.penalty._replace(sigma=sigma))
+    return state.resumed_at(join(point.w, point.x))
 
 
 def _reviewed(setup: Setup, course: Course) -> Course:
@@ -197,26 +167,25 @@ def _reviewed(setup: Setup, course: Course) -> Course:
     course = _with_certificate(setup, course)
     if course.best is None:  # a plain solve pauses only at its end
         return course._replace(phase=jnp.int32(DONE))
-    course = _with_best(course)
-    state, ray, best = course.admm, course.ray, course.best
-    point, residuals, steps = state.progress.point, state.progress.residuals, state.progress.steps
-    safe = state.ahead if state.memory is None else state.memory.output
-    state = resumed_at(
-        state, jnp.where(jnp.isfinite(residuals.distance), join(point.w, point.x), safe)
+    state, progress, ray, tried = course.admm, course.progress, course.ray, course.tried
+    point, residuals, steps = progress.point, progress.residuals, progress.steps
+    best = course.best.after(point, residuals)
+    status = best.status(
+        progress.status, jnp.any(course.direct), None if ray is None else ray.found
     )
-    if ray is not None and best is not None:
-        state, ray = ray.update(setup, state)
-        best = best._replace(residuals=select(ray.found, Residuals.unknown(safe), best.residuals))
+    progress, measured = progress._replace(status=status), jnp.isfinite(residuals.distance)
+    state = state.resumed_at(jnp.where(measured, join(point.w, point.x), state.accepted))
+    if ray is not None:
+        state = select(Ray.is_new(status), _restarted(setup, state), state)
+        had_ray, (progress, ray) = ray.found, ray.update(setup, progress)
+        best = best._replace(
+            residuals=select(ray.found, Residuals.unknown(point.w), best.residuals)
+        )
+        tried &= ray.found == had_ray
     stretch = jnp.maximum(jnp.where(residuals.at_rounding, steps // 2, steps), _LEAST_STRETCH)
-    state = state._replace(pace=state.pace.until(steps + stretch))
-    return course._replace(
-        admm=state,
-        phase=jnp.where(state.progress.running(setup), jnp.int32(ADMM), DONE),
-        pauses=course.pauses + 1,
-        tried=course.tried if ray is None else course.tried & (ray.found == course.ray.found),  # type: ignore[union-attr]
-        best=best,
-        ray=ray,
-    )
+    state = state._replace(progress=progress, pace=state.pace.until(steps + stretch))
+    phase = jnp.where(progress.running(setup), jnp.int32(ADMM), DONE)
+    return Course(state, phase, course.pauses + 1, tried, course.direct, best, ray)
 
 
 @full_precision

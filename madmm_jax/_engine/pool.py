@@ -20,12 +20,11 @@ from jax.custom_batching import custom_vmap
 from .._admm.rounds import in_admm, run_round
 from .._admm.state import State
 from .._geometry.setup import Setup
-from .._model.solution import Status
 from .._tools.arrays import full_precision
 from .._tools.batch import axes, map_in_groups, spread, take, unbatched_on_cpu
 from .._tools.platform import by_platform
 from .._tools.tree import select
-from .._verdict.certificates import RUNNING
+from .._verdict.status import RUNNING, is_solved
 from ..operators._products import in_one_piece
 from . import loop
 from .loop import Course, Outcome
@@ -119,7 +118,7 @@ def _race(batch: _Batch) -> Outcome:
 
 
 def _race_is_won(setup: Setup, states: State) -> Array:
-    return jnp.any(states.progress.status == int(Status.SOLVED)) & setup.settings.options.race
+    return jnp.any(is_solved(states.progress.status)) & setup.settings.options.race
 
 
 def _pooling_pays(batch: _Batch) -> bool:

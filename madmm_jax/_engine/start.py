@@ -14,14 +14,13 @@ from .._admm.penalty import Penalty
 from .._admm.rhythm import Rhythm
 from .._admm.state import State
 from .._geometry.setup import Point, Setup
-from .._model.solution import Status
 from .._tools.space import ravel
 from .._tools.tree import all_finite, select
 from .._tools.vectors import join
-from .._verdict.certificates import RUNNING
 from .._verdict.progress import Progress
 from .._verdict.records import Records
 from .._verdict.residuals import Residuals
+from .._verdict.status import first_status, has_point
 
 
 class Warm(NamedTuple):
@@ -33,12 +32,8 @@ class Warm(NamedTuple):
     """A subgradient of p + q at w. By default, the one that would make the point stationary."""
     sigma: ArrayLike = 0.0
     """Zero if it is not known."""
-    status: ArrayLike = int(Status.SOLVED)
-
-
-def has_point(status: Array) -> Array:
-    """Whether a solve that ended so returns a point, and not a certificate or rubbish."""
-    return (status <= int(Status.MAX_ITER)) | (status == int(Status.INACCURATE))
+    status: ArrayLike = 0
+    """Of the solve that it came from; by default, that of a solution."""
 
 
 def _warm_point(setup: Setup, warm: Warm) -> tuple[Point, Array]:
@@ -71,11 +66,7 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> St
     point = setup.cold_point(w)
     sigma = jnp.where(settings.sigma_given | options.plain, settings.sigma, setup.natural_sigma)
 
-    status = jnp.where(setup.plan.convex, RUNNING, int(Status.NOT_CONVEX))
-    if setup.plan.guarded:
-        status = jnp.where(all_finite(model.phi.gradient(w)), status, int(Status.NON_FINITE))
-    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-
+    status = first_status(setup, w, valid)
     ahead = join(point.w, point.x)
     if warm is not None:
         given, usable = _warm_point(setup, warm)
@@ -104,9 +95,3 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> St
         extra=options.method.extra(point.w) if options.method else None,
         check_first=None if warm is None else jnp.array(True),
     )
-
-
-def resumed_at(state: State, ahead: Array) -> State:
-    """ADMM goes on from another point, and forgets the steps that led elsewhere."""
-    memory = state.memory and state.memory.cleared(jnp.array(True))._replace(output=ahead)
-    return state._replace(ahead=ahead, memory=memory)

@@ -137,7 +137,9 @@ class Setup(Tree):
             w, x if self.settings.options.plain else self.model.multiplier(x, slope), slope
         )
 
-    def cold_point(self, w: Array) -> Point:
+    def cold_point(self, w: Array | None = None) -> Point:
+        """With no multipliers; by default at the model's start."""
+        w = self.model.first_point() if w is None else w
         return Point(w, jnp.zeros(self.model.rows, w.dtype), jnp.zeros_like(w))
 
     def loosening(self, repair: Array) -> Array:

@@ -12,13 +12,13 @@ from .._geometry.setup import Point, Setup, has_derivatives
 from .._linear.choose import solver_for
 from .._linear.system import LinearSolver
 from .._model.model import Model
-from .._model.solution import Status
 from .._tools.batch import only_if
-from .._tools.tree import Tree, select, static
-from .._verdict.certificates import RUNNING, Certificate, judge
-from .._verdict.progress import Progress, status_of
+from .._tools.tree import Tree, static
+from .._verdict.certificates import Certificate, judge
+from .._verdict.progress import Progress
 from .._verdict.records import announce
 from .._verdict.residuals import Residuals, measure
+from .._verdict.status import RUNNING
 from .composite import Composite
 from .cones.method import CONE_STEPS
 from .interior.method import INTERIOR_STEPS
@@ -129,17 +129,9 @@ def _measured(
     point = candidate.point
     residuals = measure(setup, point, candidate.slackness)
     announce(setup, "Newton", old.steps + 1, residuals, sigma)
-    solved = status_of(setup, residuals) == int(Status.SOLVED)
-    better = solved | (residuals.distance < old.residuals.distance)
-    progress = Progress(
-        point=select(better, point, old.point),
-        residuals=select(better, residuals, old.residuals),
-        status=jnp.where(solved, jnp.int32(Status.SOLVED), old.status),
-        steps=old.steps + 1,
-        inner_steps=old.inner_steps + candidate.inner_steps,
-        records=old.records.add(setup, old.steps, point, point.x, sigma),
-    )
-    return progress, residuals
+    records = old.records.add(setup, old.steps, point, point.x, sigma)
+    old = old._replace(inner_steps=old.inner_steps + candidate.inner_steps, records=records)
+    return old.after_newton_step(setup, point, residuals), residuals
 
 
 def _judged(setup: Setup, candidate: Candidate, best: Point, old: Certificate) -> Certificate:

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .space import is_complex
 from .tree import is_float
@@ -117,3 +117,17 @@ def noise(size: int, dtype: DTypeLike, seed: Any = 0) -> Array:
     for multiplier in (0x7FEB352D, 0x846CA68B):
         bits = (bits ^ (bits >> 16)) * np.uint32(multiplier)
     return ((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5
+
+
+class ByPrecision(NamedTuple):
+    """A value for float64 and one for float32. Call it with the dtype."""
+
+    double: float
+    single: float
+
+    def __call__(self, dtype: DTypeLike) -> float:
+        return by_precision(dtype, *self)
+
+
+def finite_or(values: Array, otherwise: ArrayLike) -> Array:
+    return jnp.where(jnp.isfinite(values), values, otherwise)

@@ -34,16 +34,14 @@ def _reduce(combines: Sequence[Combine], vectors: list[Array]) -> list[Array]:
     return jax.lax.reduce(operands, [zero] * len(operands), combine_all, (0,))
 
 
-def summarize(peaks: dict[str, Array], totals: dict[str, Array]) -> dict[str, Array]:
-    """In one pass: the largest entries of some nonnegative vectors, and the sums of others."""
-    combines = [jax.lax.max] * len(peaks) + [jax.lax.add] * len(totals)
-    results = _reduce(combines, [*peaks.values(), *totals.values()])
-    return dict(zip([*peaks, *totals], results, strict=True))
+def summarize(maxima: Sequence[Array], sums: Sequence[Array] = ()) -> list[Array]:
+    """In one pass: the largest entries of some nonnegative vectors, then the sums of others."""
+    return _reduce([jax.lax.max] * len(maxima) + [jax.lax.add] * len(sums), [*maxima, *sums])
 
 
 def peaks(*vectors: Array) -> list[Array]:
     """The largest absolute entry of each of some vectors of one length."""
-    return _reduce([jax.lax.max] * len(vectors), [jnp.abs(vector) for vector in vectors])
+    return summarize([jnp.abs(vector) for vector in vectors])
 
 
 def peak(*vectors: Array) -> Array:
@@ -52,7 +50,7 @@ def peak(*vectors: Array) -> Array:
 
 
 def totals(*vectors: Array) -> list[Array]:
-    return _reduce([jax.lax.add] * len(vectors), list(vectors))
+    return summarize((), vectors)
 
 
 def total(vector: Array) -> Array:

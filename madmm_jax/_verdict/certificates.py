@@ -19,48 +19,15 @@ from jax import Array
 from .._geometry.setup import Point, Setup
 from .._model.model import Block, Model
 from .._model.solution import Status
-from .._tools.arrays import by_precision, epsilon, ratio
+from .._tools.arrays import epsilon, ratio
 from .._tools.reductions import every, peak, summarize, totals
 from .._tools.space import ravel
 from .._tools.tree import select
 from .._tools.vectors import cut, join
 from ..prox._base import Prox
+from . import tuning
 from .residuals import Residuals, objective_size
-
-RUNNING = -1
-
-_CANCELLED = 1e-3  # of its own products: what may be left in one row or column
-_FADED = 0.5  # of its first firmness; a true certificate's grows by orders of magnitude
-_NEARLY_SOLVED = 1e-3  # a point with such residuals counts against a ball that it lies outside,
-_ROUGHLY = 0.1  # if its objective has one right digit
-
-
-class _Demands(NamedTuple):
-    """What a certificate must meet. It follows the precision to which the data are rounded."""
-
-    beyond: float
-    """How many times the iterates' size it must rule out."""
-    defect: float
-    """The largest, in the equilibrated problem."""
-    exact: float
-    """The largest of an exact one, as a share of each row's or column's own products."""
-    noise: float
-    """Entries below this share of the largest are taken for zero."""
-    far: float
-    """A point this many units away shows a ray more exactly than its last move does."""
-    eps: float
-
-    @staticmethod
-    def of(model: Model) -> "_Demands":
-        dtype = model.user_dtype
-        return _Demands(
-            beyond=by_precision(dtype, 1e4, 1e2),
-            defect=by_precision(dtype, 1e-9, 1e-5),
-            exact=by_precision(dtype, 1e-13, 1e-5),
-            noise=by_precision(dtype, 1e-8, 1e-5),
-            far=by_precision(dtype, 1e9, 1e6),
-            eps=epsilon(dtype),
-        )
+from .status import RUNNING
 
 
 class Certificate(NamedTuple):
@@ -74,10 +41,10 @@ class Certificate(NamedTuple):
     """Of the ball that holds no feasible point, or for a ray no multiplier, in the equilibrated
     problem. It is infinite for an exact certificate, and zero if there is none."""
     firmness: Array
-    """The radius times the square of the margin by which it separates, or descends. As the defect
-    falls this grows if the margin settles, and falls if the margin fades with the defect."""
+    """The radius times the squared margin of separation or descent. As the defect falls, this grows
+    if the margin converges, and falls if the margin vanishes with the defect."""
     first_firmness: Array
-    """That of the first of those that it has replaced, or its own."""
+    """The strength of the first certificate of this kind in the solve."""
 
     @staticmethod
     def none(point: Point) -> "Certificate":
@@ -97,20 +64,21 @@ class Certificate(NamedTuple):
         return select(jnp.where(alike, other.radius > self.radius, outranks), other, self)
 
     def stands(self, setup: Setup, best: Point, residuals: Residuals) -> Array:
-        """Whether there is one, and the steps since have not spoken against it.
+        """Whether there is a certificate, and later steps have not refuted it.
 
-        They have if they nearly solved the problem on the ball's edge or beyond. They have too if
-        the ball grew only as the margin faded: a curved set then nears the constraints without end,
-        and may yet meet them.
+        A near solution on or beyond the edge of its ball refutes it. So does a ball that grows only
+        while the margin shrinks: a curved set may then touch the constraints far away.
         """
         scaling, is_ray = setup.plan.scaling, self.status == int(Status.UNBOUNDED)
         size = jnp.where(is_ray, peak(best.x / scaling.rows), peak(best.w / scaling.columns))
         # So far out, rounding may excuse any residual, but not the objective's error.
         scale = objective_size(setup.model, best) + setup.units.force * setup.units.length
-        near = (residuals.worst <= _NEARLY_SOLVED) & (residuals.objective_error <= _ROUGHLY * scale)
+        near = (residuals.worst <= tuning.refuting_residual) & (
+            residuals.objective_error <= tuning.refuting_error * scale
+        )
         refuted = near & (2 * size > self.radius)
         if not _has_flat_domains(setup.model):
-            refuted |= self.firmness < _FADED * self.first_firmness
+            refuted |= self.firmness < tuning.faded * self.first_firmness
         return (self.status != RUNNING) & ~refuted
 
 
@@ -130,32 +98,33 @@ def _recession(block: Block, direction: Array) -> Array:
 
 
 def _pooled(block: Block, sizes: Array) -> Array:
-    """Sizes for judging each entry, where the entries of a set that ties them share the largest."""
-    return join(
-        *(
-            cut(sizes, at) if part.function.separable else jnp.full(len(at), peak(cut(sizes, at)))
-            for part, at in block.pieces
-        )
-    )
+    """The entries of a set that is not separable are all judged by the largest of their sizes."""
+    each = [(part.function.separable, cut(sizes, at)) for part, at in block.pieces]
+    return join(*(own if separable else jnp.full(len(own), peak(own)) for separable, own in each))
 
 
 class _Defect(NamedTuple):
-    """What keeps a certificate from being one, in each column; or a ray, in each row."""
+    """The residual of a certificate in each column, or of a ray in each row."""
 
     sizes: Array
     own: Array
-    """The size of the products with its significant entries, from which that is left."""
+    """The size of the products with the certificate's significant entries."""
     noise: Array
     """The size of the products with its other entries."""
     total: Array
     """Of the sizes, in the equilibrated problem."""
 
 
+def _product_sizes(squares: Callable[[Array], Array], z: Array, significant: Array) -> list[Array]:
+    """The root of the sum of squared products, with z's significant entries and with its others."""
+    return [jnp.sqrt(squares(jnp.where(part, z**2, 0))) for part in (significant, ~significant)]
+
+
 def _graded(
     model: Model, status: Status, point: Point, margin: Array, defect: _Defect, unit: Array
 ) -> Certificate:
-    """`unit` is the typical size of what the ball is to hold."""
-    share, radius = _Demands.of(model).exact, margin / defect.total
+    """With its radius. `unit` is the typical size of a point, or for a ray of a multiplier."""
+    share, radius = tuning.exact_defect(model.user_dtype), margin / defect.total
     if _has_flat_domains(model):
         exact = every((defect.sizes + defect.noise <= share * defect.own) | (defect.own == 0))
     else:  # a tiny entry may be what keeps it inside a curved cone, so none passes for noise
@@ -168,7 +137,7 @@ def _graded(
 
 def _infeasible(setup: Setup, best: Point, y: Array) -> Certificate:
     """y is a certificate if `<y, A u + B v - c>` is positive for all u and v in the domains."""
-    model, scaling, demands = setup.model, setup.plan.scaling, _Demands.of(setup.model)
+    model, scaling, dtype = setup.model, setup.plan.scaling, setup.model.user_dtype
     if model.slack is not None:
         y = y + _recession(model.v, -model.slack * y) / model.slack
     y = ratio(y, peak(y / scaling.rows))
@@ -176,33 +145,25 @@ def _infeasible(setup: Setup, best: Point, y: Array) -> Certificate:
     supports = jnp.stack(_each_domain(model.w, lambda domain, z: domain.support(z), pull))
     offset, offset_size = totals(model.c * y, jnp.abs(model.c * y))
     defect = jnp.abs(_recession(model.w, pull))
-    sizes = summarize(
-        {"defect": scaling.columns * defect},
-        {
-            "defects": scaling.columns * defect,
-            "gain": defect * jnp.abs(best.w),
-            "pull": jnp.abs(pull * best.w),
-        },
+    scaled = scaling.columns * defect
+    largest, defects, gain, products = summarize(
+        [scaled], [scaled, defect * jnp.abs(best.w), jnp.abs(pull * best.w)]
     )
-    rounding = 100 * demands.eps * (sizes["pull"] + offset_size)
+    rounding = tuning.separation_roundings * epsilon(dtype) * (products + offset_size)
     separation = -offset - jnp.sum(supports) - rounding
-    separates = separation > demands.beyond * (
-        sizes["gain"] + setup.units.length * sizes["defects"]
-    )
-
+    separates = separation > tuning.least_radius(dtype) * (gain + setup.units.length * defects)
     # What is left in a column must be small beside its products, or come from noise in y.
-    significant = jnp.abs(y) > demands.noise * scaling.rows
-    own, noise = (
-        jnp.sqrt(setup.units.squares.rmv(jnp.where(part, y**2, 0)))
-        for part in (significant, ~significant)
-    )
+    significant = jnp.abs(y) > tuning.noise(dtype) * scaling.rows
+    own, noise = _product_sizes(setup.units.squares.rmv, y, significant)
     own = _pooled(model.w, own)
-    cancels = every(defect <= 2 * (_CANCELLED * own + model.rows**0.5 * _pooled(model.w, noise)))
+    cancels = every(
+        defect <= 2 * (tuning.cancelled * own + model.rows**0.5 * _pooled(model.w, noise))
+    )
 
     point = Point(best.w, ratio(y, peak(y)), ratio(pull, peak(y)))
-    left = _Defect(defect, own, noise, sizes["defects"])
+    left = _Defect(defect, own, noise, defects)
     certificate = _graded(model, Status.INFEASIBLE, point, separation, left, setup.units.length)
-    found = separates & cancels & (sizes["defect"] <= demands.defect)
+    found = separates & cancels & (largest <= tuning.most_defect(dtype))
     return select(found, certificate, Certificate.none(best))
 
 
@@ -217,11 +178,11 @@ def can_find_rays(setup: Setup) -> bool:
 def _ray(setup: Setup, best: Point, w: Array, move: Array) -> Certificate:
     """Along a ray the constraints stay as they are, and phi falls linearly."""
     model, scaling, units = setup.model, setup.plan.scaling, setup.units
-    demands = _Demands.of(model)
-    far = peak(w / scaling.columns) > demands.far * units.length
+    dtype = model.user_dtype
+    far = peak(w / scaling.columns) > tuning.far(dtype) * units.length
     d = _recession(model.w, jnp.where(far, w, move))
     d = ratio(d, peak(d / scaling.columns))
-    significant = jnp.abs(d) > demands.noise * scaling.columns
+    significant = jnp.abs(d) > tuning.noise(dtype) * scaling.columns
     curvatures = jnp.abs(setup.plan.diagonals[0]) * d**2
     descent, bend, length, own_bend, noise_bend = totals(
         -units.linear * d,
@@ -230,20 +191,18 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> Certificate:
         jnp.where(significant, curvatures, 0),
         jnp.where(significant, 0, curvatures),
     )
-    straight = bend <= 4 * demands.eps * scaling.curvature * length
-    straight &= bend <= _CANCELLED * own_bend + 2 * len(d) * noise_bend
+    straight = bend <= 4 * epsilon(dtype) * scaling.curvature * length
+    straight &= bend <= tuning.cancelled * own_bend + 2 * len(d) * noise_bend
 
     drift = jnp.abs(model.w.operator.mv(d))
-    own, noise = (
-        jnp.sqrt(units.squares.mv(jnp.where(part, d**2, 0))) for part in (significant, ~significant)
-    )
-    allowed = _CANCELLED * own + len(d) ** 0.5 * noise
+    own, noise = _product_sizes(units.squares.mv, d, significant)
+    allowed = tuning.cancelled * own + len(d) ** 0.5 * noise
     if model.slack is not None:
         allowed = _pooled(model.v, allowed)
-    stays = every((drift <= 2 * allowed) & (scaling.rows * drift <= demands.noise))
+    stays = every((drift <= 2 * allowed) & (scaling.rows * drift <= tuning.noise(dtype)))
     gain, drifts = totals(drift * jnp.abs(best.x), drift * scaling.rows)
-    descent -= 10 * demands.noise * units.force
-    falls = descent > demands.beyond * (gain + units.force * drifts)
+    descent -= 10 * tuning.noise(dtype) * units.force
+    falls = descent > tuning.least_radius(dtype) * (gain + units.force * drifts)
     point = best._replace(w=ratio(d, peak(d)))
     left = _Defect(drift, own, noise, drifts)
     certificate = _graded(model, Status.UNBOUNDED, point, descent, left, units.force)

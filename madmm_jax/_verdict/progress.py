@@ -8,11 +8,12 @@ from jax import Array
 from .._geometry.setup import Point, Setup
 from .._model.solution import Status
 from .._tools.tree import select
-from .certificates import RUNNING, Certificate
+from .certificates import Certificate
 from .records import Records
 from .residuals import Residuals
+from .status import RUNNING, is_solved, status_of
 
-_INNER_STEPS_PER_STEP = 10  # conjugate gradient steps that count as one against `max_iter`
+_INNER_STEPS_PER_STEP = 10  # of conjugate gradients; users are told that they count as one step
 
 
 class Progress(NamedTuple):
@@ -35,17 +36,17 @@ class Progress(NamedTuple):
     def running(self, setup: Setup) -> Array:
         return (self.status == RUNNING) & (self.steps_left(setup) > 0)
 
+    def after_newton_step(self, setup: Setup, point: Point, residuals: Residuals) -> "Progress":
+        """Newton steps need not improve, so the better point is kept. One that is NaN is not."""
+        solved = is_solved(status_of(setup, residuals))
+        better = solved | (residuals.distance < self.residuals.distance)
+        point, residuals = select(better, (point, residuals), (self.point, self.residuals))
+        status = jnp.where(solved, jnp.int32(Status.SOLVED), self.status)
+        return self._replace(point=point, residuals=residuals, status=status, steps=self.steps + 1)
+
     def with_certificate(self, setup: Setup, certificate: Certificate, stuck: Array) -> "Progress":
         """It decides the status if it is exact, or if the solve is `stuck` and it stands."""
         stands = stuck & certificate.stands(setup, self.point, self.residuals)
         decides = (self.status == RUNNING) & (certificate.is_exact | stands)
         status, point = select(decides, certificate[:2], (self.status, self.point))
         return self._replace(status=status, point=point)
-
-
-def status_of(setup: Setup, residuals: Residuals) -> Array:
-    tol = setup.settings.tol
-    finite = jnp.isfinite(residuals.primal + residuals.dual)
-    status = jnp.where(finite, RUNNING, int(Status.NON_FINITE))
-    solved = (residuals.worst <= tol) & (tol > 0)
-    return jnp.where(solved, int(Status.SOLVED), status).astype(jnp.int32)

@@ -17,22 +17,14 @@ from jax import Array
 
 from .._geometry.setup import Point, Setup, has_derivatives
 from .._model.model import Model
-from .._tools.arrays import by_precision, epsilon, noise, ratio
+from .._tools.arrays import epsilon, finite_or, noise, ratio
 from .._tools.reductions import dot, peak, summarize
 from .._tools.tree import Tree
 from .._tools.vectors import cut, split
 from ..prox._base import Cone
 from ..prox._custom import lacks_value
 from ..smooth._base import hessian_of
-
-_ROUNDINGS = 10  # that a sum may lose; the tolerance cannot ask an entry for less
-_FLOOR = 0.1  # an entry whose terms vanish is judged against this share of the largest
-_DATA_MARGIN = 10  # but against no more than this multiple of its own constant, if it has one
-_SMALL = 1e-4  # of a size: where something that is meant to be zero counts as zero
-_TINY = 1e-6  # the same for the objective, which is a product of two sizes
-_GAP_MARGIN = 4  # tolerances for the objective's bound; a QP's is its duality gap, and gets one
-_MOST_ROUNDING = 2  # times the tolerance on the objective; more than that is `INACCURATE`
-_TRUSTED = 1e-2  # beyond this residual, the size of w says nothing of the distance to w*
+from . import tuning
 
 
 def _entry(index: int) -> property:
@@ -65,9 +57,9 @@ class Residuals(Tree):
     def at_rounding(self) -> Array:
         """Whether rounding may be all that is left in them."""
         dtype = self.values.dtype
-        rounding = by_precision(dtype, 1e3, 1e2) * epsilon(dtype)
-        # Beside one large row, any error in the others is small in norm.
-        return (self.backward <= rounding) & (self.worst <= _TRUSTED)
+        rounding = tuning.at_rounding(dtype) * epsilon(dtype)
+        # One large row makes the others' errors small in norm, so each entry must be fair too.
+        return (self.backward <= rounding) & (self.worst <= tuning.trusted)
 
 
 class _Equations(NamedTuple):
@@ -79,7 +71,7 @@ class _Equations(NamedTuple):
     products: Array
     """The size of the products inside those terms, before they cancel."""
     counted: Array
-    """What counts of those products beside the terms; the others only set the rounding."""
+    """The part of those products that the tolerance is relative to. The rest only sets rounding."""
     constant: Array
     factors: Array
     """Those that equilibrate the equations."""
@@ -96,19 +88,17 @@ def _error(residual: Array) -> Array:
     return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual))  # a maximum may drop a NaN
 
 
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
-
-
 def _rows(setup: Setup, w: Array) -> _Equations:
     model = setup.model
     u, v = split(w, model.u.size)
     Au, Bv = model.u.operator.mv(u), model.v.operator.mv(v)
-    products = _finite(jnp.sqrt(setup.units.squares.mv(w**2)))
+    products = finite_or(jnp.sqrt(setup.units.squares.mv(w**2)), 0)
     constant = model.c
-    if model.slack is not None and not model.v.separable:  # its entries have no life of their own
+    if model.slack is not None and not model.v.separable:  # such a slack has no constant per row
         constant = jnp.zeros_like(model.c)
-    elif model.slack is not None and model.v.parts[0].function.is_set:  # a bound is a constant too
+    elif (
+        model.slack is not None and model.v.parts[0].function.is_set
+    ):  # an active bound is constant
         constant = model.c - Bv
     return _Equations(
         error=_error(Au + Bv - model.c),
@@ -127,8 +117,8 @@ def _columns(setup: Setup, point: Point, bend: Array) -> _Equations:
     return _Equations(
         error=_error(gradient + pull + point.slope),
         terms=_magnitude(*parts, pull),
-        products=_finite(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + bend),
-        counted=_finite(bend),  # multipliers that are not unique may be huge, and cancel
+        products=finite_or(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + bend, 0),
+        counted=finite_or(bend, 0),  # multipliers that are not unique may be huge, and cancel
         constant=jnp.abs(linear),
         factors=setup.plan.scaling.columns,
     )
@@ -142,16 +132,16 @@ def _bend(setup: Setup, w: Array, size: Array) -> Array:
         return (jnp.abs(of_Q) + of_H) * size
     signs = jnp.sign(noise(len(w), w.dtype))
     if model.is_sampled:  # Q is zero, and H holds only near where it was measured
-        return _finite(jnp.abs(model.phi.hessian(w).mv(signs * size)))
+        return finite_or(jnp.abs(model.phi.hessian(w).mv(signs * size)), 0)
     return jnp.abs(of_Q) * size + jnp.abs(hessian_of(varying, w).mv(signs * size))
 
 
 def _sizes(model: Model, w: Array) -> Array:
-    """|w|. Rounding inside a plain function may keep a w that is meant to be zero from it."""
+    """|w|; or a small size if w is zero up to the rounding inside a plain function."""
     if not model.phi.origins & {"sampled", "constant"} and model.phi.is_quadratic:
         return jnp.abs(w)
     eps = epsilon(w.dtype)
-    return jnp.where(peak(w) < 100 * eps, 10 * eps**0.5, jnp.abs(w))
+    return jnp.where(peak(w) < tuning.zero_point * eps, 10 * eps**0.5, jnp.abs(w))
 
 
 def objective_size(model: Model, point: Point) -> Array:
@@ -169,14 +159,13 @@ def _splitting_error(model: Model, point: Point) -> Array | float:
     """
     if model.copies is None or lacks_value(model.w):
         return 0.0
-    return _error(
-        model.users_objective(point.w, point.slope) - model.objective(point.w, point.slope)
-    )
+    w, _, slope = point
+    return _error(model.users_objective(w, slope) - model.objective(w, slope))
 
 
 def _complementarity(model: Model, point: Point) -> Array | float:
-    """Of a point in a cone with its slope. It should be zero, but a projection is exact only beside
-    its largest entry, and far from the origin that can cost the objective all of its digits."""
+    """`<w, ξ>` over the cones. A projection makes it zero only up to the rounding of its largest
+    entry, which far from the origin can cost the objective all of its digits."""
     products = [
         jnp.abs(dot(cut(point.w, at), cut(point.slope, at)))
         for part, at in model.w.pieces
@@ -185,23 +174,33 @@ def _complementarity(model: Model, point: Point) -> Array | float:
     return sum(products, 0.0)
 
 
-def _summary(side: _Equations, included: Array, partner: Array, **more: Array) -> dict[str, Array]:
-    """`partner` is what the equations meet in the Lagrangian: |x| for rows, and |w| for columns."""
-    terms = jnp.where(included, side.terms, 0)
-    largest = {
-        "error": side.error,
-        "terms": terms,
-        "scaled error": side.factors * side.error,
-        "scaled terms": side.factors * terms,
-        "scaled size": side.factors * (side.terms + side.products),
-        "scaled partner": partner / side.factors,
-    }
-    sums = {
-        "error's work": side.error * partner,
-        "terms' work": side.terms * partner,
-        "products' work": side.products * partner,
-    }
-    return summarize(largest, sums | more)
+class _Summary(NamedTuple):
+    """Of the rows, or the columns: maxima, of which the `scaled` are equilibrated, and sums.
+
+    The sums are weighted by the equations' variable in the Lagrangian, |x| for the rows and |w| for
+    the columns. So they have the units of the objective.
+    """
+
+    error: Array
+    terms: Array
+    scaled_error: Array
+    scaled_terms: Array
+    scaled_size: Array
+    scaled_variable: Array
+    error_sum: Array
+    terms_sum: Array
+    products_sum: Array
+    more: list[Array]
+
+    @staticmethod
+    def of(side: _Equations, included: Array, variable: Array, *more: Array) -> "_Summary":
+        """The terms of those not `included` are left out of the maxima. `more` are summed too."""
+        terms = jnp.where(included, side.terms, 0)
+        scaled = [side.factors * x for x in (side.error, terms, side.terms + side.products)]
+        maxima = [side.error, terms, *scaled, variable / side.factors]
+        sums = [x * variable for x in (side.error, side.terms, side.products)]
+        found = summarize(maxima, [*sums, *more])
+        return _Summary._make([*found[:9], found[9:]])
 
 
 def _allowed(side: _Equations, size: Array, cap: Array | float, most: Array) -> Array:
@@ -209,8 +208,8 @@ def _allowed(side: _Equations, size: Array, cap: Array | float, most: Array) -> 
 
     `size` is the largest in the equilibrated problem, and `cap` limits all but the terms.
     """
-    floor = jnp.minimum(_FLOOR * size / side.factors, 1)
-    own_floor = jnp.clip(_DATA_MARGIN * side.constant, _SMALL * floor, floor)
+    floor = jnp.minimum(tuning.floor * size / side.factors, 1)
+    own_floor = jnp.clip(tuning.most_floor * side.constant, tuning.zero_size * floor, floor)
     floor = jnp.where(side.constant > 0, own_floor, floor)
     return jnp.minimum(side.terms + jnp.minimum(side.counted + floor, cap), most)
 
@@ -222,79 +221,77 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     bend = _bend(setup, w, size)
     rows, columns = _rows(setup, w), _columns(setup, point, bend)
     is_kept = jnp.arange(len(w)) < model.kept.size
-    row = _summary(rows, jnp.array(True), jnp.abs(point.x))
-    column = _summary(
-        columns,
-        is_kept,
-        size,
-        bend=bend * size,
-        length=size / columns.factors,
-        errors=columns.error * columns.factors,
-    )
+    row = _Summary.of(rows, jnp.array(True), jnp.abs(point.x))
+    more = bend * size, size / columns.factors, columns.error * columns.factors
+    column = _Summary.of(columns, is_kept, size, *more)
+    second_order, size_sum, scaled_errors = column.more
 
     # Each row and each column.
     unit_length, unit_force = jnp.minimum(units.length, 1), jnp.minimum(units.force, 1)
-    length = column["scaled partner"] + _SMALL * unit_length
-    force = column["scaled size"] + _SMALL * unit_force
-    allowed_rows = _allowed(rows, length, jnp.maximum(units.row_norms, 1), 1 + row["terms"])
-    allowed_columns = _allowed(columns, force, jnp.inf, 1 + column["terms"])
-    roundings = jnp.minimum(ratio(eps, setup.settings.tol), 1 / _ROUNDINGS)  # as a share of tol
+    length = column.scaled_variable + tuning.zero_size * unit_length
+    force = column.scaled_size + tuning.zero_size * unit_force
+    allowed_rows = _allowed(rows, length, jnp.maximum(units.row_norms, 1), 1 + row.terms)
+    allowed_columns = _allowed(columns, force, jnp.inf, 1 + column.terms)
+    roundings = jnp.minimum(
+        ratio(eps, setup.settings.tol), 1 / tuning.roundings
+    )  # as a share of tol
+    least = tuning.roundings * roundings
 
     def worst_entry(side: _Equations, allowed: Array) -> Array:
-        return peak(
-            _error(side.error / jnp.maximum(allowed, _ROUNDINGS * roundings * side.products))
-        )
+        return peak(_error(side.error / jnp.maximum(allowed, least * side.products)))
 
     worst_row = worst_entry(rows, allowed_rows)
     worst_column = worst_entry(columns, allowed_columns)
 
     # The objective. It counts for no more than its variable part, so a constant does not help.
-    first_order = row["terms' work"] + column["terms' work"]
-    variation = first_order + column["bend"]
+    first_order = row.terms_sum + column.terms_sum
+    variation = first_order + second_order
     objective = jnp.fmin(objective_size(model, point), variation)
-    tiny = _TINY * jnp.minimum(units.force * units.length, 1)
+    tiny = tuning.zero_objective * jnp.minimum(units.force * units.length, 1)
     slackness = jnp.maximum(slackness, _complementarity(model, point))
-    primal_effect = row["error's work"] + slackness
-    dual_effect = column["error's work"] + column["errors"] * column["length"] / len(w)
+    primal_effect = row.error_sum + slackness
+    dual_effect = column.error_sum + scaled_errors * size_sum / len(w)
 
     def relative(effect: Array, natural: Array, rounding: Array) -> Array:
-        near_zero = jnp.minimum(_SMALL * natural + tiny, 1)
+        near_zero = jnp.minimum(tuning.zero_size * natural + tiny, 1)
         if w.dtype == jnp.float32:  # there, rounding may be a large share of the objective
-            rounding = jnp.minimum(rounding, _MOST_ROUNDING * objective)
+            rounding = jnp.minimum(rounding, tuning.most_rounding * objective)
         return effect / _magnitude(objective, near_zero, rounding)
 
     splitting = _splitting_error(model, point)
     primal_error = jnp.maximum(primal_effect, splitting)
-    gap = relative(primal_error, first_order, roundings * row["products' work"])
-    gap += relative(dual_effect, variation, roundings * column["products' work"])
-    if not setup.settings.options.qp:
-        gap /= _GAP_MARGIN
+    gap = relative(primal_error, first_order, roundings * row.products_sum)
+    gap += relative(dual_effect, variation, roundings * column.products_sum)
+    if not setup.settings.options.qp:  # a QP's bound is its duality gap, which needs no margin
+        gap /= tuning.gap_margin
 
     if w.dtype == jnp.float64:
-        # Rows that only the data's rounding makes independent can hold a point far from the answer,
-        # by multipliers so large that this rounding moves much of the objective.
-        at_risk = epsilon(model.user_dtype) * row["products' work"]
-        share = at_risk / (objective + column["bend"] + units.force * units.length)
-        gap = jnp.where(share > _TRUSTED, jnp.maximum(gap, share), gap)
+        # Rows that are dependent but for the data's rounding can fix a wrong point. Their
+        # multipliers are then so large that this rounding moves much of the objective.
+        at_risk = epsilon(model.user_dtype) * row.products_sum
+        share = at_risk / (objective + second_order + units.force * units.length)
+        gap = jnp.where(share > tuning.trusted, jnp.maximum(gap, share), gap)
 
     worst = _error(_magnitude(worst_row, worst_column, gap))
-    scaled_primal = row["scaled error"] / (unit_length + row["scaled terms"])
-    scaled_dual = column["scaled error"] / (units.force + column["scaled terms"])
+    scaled_primal = row.scaled_error / (unit_length + row.scaled_terms)
+    scaled_dual = column.scaled_error / (units.force + column.scaled_terms)
     effect = primal_effect + dual_effect
     normwise = _magnitude(scaled_primal, scaled_dual, effect / (variation + tiny))
     backward = _magnitude(
-        row["scaled error"] / (row["scaled size"] + _SMALL * unit_length),
-        column["scaled error"] / force,
+        row.scaled_error / (row.scaled_size + tuning.zero_size * unit_length),
+        column.scaled_error / force,
         slackness / (variation + tiny),
     )
     values = [
-        row["error"] / (1 + row["terms"]),
-        column["error"] / (1 + jnp.maximum(column["terms"], _ROUNDINGS * roundings * peak(bend))),
+        row.error / (1 + row.terms),
+        column.error / (1 + jnp.maximum(column.terms, least * peak(bend))),
         scaled_primal,
         scaled_dual,
         worst,
         _error(jnp.sqrt(worst * jnp.maximum(normwise, eps))),
         _error(backward),
-        jnp.where(jnp.maximum(worst_row, worst_column) <= _TRUSTED, effect + splitting, jnp.inf),
+        jnp.where(
+            jnp.maximum(worst_row, worst_column) <= tuning.trusted, effect + splitting, jnp.inf
+        ),
     ]
     return Residuals(jnp.stack(values))

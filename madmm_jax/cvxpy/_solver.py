@@ -20,6 +20,7 @@ from .._api.qp import solve_qp
 from .._formats.padding import pad_cone_program, pad_qp
 from .._formats.standard import INFINITE, ConeProgram, Cones, cone_rows
 from .._model.solution import Result, Status
+from .._verdict.status import is_nearly_solved
 from ._domains import into_domains, is_on_the_edge, with_distance
 
 _NAME = "MADMM"
@@ -30,8 +31,6 @@ _STATUSES = {
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
 _DEFAULT_TOL = 1e-7  # CVXPY's users are used to the digits of interior-point solvers
-_NEARLY_SOLVED = 1e-4  # the residuals up to which a stalled solve is `optimal_inaccurate`
-_ROUGHLY = 1e-2  # and its objective's error: on the way to infinity the residuals vanish too
 _STEPS_OFF_THE_EDGE = 500  # enough for interior steps; the first answer is right without it
 
 
@@ -188,14 +187,9 @@ def _without_padding(result: Any, size: int, rows: np.ndarray) -> Any:
 
 
 def _status_of(result: Result) -> str:
-    status = Status(int(result.status))
-    error, size = float(np.asarray(result.objective_error)), max(abs(float(result.objective)), 1)
-    # The dual residual of a distant solution is lost in rounding long before its objective is.
-    stationary = result.dual_residual <= _NEARLY_SOLVED or error <= _NEARLY_SOLVED * size
-    close = result.primal_residual <= _NEARLY_SOLVED and stationary and error <= _ROUGHLY * size
-    if status == Status.INACCURATE and close:
-        return keys.OPTIMAL_INACCURATE
-    return _STATUSES.get(status, keys.SOLVER_ERROR)
+    """In CVXPY's words."""
+    otherwise = keys.OPTIMAL_INACCURATE if is_nearly_solved(result) else keys.SOLVER_ERROR
+    return _STATUSES.get(Status(int(result.status)), otherwise)
 
 
 def register() -> None:

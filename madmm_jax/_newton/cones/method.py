@@ -20,6 +20,7 @@ from ..._tools.batch import only_if
 from ..._tools.reductions import dot, every, peak
 from ..._tools.tree import all_finite, select
 from ..._verdict.residuals import measure
+from ..._verdict.status import meets_tolerance
 from ...prox._spectral import is_spectral
 from ..composite import Composite
 from ..method import Candidate, NewtonMethod, Start
@@ -122,7 +123,7 @@ def step(setup: Setup, old: State) -> tuple[State, Candidate]:
     divisor = _divisor(form, state.iterate)
     done = _is_only_feasibility_met(form, x / divisor, s / divisor, setup.settings.tol)
     inner = form.pair_of(x / divisor, s / divisor, jnp.where(done, 0, z / divisor))
-    enough = measure(setup, *inner).worst <= setup.settings.tol
+    enough = meets_tolerance(setup, measure(setup, *inner))
     sufficient = select(enough, inner, old.sufficient)
     centrings = old.centrings + (enough | centring).astype(jnp.int32)
     centred = centring & (found.crowding < _CENTRED)

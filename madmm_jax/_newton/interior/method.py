@@ -102,14 +102,9 @@ def init(setup: Setup, start: Start) -> Interior:
 
 def _longest(at: Variables, move: Variables, share: float) -> tuple[Array, Array]:
     """The steps, at most 1, that take the slacks and the multipliers `share` of the way to zero."""
-    falls = summarize(
-        {
-            "slacks": ratio(jnp.maximum(-move.slacks, 0), at.slacks),
-            "multipliers": ratio(jnp.maximum(-move.multipliers, 0), at.multipliers),
-        },
-        {},
-    )
-    return tuple(1 / jnp.maximum(fall / share, 1) for fall in falls.values())  # type: ignore[return-value]
+    falls = [ratio(jnp.maximum(-d, 0), x) for x, d in zip(at[2:], move[2:], strict=True)]
+    primal, dual = (1 / jnp.maximum(fall / share, 1) for fall in summarize(falls))
+    return primal, dual
 
 
 def _trusted(linear: Linearized, dy: Array, length: Array, gap: Array) -> Array:

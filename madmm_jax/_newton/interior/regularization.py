@@ -10,6 +10,7 @@ from ..._model.model import Model
 from ..._tools.arrays import by_precision, epsilon
 from ..._tools.reductions import summarize
 from ..._tools.vectors import pad
+from . import tuning
 from .direction import Linearized, Variables
 
 _LEAST_ROUNDED_SOFTNESS = 1e-9  # below it, rows that only float32 rounding makes differ would act
@@ -53,22 +54,15 @@ def next_softness(
     if setup.model.widened:
         forgiven = _explained_by_rounding(setup, linear, residual)
         change = jnp.where(forgiven & (softness <= _LEAST_ROUNDED_SOFTNESS), 0, change)
-    row = summarize(
-        {
-            "residual": factors * residual,
-            "yielded": factors * linear.softness * change,
-            "size": factors * jnp.abs(sides.image(at.y)),
-        },
-        {"work": jnp.abs(at.net) * residual},
-    )
-    held = jnp.abs(guard * move.y)
-    column = summarize(
-        {"residual": columns * jnp.abs(linear.dual), "held": columns * held},
-        {"work": held * jnp.abs(at.y)},
-    )
-    rounding = 10 * epsilon(softness.dtype) * row["size"]
-    too_soft = row["yielded"] > jnp.maximum(row["residual"] / 10, rounding)
-    too_stiff = (column["held"] > column["residual"] / 2) & (column["work"] > row["work"])
+    image = jnp.abs(sides.image(at.y))
+    maxima = [factors * residual, factors * linear.softness * change, factors * image]
+    primal, primal_shift, size, primal_gap = summarize(maxima, [jnp.abs(at.net) * residual])
+    shift = jnp.abs(guard * move.y)
+    maxima = [columns * jnp.abs(linear.dual), columns * shift]
+    dual, dual_shift, dual_gap = summarize(maxima, [shift * jnp.abs(at.y)])
+    rounding = tuning.roundings * epsilon(softness.dtype) * size
+    too_soft = primal_shift > jnp.maximum(primal / 10, rounding)
+    too_stiff = (dual_shift > dual / 2) & (dual_gap > primal_gap)
     softness = jnp.where(too_stiff, 10 * softness, jnp.where(too_soft, softness / 10, softness))
     return jnp.clip(softness, limits.least, limits.first)
 
