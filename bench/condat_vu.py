@@ -16,17 +16,17 @@ from madmm_jax.operators._algebra import add
 from madmm_jax.operators._products import gram
 
 
-def _step(setup, sigma, loosen):
+def _step(setup, sigma, h_scale):
     model, C = setup.model, setup.model.w.operator
-    bound = add(gram(C, sigma), _upper_bound(setup, loosen) * 0.5)
+    bound = add(gram(C, sigma), _upper_bound(setup, h_scale) * 0.5)
     weight = dominating_multiple(bound, jnp.ones(model.w.size, model.dtype))
 
     def step(old, gradient, k):
         z = old.w - (gradient + C.rmv(old.x)) / weight
         w = model.w.prox(z, 1 / weight)
         r = old.r + C.mv(w - old.w)
-        slopes = split(weight * (z - w), model.u.size)
-        return Iterate(*split(w, model.u.size), old.x + sigma * (2 * r - old.r), r, slopes)
+        subgradients = split(weight * (z - w), model.u.size)
+        return Iterate(*split(w, model.u.size), old.x + sigma * (2 * r - old.r), r, subgradients)
 
     return step
 

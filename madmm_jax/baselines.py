@@ -107,19 +107,19 @@ def _solve(
     )
 
 
-def _hong_step(setup: Setup, σ: Array, loosen: Array, diminishing: bool) -> Step:
+def _hong_step(setup: Setup, σ: Array, h_scale: Array, diminishing: bool) -> Step:
     model, (first, second) = setup.model, setup.plan.metrics
     A, B = model.u.operator, model.v.operator
-    solve_u, solve_v = first.at(model.u, σ, loosen), second.at(model.v, σ, loosen)
+    solve_u, solve_v = first.at(model.u, σ, h_scale), second.at(model.v, σ, h_scale)
 
     def step(old: Iterate, g: Array, k: Array) -> Iterate:
-        u, slope_u = solve_u(old.u, split(g, model.u.size)[0] + A.rmv(old.x + σ * old.r))
+        u, ξ_u = solve_u(old.u, split(g, model.u.size)[0] + A.rmv(old.x + σ * old.r))
         r = old.r + A.mv(u - old.u)
         g = model.phi.gradient(join(u, old.v))
-        v, slope_v = solve_v(old.v, split(g, model.u.size)[1] + B.rmv(old.x + σ * r))
+        v, ξ_v = solve_v(old.v, split(g, model.u.size)[1] + B.rmv(old.x + σ * r))
         r = r + B.mv(v - old.v)
         α = setup.settings.tau / (jnp.sqrt((k + 1).astype(σ.dtype)) if diminishing else 1)
-        return Iterate(u, v, old.x + α * σ * r, r, (slope_u, slope_v))
+        return Iterate(u, v, old.x + α * σ * r, r, (ξ_u, ξ_v))
 
     return step
 
@@ -141,39 +141,41 @@ def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Any) -> Swee
     ]
 
     def sweep(old: Iterate, gradient: Callable[[Array], Array]) -> Iterate:
-        w, r, slopes = old.w, old.r, []
+        w, r, subgradients = old.w, old.r, []
         for block, span, minimize in solvers:
 
             def augmented(
                 z: Array, w: Array = w, r: Array = r, block: Block = block, span: range = span
             ) -> Array:
                 move = z - cut(w, span)
-                pull = block.operator.rmv(old.x + σ * (r + block.operator.mv(move)))
-                return cut(gradient(w + pad(move, span, len(w))), span) + pull
+                of_penalty = block.operator.rmv(old.x + σ * (r + block.operator.mv(move)))
+                return cut(gradient(w + pad(move, span, len(w))), span) + of_penalty
 
-            z, slope = minimize(augmented, cut(w, span))
+            z, subgradient = minimize(augmented, cut(w, span))
             r, w = r + block.operator.mv(z - cut(w, span)), w.at[span.start : span.stop].set(z)
-            slopes.append(slope)
+            subgradients.append(subgradient)
         x = old.x + setup.settings.tau * σ * r
-        return Iterate(*split(w, model.u.size), x, r, split(join(*slopes), model.u.size), old.extra)
+        return Iterate(
+            *split(w, model.u.size), x, r, split(join(*subgradients), model.u.size), old.extra
+        )
 
     return sweep
 
 
-def _upper_bound(setup: Setup, loosen: Array) -> Any:
+def _upper_bound(setup: Setup, h_scale: Array) -> Any:
     Q, H, _ = bounds_of(setup.model)[0]
-    return add(Q, H * loosen)
+    return add(Q, H * h_scale)
 
 
-def _exact_step(setup: Setup, σ: Array, loosen: Array, jointly: bool) -> Step:
+def _exact_step(setup: Setup, σ: Array, h_scale: Array, jointly: bool) -> Step:
     model = setup.model
     sweep = _sweep(
-        setup, σ, [model.w] if jointly else [model.u, model.v], _upper_bound(setup, loosen)
+        setup, σ, [model.w] if jointly else [model.u, model.v], _upper_bound(setup, h_scale)
     )
     return lambda old, g, k: sweep(old, model.phi.gradient)
 
 
-def _three_block_step(setup: Setup, σ: Array, loosen: Array) -> Step:
+def _three_block_step(setup: Setup, σ: Array, h_scale: Array) -> Step:
     model, size = setup.model, setup.model.w.size
     blocks = [Block((part,)) for part in model.w.parts]
     if not model.phi.blocks_used:
@@ -181,7 +183,7 @@ def _three_block_step(setup: Setup, σ: Array, loosen: Array) -> Step:
             old, jnp.zeros_like
         )
     sweep = _sweep(setup, σ, blocks, Diagonal.of(σ, size))
-    minimize = minimizer(setup, None, add(_upper_bound(setup, loosen), Diagonal.of(σ, size)))
+    minimize = minimizer(setup, None, add(_upper_bound(setup, h_scale), Diagonal.of(σ, size)))
 
     def step(old: Iterate, g: Array, k: Array) -> Iterate:
         copy, y = old.extra  # y is the multiplier of w - copy = 0

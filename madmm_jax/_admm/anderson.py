@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision, diagonal_of
+from .._tools.arrays import diagonal_of
 from .._tools.lapack import solve_tiny
 from .._tools.reductions import dot
+from . import tuning
 
 
 class Memory(NamedTuple):
@@ -30,10 +31,7 @@ class Memory(NamedTuple):
 
     @staticmethod
     def empty(slots: int, like: Array) -> "Memory":
-        table, gram = (
-            jnp.zeros((slots, len(like)), like.dtype),
-            jnp.zeros((slots, slots), like.dtype),
-        )
+        table, gram = (jnp.zeros((slots, width), like.dtype) for width in (len(like), slots))
         size = jnp.array(jnp.inf, like.dtype)
         return Memory(table, table, gram, jnp.zeros(slots, bool), like, jnp.zeros_like(like), size)
 
@@ -70,11 +68,9 @@ def update(
     here = jnp.arange(len(memory.filled), dtype=slot.dtype) == slot
     filled = usable & (memory.filled | here)
     overlaps, target = residuals @ change, residuals @ residual
-    gram = jnp.where(
-        here[None], overlaps[:, None], jnp.where(here[:, None], overlaps[None], memory.gram)
-    )
-    # The second term keeps the weights bounded when the residuals hardly change.
-    damping = by_precision(size.dtype, 1e-10, 1e-5) * diagonal_of(gram) + 1e-8 * size
+    gram = jnp.where(here[:, None], overlaps[None], memory.gram)
+    gram = jnp.where(here[None], overlaps[:, None], gram)
+    damping = tuning.anderson_ridge(size.dtype) * diagonal_of(gram) + tuning.anderson_floor * size
     damping = jnp.where(filled & (damping > 0), damping, 1)
     system = jnp.where(filled[None] & filled[:, None], gram, 0) + jnp.diag(damping)
     weights = solve_tiny(system, jnp.where(filled, target, 0))

@@ -1,7 +1,7 @@
 """Check a sampled bound H on the steps that are taken, and repair it.
 
-With e the change of the gradient over a step Δ, a convex phi with Hessians below `repair * H` has
-`<e, Δ> ≥ 0` and `|e|² in H⁻¹ ≤ repair <e, Δ>`.
+With e the change of the gradient over a step Δ, a convex phi with Hessians below `inflation * H` has
+`<e, Δ> ≥ 0` and `|e|² in H⁻¹ ≤ inflation <e, Δ>`.
 """
 
 from typing import NamedTuple
@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.setup import Setup
-from .._tools.arrays import by_precision, epsilon, norm, ratio
+from .._tools.arrays import epsilon, norm, ratio
 from .._tools.reductions import dot
-
-_MOST_CUTS = 8
+from . import tuning
 
 
 class Guard(NamedTuple):
-    repair: Array
+    inflation: Array
     """The factor on H."""
     needed: Array
     """The largest factor that a step has needed since the last review."""
@@ -33,30 +32,28 @@ def inspect(
     setup: Setup, guard: Guard, points: tuple[Array, Array], gradients: tuple[Array, Array]
 ) -> tuple[Guard, Array]:
     """Return the guard after one step, and whether that step must be rejected."""
-    root, eps = jnp.sqrt(setup.plan.diagonals[1]), epsilon(guard.repair.dtype)
+    root, eps = jnp.sqrt(setup.plan.diagonals[1]), epsilon(guard.inflation.dtype)
     move, change = root * (points[1] - points[0]), ratio(gradients[1] - gradients[0], root)
-    pull = jnp.abs(gradients[0]) + setup.units.force / setup.plan.scaling.columns
-    size = norm(ratio(pull, root) + guard.repair * root * jnp.abs(points[0]))
-    rounding, work = 100 * eps * size, dot(move, change)
-    needed = ratio(
-        jnp.maximum(norm(change) - rounding, 0) ** 2, jnp.abs(work) + rounding * norm(move)
-    )
-    left_domain = ~jnp.isfinite(work) & jnp.isfinite(size)
-    breach = left_domain | (needed > guard.repair)
-    raised = jnp.where(
-        left_domain, 4 * guard.repair, jnp.clip(1.2 * needed, 2 * guard.repair, 100 * guard.repair)
-    )
-    concave = work < -by_precision(setup.model.dtype, 1e-7, 1e-2) * size * norm(move)
-    return Guard(
-        jnp.where(breach, raised, guard.repair),
-        jnp.fmax(guard.needed, jnp.where(left_domain, raised, needed)),
-        guard.cuts,
-        guard.concave | (concave & jnp.isfinite(work)),
-    ), breach
+    gradient_size = jnp.abs(gradients[0]) + setup.units.dual / setup.plan.scaling.columns
+    size = norm(ratio(gradient_size, root) + guard.inflation * root * jnp.abs(points[0]))
+    rounding, product = tuning.guard_roundings * eps * size, dot(move, change)
+    beyond_rounding = jnp.maximum(norm(change) - rounding, 0)
+    needed = ratio(beyond_rounding**2, jnp.abs(product) + rounding * norm(move))
+    left_domain = ~jnp.isfinite(product) & jnp.isfinite(size)
+    breach = left_domain | (needed > guard.inflation)
+    least, most = (growth * guard.inflation for growth in tuning.inflation_growth)
+    raised = jnp.clip(tuning.inflation_margin * needed, least, most)
+    raised = jnp.where(left_domain, tuning.growth_outside_domain * guard.inflation, raised)
+    concave = product < -tuning.concave(setup.model.dtype) * size * norm(move)
+    concave = guard.concave | (concave & jnp.isfinite(product))
+    needed = jnp.fmax(guard.needed, jnp.where(left_domain, raised, needed))
+    return Guard(jnp.where(breach, raised, guard.inflation), needed, guard.cuts, concave), breach
 
 
 def review(guard: Guard) -> Guard:
-    """Tighten a bound that is far too loose, as a sample near a barrier makes it; a few times."""
-    cut = (guard.needed < guard.repair / 20) & (guard.needed > 0) & (guard.cuts < _MOST_CUTS)
-    repair = jnp.where(cut, jnp.maximum(3 * guard.needed, 1e-3 * guard.repair), guard.repair)
-    return Guard(repair, jnp.zeros_like(repair), guard.cuts + cut.astype(jnp.int32), guard.concave)
+    """Lower a bound that is far too large, as a sample near a barrier makes it."""
+    inflation, needed, cuts, concave = guard
+    cut = (needed < inflation / tuning.too_inflated) & (needed > 0) & (cuts < tuning.most_cuts)
+    lowered = jnp.maximum(tuning.cut_margin * needed, tuning.deepest_cut * inflation)
+    inflation = jnp.where(cut, lowered, inflation)
+    return Guard(inflation, jnp.zeros_like(inflation), cuts + cut.astype(jnp.int32), concave)

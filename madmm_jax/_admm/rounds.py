@@ -16,8 +16,8 @@ from .._verdict.records import Records, announce
 from .._verdict.residuals import measure
 from .._verdict.status import guarded_status, status_of
 from . import anderson, guard
-from .penalty import adapt
-from .state import State
+from .sigma import adapt
+from .state import AdmmState
 from .step import Iterate, majorized_step
 
 
@@ -29,142 +29,141 @@ class _Steps(NamedTuple):
     records: Records
 
 
-def _take_steps(setup: Setup, state: State, steps: Array) -> State:
-    """Plain steps from `state.ahead`. The result's point is not measured yet."""
+def _take_steps(setup: Setup, state: AdmmState, steps: Array) -> AdmmState:
+    """Plain steps from `state.iterate`. The result's point is not measured yet."""
     model, sigma, progress = setup.model, state.penalty.sigma, state.progress
     method = setup.settings.options.method
     make_step = method.step if method else majorized_step
-    fixed_step = (
-        None if state.guard else make_step(setup, sigma, setup.loosening(jnp.ones_like(sigma)))
-    )
+    fixed_step = None if state.guard else make_step(setup, sigma, setup.h_scale_at())
 
     def advance(i: Array, old: _Steps) -> _Steps:
-        index, watch, gradient = progress.steps + i, old.guard, old.gradient
+        index, new_guard, gradient = progress.steps + i, old.guard, old.gradient
         if fixed_step is not None:
             new = fixed_step(old.iterate, model.phi.gradient(old.iterate.w), index)
         else:
-            assert watch is not None and gradient is not None
-            step = make_step(setup, sigma, setup.loosening(watch.repair))
+            assert new_guard is not None and gradient is not None
+            step = make_step(setup, sigma, setup.h_scale_at(new_guard.inflation))
             new = step(old.iterate, gradient, index)
             following = model.phi.gradient(new.w)
             points, gradients = (old.iterate.w, new.w), (gradient, following)
-            watch, rejected = guard.inspect(setup, watch, points, gradients)
+            new_guard, rejected = guard.inspect(setup, new_guard, points, gradients)
             new, gradient = select(rejected, (old.iterate, gradient), (new, following))
         x_tilde = old.iterate.x + sigma * setup.plan.weights * new.r
         records = old.records.add(setup, index, _point(setup, new), x_tilde, sigma)
-        return _Steps(new, gradient, watch, records)
+        return _Steps(new, gradient, new_guard, records)
 
-    first = Iterate.at(model, *split(state.ahead, model.w.size))._replace(extra=state.extra)
+    first = Iterate.at(model, *split(state.iterate, model.w.size))._replace(extra=state.extra)
     gradient = None
     if state.guard:
         # Until a step is accepted there is no subgradient, so no residual can be claimed.
-        first = first._replace(slopes=jax.tree.map(lambda s: s + jnp.inf, first.slopes))
+        first = first._replace(subgradients=jax.tree.map(lambda s: s + jnp.inf, first.subgradients))
         gradient = model.phi.gradient(first.w)
     carry = _Steps(first, gradient, state.guard, progress.records)
-    last, _, watch, records = jax.lax.fori_loop(0, steps, advance, carry)
+    last, _, new_guard, records = jax.lax.fori_loop(0, steps, advance, carry)
     point = _point(setup, last)
     if state.guard:
-        point = select(jnp.all(jnp.isinf(point.slope)), progress.point, point)
-    ahead = join(last.u, last.v, last.x)
+        point = select(jnp.all(jnp.isinf(point.subgradient)), progress.point, point)
+    iterate = join(last.u, last.v, last.x)
     progress = progress._replace(point=point, steps=progress.steps + steps, records=records)
+    move = iterate - state.iterate
     return state._replace(
-        progress=progress, ahead=ahead, move=ahead - state.ahead, guard=watch, extra=last.extra
+        progress=progress, iterate=iterate, move=move, guard=new_guard, extra=last.extra
     )
 
 
 def _point(setup: Setup, iterate: Iterate) -> Point:
-    return setup.point(iterate.w, iterate.x, join(*iterate.slopes))
+    return setup.point(iterate.w, iterate.x, join(*iterate.subgradients))
 
 
-def _norm_weights(setup: Setup, state: State) -> Array:
-    """The square root of a diagonal that stands for the norm in which the step contracts."""
+def _norm_weights(setup: Setup, state: AdmmState) -> Array:
+    """The root of the diagonal of the norm in which the step is nonexpansive."""
     sigma, (first, second) = state.penalty.sigma, setup.plan.metrics
-    loosen = setup.loosening(state.guard.repair if state.guard else jnp.ones_like(sigma))
-    # An exact first block forgets its past, but for the smooth term's share of the metric.
-    u = first.diagonal(0 * sigma if isinstance(first, ExactMetric) else sigma, loosen)
+    h_scale = setup.h_scale_at(state.guard and state.guard.inflation)
+    # With an exact u-step, σAᵀA drops out of the norm.
+    u = first.diagonal(0 * sigma if isinstance(first, ExactMetric) else sigma, h_scale)
     x = jnp.broadcast_to(1 / (setup.settings.tau * sigma * setup.plan.weights), setup.model.rows)
-    return jnp.sqrt(join(u, second.diagonal(sigma, loosen), x))
+    return jnp.sqrt(join(u, second.diagonal(sigma, h_scale), x))
 
 
-def _accelerate(setup: Setup, old: State, new: State, slot: Array, weights: Array) -> State:
+def _accelerate(
+    setup: Setup, old: AdmmState, new: AdmmState, slot: Array, weights: Array
+) -> AdmmState:
     assert old.memory is not None
     trusted = jnp.array(True)
     if old.guard and new.guard:
-        trusted = (new.guard.repair == old.guard.repair) & ~new.guard.concave
-    memory, ahead, accepted = anderson.update(
-        old.memory, slot, new.ahead, weights * new.move, trusted
-    )
-    point, move, watch = select(
-        accepted,
-        (new.progress.point, new.move, new.guard),
-        (old.progress.point, old.move, old.guard),
+        trusted = (new.guard.inflation == old.guard.inflation) & ~new.guard.concave
+    residual = weights * new.move
+    memory, iterate, accepted = anderson.update(old.memory, slot, new.iterate, residual, trusted)
+    point, move, new_guard = select(
+        accepted, *((x.progress.point, x.move, x.guard) for x in (new, old))
     )
     progress = new.progress._replace(point=point)
-    return new._replace(progress=progress, ahead=ahead, move=move, guard=watch, memory=memory)
+    return new._replace(
+        progress=progress, iterate=iterate, move=move, guard=new_guard, memory=memory
+    )
 
 
-def in_admm(setup: Setup, state: State) -> Array:
+def in_admm(setup: Setup, state: AdmmState) -> Array:
     """Whether it has steps to take before its next pause."""
-    return state.progress.running(setup) & (state.progress.steps < state.pace.pause)
+    return state.progress.running(setup) & (state.progress.steps < state.pause_rule.pause)
 
 
-def run_round(setup: Setup, state: State) -> State:
+def run_round(setup: Setup, state: AdmmState) -> AdmmState:
     """Take at most a round's steps and check the result. A warm start is first only checked."""
-    rhythm, progress = state.rhythm, state.progress
-    due = jnp.minimum(progress.steps_left(setup), state.pace.pause - progress.steps)
+    schedule, progress = state.schedule, state.progress
+    due = jnp.minimum(progress.steps_left(setup), state.pause_rule.pause - progress.steps)
     if state.check_first is not None:
         due = jnp.where(state.check_first, 0, due)
     # The members of a batch take the same number, so that no step needs a mask.
-    due = jnp.where(in_admm(setup, state), jnp.minimum(due, rhythm.length), rhythm.length)
+    due = jnp.where(in_admm(setup, state), jnp.minimum(due, schedule.length), schedule.length)
     steps = least_of_members(due)
     if state.memory is None:
         return _check(setup, _take_steps(setup, state, steps), steps)
     weights = _norm_weights(setup, state)
 
-    def group(slot: Array, old: State) -> State:
-        new = _take_steps(setup, old, jnp.minimum(rhythm.steps, steps - slot * rhythm.steps))
+    def group(slot: Array, old: AdmmState) -> AdmmState:
+        new = _take_steps(setup, old, jnp.minimum(schedule.steps, steps - slot * schedule.steps))
         return _accelerate(setup, old, new, slot, weights)
 
-    groups = jax.lax.div(steps + rhythm.steps - 1, jnp.int32(rhythm.steps))
+    groups = jax.lax.div(steps + schedule.steps - 1, jnp.int32(schedule.steps))
     return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state), steps)
 
 
-def _check(setup: Setup, state: State, taken: Array) -> State:
+def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
     settings, progress = setup.settings, state.progress
     residuals = measure(setup, progress.point)
     announce(setup, "ADMM", progress.steps, residuals, state.penalty.sigma)
     status = status_of(setup, residuals)
     if state.guard is not None:
-        status = guarded_status(status, state.guard.repair, state.guard.concave, state.accepted)
+        status = guarded_status(status, state.guard.inflation, state.guard.concave, state.accepted)
     progress = progress._replace(residuals=residuals, status=status)
-    state = state._replace(
-        progress=progress,
-        pace=state.pace.after_round(taken, progress.steps, residuals.distance, settings.tol),
-        check_first=None if state.check_first is None else jnp.array(False),
+    pause_rule = state.pause_rule.after_round(
+        taken, progress.steps, residuals.distance, settings.tol
     )
+    check_first = None if state.check_first is None else jnp.array(False)
+    state = state._replace(progress=progress, pause_rule=pause_rule, check_first=check_first)
     if state.memory is None:
         return state
-    penalty, watch = state.penalty, state.guard and guard.review(state.guard)
+    penalty, new_guard = state.penalty, state.guard and guard.review(state.guard)
     if settings.options.adapt and setup.model.rows:
         adapted = adapt(setup, penalty, residuals, progress.steps)
         penalty = select(progress.running(setup), adapted, penalty)
     changed = penalty.sigma != state.penalty.sigma
-    if watch and state.guard:
-        changed |= watch.repair != state.guard.repair
-    ahead = jnp.where(changed, state.memory.output, state.ahead)
-    return state._replace(
-        ahead=ahead, penalty=penalty, guard=watch, memory=state.memory.cleared(changed)
-    )
+    if new_guard and state.guard:
+        changed |= new_guard.inflation != state.guard.inflation
+    iterate = jnp.where(changed, state.memory.output, state.iterate)
+    memory = state.memory.cleared(changed)
+    return state._replace(iterate=iterate, penalty=penalty, guard=new_guard, memory=memory)
 
 
-def run_rounds(setup: Setup, state: State) -> State:
+def run_rounds(setup: Setup, state: AdmmState) -> AdmmState:
     """Rounds until the next pause, or a verdict."""
 
-    def with_one_factorization(state: State) -> State:
+    def with_one_factorization(state: AdmmState) -> AdmmState:
         sigma = state.penalty.sigma
-        plan = setup.plan.factored(sigma, setup.loosening(jnp.ones_like(sigma)))
+        plan = setup.plan.factored(sigma, setup.h_scale_at())
 
-        def going(state: State) -> Array:
+        def going(state: AdmmState) -> Array:
             fresh = state.penalty.sigma == sigma if setup.plan.holds_one_sigma else True
             return in_admm(setup, state) & fresh
 

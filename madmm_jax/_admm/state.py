@@ -9,22 +9,22 @@ from jax import Array
 from .._verdict.progress import Progress
 from .anderson import Memory
 from .guard import Guard
-from .pace import Pace
-from .penalty import Penalty
-from .rhythm import Rhythm
+from .pause_rule import PauseRule
+from .schedule import Schedule
+from .sigma import AdaptiveSigma
 
 
-class State(NamedTuple):
+class AdmmState(NamedTuple):
     progress: Progress
-    ahead: Array
+    iterate: Array
     """Where the next step starts: w and x, joined."""
     move: Array
     """What the last plain steps added to it."""
-    penalty: Penalty
+    penalty: AdaptiveSigma
     guard: Guard | None
     memory: Memory | None
-    rhythm: Rhythm
-    pace: Pace
+    schedule: Schedule
+    pause_rule: PauseRule
     extra: ArrayTree
     """See `Iterate.extra`."""
     check_first: Array | None
@@ -33,9 +33,9 @@ class State(NamedTuple):
     @property
     def accepted(self) -> Array:
         """The last iterate that came from plain steps, rather than from an extrapolation."""
-        return self.ahead if self.memory is None else self.memory.output
+        return self.iterate if self.memory is None else self.memory.output
 
-    def resumed_at(self, iterate: Array) -> "State":
+    def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""
         memory = self.memory and self.memory.cleared(jnp.array(True))._replace(output=iterate)
-        return self._replace(ahead=iterate, memory=memory)
+        return self._replace(iterate=iterate, memory=memory)

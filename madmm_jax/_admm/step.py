@@ -25,7 +25,7 @@ class Iterate(NamedTuple):
     x: Array
     r: Array
     """A u + B v - c."""
-    slopes: tuple[Array, Array]
+    subgradients: tuple[Array, Array]
     """Subgradients of p at u and of q at v, once a step has been taken."""
     extra: ArrayTree = None
     """What a method of `baselines` keeps besides."""
@@ -45,19 +45,19 @@ Step = Callable[[Iterate, Array, Array], Iterate]
 """From an iterate, the gradient of phi there and the step's number, to the next iterate."""
 
 
-def majorized_step(setup: Setup, sigma: Array, loosen: Array) -> Step:
+def majorized_step(setup: Setup, sigma: Array, h_scale: Array) -> Step:
     model, plan = setup.model, setup.plan
     A, B, Q21 = model.u.operator, model.v.operator, plan.Q21
     τ, σ = setup.settings.tau, sigma * plan.weights
-    solve_u = plan.metrics[0].at(model.u, sigma, loosen)
-    solve_v = plan.metrics[1].at(model.v, sigma, loosen)
+    solve_u = plan.metrics[0].at(model.u, sigma, h_scale)
+    solve_v = plan.metrics[1].at(model.v, sigma, h_scale)
 
     def step(old: Iterate, g: Array, k: Array) -> Iterate:
         g_u, g_v = split(g, model.u.size)
-        u, slope_u = solve_u(old.u, g_u + A.rmv(old.x + σ * old.r))
+        u, ξ_u = solve_u(old.u, g_u + A.rmv(old.x + σ * old.r))
         r = old.r + A.mv(u - old.u)
-        v, slope_v = solve_v(old.v, g_v + Q21.mv(u - old.u) + B.rmv(old.x + σ * r))
+        v, ξ_v = solve_v(old.v, g_v + Q21.mv(u - old.u) + B.rmv(old.x + σ * r))
         r = r + B.mv(v - old.v)
-        return Iterate(u, v, old.x + τ * σ * r, r, (slope_u, slope_v))
+        return Iterate(u, v, old.x + τ * σ * r, r, (ξ_u, ξ_v))
 
     return step

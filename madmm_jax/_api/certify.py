@@ -21,7 +21,7 @@ from .._tracing.closure import in_precision
 from ..operators._algebra import add, block_diagonal
 from ..operators._base import Operator
 from ..operators._products import gram, symmetric_part
-from .margins import DENSE_LIMIT, Gauge, Least
+from .margins import DENSE_LIMIT, LeastEigenvalue, RelativeSpectrum
 from .solve import proximal_terms
 
 _BOUNDS = {
@@ -110,13 +110,13 @@ def certify(
     tau, sigma = float(tau), float(sigma)
     operators, fault = _gather(model, tau, sigma, proximal_terms(model, S, T))
     fault.raise_if_visible()
-    gauge = Gauge(operators.diagonal, dense=model.w.size <= DENSE_LIMIT)
-    cases = _cases(operators, gauge, tau)
+    spectrum = RelativeSpectrum(operators.diagonal, dense=model.w.size <= DENSE_LIMIT)
+    cases = _cases(operators, spectrum, tau)
     both, small, large, *_ = map(_all_hold, cases.values())
     origin = max(model.phi.origins, key=list(_BOUNDS).index)
     header = (
         f"τ = {tau:g}, σ = {sigma:g}, η = {float(operators.eta):g}. The bounds Q and H are "
-        f"{_BOUNDS[origin]}.{'' if gauge.dense else ' Margins are Lanczos estimates.'}"
+        f"{_BOUNDS[origin]}.{'' if spectrum.dense else ' Margins are Lanczos estimates.'}"
     )
     bounds = "sampled" if origin == "constant" else origin
     return Certificate(both and (small or large), bounds, float(operators.eta), cases, header)
@@ -128,7 +128,7 @@ def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators,
     tau, sigma, given = jax.tree.map(jnp.asarray, in_precision((tau, sigma, given), model.dtype))
     (Q, H, eta), convex = bounds_of(model)
     plan, _ = make_plan(model, plain=True)
-    loosen, blocks, columns = 1 + jnp.where(tau > 1, plan.eta, 0), (model.u, model.v), []
+    h_scale, blocks, columns = 1 + jnp.where(tau > 1, plan.eta, 0), (model.u, model.v), []
     for block, at, metric, term in zip(
         blocks, spans(b.size for b in blocks), plan.metrics, given, strict=True
     ):
@@ -136,8 +136,8 @@ def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators,
         rest = add(Q.window(at, at), D, penalty)
         if term is None:
             term, diagonal = (
-                add(metric.operator(block, sigma, loosen), -rest),
-                metric.diagonal(sigma, loosen),
+                add(metric.operator(block, sigma, h_scale), -rest),
+                metric.diagonal(sigma, h_scale),
             )
         else:
             checks.append(("S and T must be finite", all_finite(term)))
@@ -152,7 +152,7 @@ class _Block(NamedTuple):
     """An operator on one block, with its least eigenvalue."""
 
     operator: Operator
-    least: Least
+    least: LeastEigenvalue
 
 
 _LETTERS = (
@@ -165,26 +165,26 @@ class _Examiner(NamedTuple):
     """Forms the operators that the theorems speak of, and judges their definiteness."""
 
     operators: _Operators
-    gauge: Gauge
+    spectrum: RelativeSpectrum
 
     @property
     def places(self) -> list[range]:
         return spans(term.shape[0] for term in self.operators.proximal)
 
     def definite(self, name: str, margin: float, advice: str) -> Condition:
-        return Condition(name, bool(margin > self.gauge.rounding), margin, advice)
+        return Condition(name, bool(margin > self.spectrum.rounding), margin, advice)
 
-    def semidefinite(self, name: str, least: Least, advice: str) -> Condition:
-        return Condition(name, least.above >= -self.gauge.rounding, least.above, advice)
+    def semidefinite(self, name: str, least: LeastEigenvalue, advice: str) -> Condition:
+        return Condition(name, least.above >= -self.spectrum.rounding, least.above, advice)
 
     def blocks(self, eta: float, share: float) -> list[_Block]:
         """`S - eta D1 + share σAᵀA`, and the same for v."""
         found, operators = [], self.operators
         for side, at in enumerate(self.places):
-            gauge = self.gauge.part(at)
+            spectrum = self.spectrum.part(at)
             base = add(operators.proximal[side], operators.D[side] * -eta)
-            whole, least = add(base, operators.penalty[side] * share), gauge.least(base)
-            found.append(_Block(whole, gauge.least(whole).at_least(least) if share else least))
+            whole, least = add(base, operators.penalty[side] * share), spectrum.least(base)
+            found.append(_Block(whole, spectrum.least(whole).at_least(least) if share else least))
         return found
 
     def with_Q(self, factor: float, blocks: list[_Block]) -> _Block:
@@ -192,15 +192,15 @@ class _Examiner(NamedTuple):
         diagonal = block_diagonal([block.operator for block in blocks])
         operator = add(self.operators.Q * factor, diagonal)
         weakest = min(block.least for block in blocks)
-        return _Block(operator, self.gauge.least(operator).at_least(weakest))
+        return _Block(operator, self.spectrum.least(operator).at_least(weakest))
 
     def one_sided(self, name: str, factor: float, blocks: list[_Block]) -> Condition:
-        (operator, least), gauge = self.with_Q(factor, blocks), self.gauge
+        (operator, least), spectrum = self.with_Q(factor, blocks), self.spectrum
         margins = [least.below]
-        if min(block.least.above for block in blocks) >= -gauge.rounding:
+        if min(block.least.above for block in blocks) >= -spectrum.rounding:
             margins += [block.least.below for block in blocks]
-        if gauge.dense and least.below >= -gauge.rounding:
-            margins.append(gauge.one_sidedness(operator, len(self.places[0])))
+        if spectrum.dense and least.below >= -spectrum.rounding:
+            margins.append(spectrum.one_sidedness(operator, len(self.places[0])))
         advice = "add a multiple of I to S or to T"
         return self.definite(f"{name} is one-sided", max(margins), advice)
 
@@ -219,14 +219,16 @@ class _Examiner(NamedTuple):
         for letters, block, at in zip(_LETTERS, blocks, self.places, strict=True):
             if at:
                 operator = add(self.operators.Q.window(at, at) * factor, block.operator)
-                margin = self.gauge.part(at).least(operator).at_least(block.least).below
+                margin = self.spectrum.part(at).least(operator).at_least(block.least).below
                 texts = name.format(**letters), advice.format(**letters)
                 conditions.append(self.definite(texts[0], margin, texts[1]))
         return conditions
 
 
-def _cases(operators: _Operators, gauge: Gauge, tau: float) -> dict[str, tuple[Condition, ...]]:
-    examiner, eta = _Examiner(operators, gauge), float(operators.eta)
+def _cases(
+    operators: _Operators, spectrum: RelativeSpectrum, tau: float
+) -> dict[str, tuple[Condition, ...]]:
+    examiner, eta = _Examiner(operators, spectrum), float(operators.eta)
     bare = examiner.blocks(eta=0, share=0)
     full = examiner.blocks(eta=0, share=1)
     short = examiner.blocks(eta=0, share=max(1 - tau, 0))

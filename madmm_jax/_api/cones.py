@@ -20,7 +20,13 @@ from ..operators._base import Operator
 from ..operators._matrices import Dense, Diagonal
 from ..operators._sparse import Sparse
 from ..prox._base import Prox
-from ..prox._cone_product import ConeProduct, Origin, Orthant, PackedSemidefinite, SecondOrderCones
+from ..prox._cone_product import (
+    ConeProduct,
+    Orthant,
+    PackedSemidefinite,
+    SecondOrderCones,
+    ZeroCone,
+)
 from ..prox._exponential import ExponentialCone
 from ..prox._polyhedra import Box
 from ..prox._power import power_cone
@@ -179,7 +185,7 @@ def arrange(cones: Mapping[str, Any]) -> Arrangement:
     exponents = np.atleast_1d(np.asarray(cones.get("p", []), float))
 
     # Each row gets the number of its group; a cone of one entry is an inequality.
-    groups: list[Prox] = [Origin(), Orthant(), SecondOrderCones.of(sizes[sizes > 1].tolist())]
+    groups: list[Prox] = [ZeroCone(), Orthant(), SecondOrderCones.of(sizes[sizes > 1].tolist())]
     distinct = np.unique(orders[orders > 1])
     groups += [PackedSemidefinite(order) for order in distinct.tolist()]
     matrix_groups = np.where(orders > 1, 3 + np.searchsorted(distinct, orders), 1)

@@ -14,18 +14,18 @@ DENSE_LIMIT = 1_500
 _LANCZOS_STEPS = 300
 
 
-class Least(NamedTuple):
+class LeastEigenvalue(NamedTuple):
     """The least eigenvalue lies between these two. Lanczos can only estimate the first."""
 
     below: float
     above: float
 
-    def at_least(self, other: "Least") -> "Least":
+    def at_least(self, other: "LeastEigenvalue") -> "LeastEigenvalue":
         """Use that the operator is no smaller than another."""
-        return Least(max(self.below, other.below), max(self.above, other.below))
+        return LeastEigenvalue(max(self.below, other.below), max(self.above, other.below))
 
 
-class Gauge(NamedTuple):
+class RelativeSpectrum(NamedTuple):
     """Eigenvalues are relative to a diagonal, so that the variables' units do not matter."""
 
     diagonal: Array
@@ -35,25 +35,25 @@ class Gauge(NamedTuple):
     def rounding(self) -> float:
         return (20 + 2 * len(self.diagonal) ** 0.5) * epsilon(self.diagonal.dtype)
 
-    def part(self, span: range) -> "Gauge":
-        return Gauge(self.diagonal[span.start : span.stop], self.dense)
+    def part(self, span: range) -> "RelativeSpectrum":
+        return RelativeSpectrum(self.diagonal[span.start : span.stop], self.dense)
 
     def _matrix(self, operator: Operator) -> np.ndarray:
         scale = np.asarray(self.diagonal, float) ** -0.5
         matrix = np.asarray(operator.dense(self.diagonal.dtype), float) * np.outer(scale, scale)
         return (matrix + matrix.T) / 2
 
-    def least(self, operator: Operator) -> Least:
+    def least(self, operator: Operator) -> LeastEigenvalue:
         if not len(self.diagonal):
-            return Least(np.inf, np.inf)
+            return LeastEigenvalue(np.inf, np.inf)
         if self.dense:
             value = float(np.linalg.eigvalsh(self._matrix(operator))[0])
-            return Least(value, value)
+            return LeastEigenvalue(value, value)
         matrix = np.asarray(_lanczos(operator, self.diagonal), float)
         steps = min([*np.flatnonzero(np.diag(matrix, 1) == 0) + 1, len(matrix) - 1])
         values, vectors = np.linalg.eigh(matrix[:steps, :steps])
         error = abs(matrix[steps - 1, steps] * vectors[-1, 0])
-        return Least(float(values[0] - error), float(values[0]))
+        return LeastEigenvalue(float(values[0] - error), float(values[0]))
 
     def one_sidedness(self, operator: Operator, split: int) -> float:
         """Positive if the null space lies in one block, so that a Schur complement is definite."""

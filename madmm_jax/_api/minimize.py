@@ -10,16 +10,16 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._model import slips, warm
+from .._model import mistakes, warm
 from .._model.describe import as_variable
 from .._model.forms import choose_split
 from .._model.solution import History, Result, Solution, Status
 from .._model.split import Form, Split, as_blocks, as_problem, bundle
-from .._model.terms import Summand, blame, read_terms, take_out_divergences
+from .._model.terms import Summand, raise_for_bad_term, read_terms, take_out_divergences
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import common_dtype, noise, ratio
 from .._tools.faults import finite, raise_visible
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, is_complex, ravel
 from .._tools.tree import is_traced, static
 from .._tools.vectors import cut, join
@@ -157,7 +157,7 @@ def minimize_in_form(
     """`minimize` with its choice of form overruled, unless that is None."""
     if x0 is None or callable(x0) and jax.tree_util.all_leaves([x0]):
         raise TypeError("x0 must be the start, an array or a pytree: minimize(phi, x0, terms)")
-    slips.check_phi(phi, blocks=1)
+    mistakes.check_phi(phi, blocks=1)
     phi = None if phi is None else as_term(phi, "phi")
     x0 = as_variable(x0, "x0")
     variable, dtype = Space.of(x0), common_dtype(x0, phi, terms)
@@ -174,7 +174,7 @@ def minimize_in_form(
     except (TypeError, ValueError):
         # The solver speaks of p, q and A. If a term is at fault, name that instead.
         raise_visible(finite(leaf, "x0") for leaf in jax.tree.leaves(x0))
-        blame(phi, summands, variable, dtype)
+        raise_for_bad_term(phi, summands, variable, dtype)
         raise
     x, multipliers = _by_terms(
         split, (solution.u, solution.v), solution.multiplier, solution._slope
@@ -196,18 +196,18 @@ def minimize_in_form(
 
 @jax.jit
 def _by_terms(
-    split: Split, blocks: tuple[Any, Any], multiplier: ArrayTree, slope: Array
+    split: Split, blocks: tuple[Any, Any], multiplier: ArrayTree, subgradient: Array
 ) -> tuple[ArrayTree, tuple[Any, ...]]:
     """x and each term's multiplier, from the solution of the split problem."""
     x = cut(ravel(blocks), range(split.variable.size))
     multipliers = dict(zip(split.rows, split.per_row(multiplier), strict=True))
-    for position, stretch in split.leading:
-        span = stretch.span
+    for position, selection in split.leading:
+        span = selection.span
         if split.form == Form.EXACT:
             copy = ravel(split.per_row(blocks[1])[position])
             x = join(cut(x, range(span.start)), copy, cut(x, range(span.stop, len(x))))
         else:
-            multipliers[position] = stretch.space.unravel(cut(slope, span))
+            multipliers[position] = selection.space.unravel(cut(subgradient, span))
     return split.variable.unravel(x), tuple(multipliers[i] for i in range(len(multipliers)))
 
 
@@ -217,11 +217,11 @@ def _shares(maps: Sequence[Operator], multipliers: Sequence[ArrayTree]) -> Array
     flat = [ravel(y) for y in multipliers]
     pulls = jnp.stack(
         [
-            peak(in_precision(L, y.dtype).rmv(y * noise(len(y), y.dtype)))
+            inf_norm(in_precision(L, y.dtype).rmv(y * noise(len(y), y.dtype)))
             for L, y in zip(maps, flat, strict=True)
         ]
     )
-    sizes = jnp.stack([peak(y) for y in flat])
+    sizes = jnp.stack([inf_norm(y) for y in flat])
     pulls = jnp.where(jnp.max(pulls) > 0, pulls, sizes)  # a row of zeros can be impossible too
     return ratio(pulls, jnp.max(pulls))
 

@@ -9,7 +9,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._engine import driver
+from .._engine import driver, tuning
 from .._engine.job import Job, Prepared, Task, plan_of
 from .._engine.precision import DOUBLE, call_in_double, may_widen
 from .._engine.start import Warm
@@ -22,13 +22,13 @@ from .._model.solution import Result, Solution
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
-from .._tools.reductions import peaks
+from .._tools.reductions import inf_norms
 from .._tools.space import Space, holds_complex
 from .._tools.tree import static
 from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._algebra import Sum, summands
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..operators._sparse import Sparse
 from ..prox._polyhedra import Box
 from ..smooth._calculus import OnBlock
@@ -36,7 +36,6 @@ from ..smooth._quadratic import Quadratic
 from .nan_warning import with_nan_warning
 from .solve import prepared_from
 
-_LEAN_ORDER = 64  # variables, up to which interior steps beat ADMM from a cold start
 _TRIANGULAR = (
     "P is triangular, and only its symmetric part (P + Pᵀ) / 2 counts. If it holds one "
     "triangle of a symmetric matrix, pass the whole matrix."
@@ -98,12 +97,12 @@ def solve_qp(
         behaviour under JAX's transformations are `solve`'s.
     """
     data = _as_data(P, q, A, l, u)
-    lean = init is None and data.size <= _LEAN_ORDER
+    interior_first = init is None and data.size <= tuning.small_qp
     options = Options(
-        adapt=not lean,
+        adapt=not interior_first,
         verbose=bool(verbose),
         qp=True,
-        lean=lean,
+        interior_first=interior_first,
         backward=backward,
         backward_tol=backward_tol,
     )
@@ -196,7 +195,7 @@ def _model(data: _Data, user_dtype: np.dtype, widened: bool) -> Model:
     dtype = DOUBLE if widened else user_dtype
     if A is None and any(np.size(bound) > 1 for bound in (l, u)):
         raise ValueError("l and u bound A x, but A is None; for bounds on x, pass A=1.0")
-    A = Zero((0, size)) if A is None else _convert.bind(A, Space.array(size), dtype, "A")
+    A = ZeroMap((0, size)) if A is None else _convert.bind(A, Space.array(size), dtype, "A")
     if (A.source, A.target) != (Space.array(size), Space.array(A.shape[0])):
         A = Sum(summands(A))  # the same operator, on flat vectors
     for name, vector, length in (("q", q, size), ("l", l, A.shape[0]), ("u", u, A.shape[0])):
@@ -217,18 +216,22 @@ def _warm(init: Any, model: Model) -> Warm | None:
     if (np.shape(x), np.shape(y)) != ((model.u.size,), (model.rows,)):
         raise ValueError(f"init must have x of size {model.u.size} and y of size {model.rows}")
     x, y = jnp.asarray(x, model.dtype), jnp.asarray(y, model.dtype)
-    slope = jnp.concatenate([jnp.zeros_like(x), y])
+    subgradient = jnp.concatenate([jnp.zeros_like(x), y])
     if isinstance(init, QPSolution):
-        return Warm((x, jnp.asarray(init._slack, model.dtype)), y, slope, init.sigma, init.status)
+        return Warm(
+            (x, jnp.asarray(init._slack, model.dtype)), y, subgradient, init.sigma, init.status
+        )
     slack = in_precision(model.u.operator, model.dtype).mv(x)
-    return Warm((x, slack), y, slope)
+    return Warm((x, slack), y, subgradient)
 
 
 def _is_triangular(P: MatrixLike) -> Any:
     if not isinstance(P, Operator) or not P.has_entries:
         return False
     rows, columns, values = P.entries()
-    above, below = peaks(jnp.where(rows < columns, values, 0), jnp.where(rows > columns, values, 0))
+    above, below = inf_norms(
+        jnp.where(rows < columns, values, 0), jnp.where(rows > columns, values, 0)
+    )
     return (above > 0) != (below > 0)
 
 
@@ -249,7 +252,9 @@ class _QP(Task):
     @property
     def in_phases(self) -> bool:
         """A small or dense QP has one Newton method, which it often needs."""
-        return not self.options.lean and any(isinstance(part, Sparse) for part in self.data)
+        return not self.options.interior_first and any(
+            isinstance(part, Sparse) for part in self.data
+        )
 
     def job(self) -> Job:
         model = _model(self.data, self.dtype, self.widened)

@@ -186,7 +186,7 @@ def _own_arrays(family: _Family, members: Members) -> list[Array]:
 
     def arrays_of(member: Members) -> tuple[list[Array], list[Array]]:
         begun = jax.tree.map(jnp.asarray, begin(family.member(member)))
-        return observed(jax.tree.leaves(begun.setup)), jax.tree.leaves(begun.course)
+        return observed(jax.tree.leaves(begun.setup)), jax.tree.leaves(begun.carry)
 
     of_setup, of_course = jax.vmap(arrays_of)(members)
     return list(itertools.compress(of_setup, own)) + of_course

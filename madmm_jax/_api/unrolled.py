@@ -75,27 +75,27 @@ def solve_unrolled(
 @full_precision
 def _unroll(job: Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, Fault]:
     tau, sigma = jnp.broadcast_to(tau, steps), jnp.broadcast_to(sigma, steps)
-    model, setup, course, fault = begin(job, job.settings._replace(tau=tau, sigma=sigma).checks())
+    model, setup, carry, fault = begin(job, job.settings._replace(tau=tau, sigma=sigma).checks())
 
     def advance(old: Iterate, k: Array) -> tuple[Iterate, None]:
         index = jnp.minimum(k, steps - 1)
         now = setup._replace(model=model, settings=setup.settings._replace(tau=tau[index]))
-        step = majorized_step(now, sigma[index], now.loosening(jnp.ones((), model.dtype)))
+        step = majorized_step(now, sigma[index], now.h_scale_at())
         return select(k < steps, step(old, model.phi.gradient(old.w), k), old), None
 
     @jax.checkpoint
     def stretch(iterate: Iterate, numbers: Array) -> tuple[Iterate, None]:
         return jax.lax.scan(advance, iterate, numbers)
 
-    length, start = math.isqrt(steps), course.progress.point
+    length, start = math.isqrt(steps), carry.progress.point
     first = Iterate.at(model, model.first_point() if job.warm is None else start.w, start.x)
     last, _ = jax.lax.scan(
         stretch, first, jnp.arange(-(-steps // length) * length).reshape(-1, length)
     )
-    point = Point(last.w, last.x, join(*last.slopes))
+    point = Point(last.w, last.x, join(*last.subgradients))
     residuals = measure(setup, jax.lax.stop_gradient(point))
-    status = course.progress.status
+    status = carry.progress.status
     status = jnp.where(status == RUNNING, status_of(setup, residuals), status)
-    progress = course.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
-    objective = model.objective(point.w, point.slope)
+    progress = carry.progress._replace(residuals=residuals, status=status, steps=jnp.int32(steps))
+    objective = model.objective(point.w, point.subgradient)
     return report(setup, Outcome(progress, sigma[-1]), point, objective), fault

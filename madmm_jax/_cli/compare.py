@@ -17,7 +17,7 @@ from .._api.solve import solve
 from .._formats.text import InputError, require
 from .._model.problem import Problem
 from .._model.solution import Solution, Status
-from ..smooth._base import Blocks, Term, Wrapper
+from ..smooth._base import Blocks, Term, TermWrapper
 from .config import Solver, unknown
 from .output import print_table, save_plot, write_csv
 
@@ -47,7 +47,7 @@ _AXES = ["steps", "gradient calls"]
 _calls: list[None] = []
 
 
-class _Counted(Wrapper):
+class _Counted(TermWrapper):
     """A term that counts the evaluations of its gradient that really run."""
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:

@@ -13,7 +13,7 @@ from chex import ArrayTree
 from jax import Array
 
 from .._model.model import Block, Model
-from .._newton.interior.polyhedral import Facets, facets
+from .._newton.interior.polyhedral import PiecewiseLinear, as_piecewise
 from .._tools.arrays import epsilon, ratio
 from .._tools.reductions import every
 from .._tools.space import Space, ravel
@@ -64,7 +64,7 @@ def smoothed(entry: Prox, mu: Array) -> Prox:
             return _PackedLogDet(entry, mu)
         case SecondOrderCone() | SecondOrderCones():
             return _SecondOrder(entry, mu)
-    is_polyhedral = facets.dispatch(type(entry)) is not facets.dispatch(Prox)
+    is_polyhedral = as_piecewise.dispatch(type(entry)) is not as_piecewise.dispatch(Prox)
     return _Polyhedral(entry, mu) if is_polyhedral else entry
 
 
@@ -112,29 +112,32 @@ class _SecondOrder(_Barrier):
 
 class _Polyhedral(_Barrier):
     def _with_steps(self, z: Array, steps: Array) -> Array:
-        sides, flat, steps = facets(self.entry, z), ravel(z), steps.ravel()
+        sides, flat, steps = as_piecewise(self.entry, z), ravel(z), steps.ravel()
         if not sides.planes:
             return Space.of(z).unravel(_entrywise(sides, self.mu, flat, steps))
         ((normal, bounds),) = sides.planes
         reach = jnp.sum(steps * normal**2)[None]
 
-        def point(force: Array) -> Array:
-            return _entrywise(sides, self.mu, flat - force * steps * normal, steps)
+        def point(multiplier: Array) -> Array:
+            return _entrywise(sides, self.mu, flat - multiplier * steps * normal, steps)
 
-        def miss(force: Array) -> Array:
-            """Zero if `force` is the plane's multiplier at the point that it leads to."""
-            level = jnp.sum(normal * point(force))[None]
+        def residual(multiplier: Array) -> Array:
+            """Zero if `multiplier` is the plane's multiplier at the point that it leads to."""
+            level = jnp.sum(normal * point(multiplier))[None]
             return (
-                _entrywise(Facets(bounds[:, None]), self.mu, level + reach * force, reach) - level
+                _entrywise(
+                    PiecewiseLinear(bounds[:, None]), self.mu, level + reach * multiplier, reach
+                )
+                - level
             )
 
         size = jnp.sum(jnp.abs(normal) * (jnp.abs(flat) + jnp.sqrt(self.mu * steps))) / reach
         unbounded = jnp.full_like(reach, jnp.inf)
-        force = _root(miss, jnp.zeros_like(reach), -unbounded, unbounded, size)
-        return Space.of(z).unravel(point(force))
+        multiplier = _root(residual, jnp.zeros_like(reach), -unbounded, unbounded, size)
+        return Space.of(z).unravel(point(multiplier))
 
 
-def _entrywise(sides: Facets, mu: Array, z: Array, steps: Array) -> Array:
+def _entrywise(sides: PiecewiseLinear, mu: Array, z: Array, steps: Array) -> Array:
     """The prox of two sides for each entry, each hard or with a price."""
     prices = jnp.full_like(sides.bounds, jnp.inf) if sides.prices is None else sides.prices
     present = jnp.isfinite(sides.bounds) & (prices > 0)
@@ -143,12 +146,12 @@ def _entrywise(sides: Facets, mu: Array, z: Array, steps: Array) -> Array:
     equal = hard[0] & hard[1] & (bounds[0] == bounds[1])
     hard &= ~equal[None]
 
-    def miss(x: Array) -> Array:
+    def residual(x: Array) -> Array:
         """A side at the distance d has `d = μ / λ`, less `μ / (price - λ)` if it has a price."""
         distances = sign * (bounds - x[None])
         of_hard = jnp.where(hard, ratio(mu, jnp.where(hard, distances, 1), jnp.inf), 0)
-        forces = of_hard + prices * jax.nn.sigmoid(-jnp.arcsinh(distances * prices / (2 * mu)))
-        return x - z + steps * (forces[1] - forces[0])
+        multipliers = of_hard + prices * jax.nn.sigmoid(-jnp.arcsinh(distances * prices / (2 * mu)))
+        return x - z + steps * (multipliers[1] - multipliers[0])
 
     # Each side's own move, if it were alone: the sum leaves a start between hard ones.
     distances, spread = sign * (bounds - z[None]), mu * steps
@@ -158,7 +161,7 @@ def _entrywise(sides: Facets, mu: Array, z: Array, steps: Array) -> Array:
     start = jnp.where(hard[0] & ~hard[1], bounds[0] + inside[0], z + moves[0] - moves[1])
     room = jnp.minimum(spread / (jnp.abs(z - start) + jnp.sqrt(spread)), (high - low) / 2) / 2
     start = jnp.clip(start, low + room, high - room)
-    x = _root(miss, start, low, high, jnp.where(hard[0] | hard[1], 0, jnp.sqrt(spread)))
+    x = _root(residual, start, low, high, jnp.where(hard[0] | hard[1], 0, jnp.sqrt(spread)))
     return jnp.where(equal, jnp.where(z <= bounds[0], bounds[0], bounds[1]), x)
 
 

@@ -11,24 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision
 from .._tools.batch import only_if
 from .._tools.tree import select
+from . import tuning
 from .kkt import Estimate
 from .polish import Polished, Step
 from .sensitivity import Sensitivity
-
-# Backward errors, for float64 and float32.
-_EXACT = (1e-10, 1e-6)
-_ENOUGH = (1e-6, 1e-4)  # if the steps crawl
-# Where no point is strictly feasible, multipliers grow until their rows count as dependent.
-_ENOUGH_IN_LEAST_SQUARES = 1e-4
-
-_DESCENT = 1e-4  # Armijo's share of the fall that the linearization predicts
-_CRAWL = 0.9
-_SHORTEST = 1e-9
-_MOST_TRIALS = 400
-_MOST_STEPS = 80
 
 
 class _State(NamedTuple):
@@ -48,11 +36,11 @@ class _State(NamedTuple):
 def centre(system: Sensitivity, wanted: Array) -> Polished:
     """For a system whose proxes are `smoothed`."""
     composite, units, dtype = system.composite, system.units, system.at.y.dtype
-    size, enough = jnp.maximum(*system.at.sizes(units)), by_precision(dtype, *_ENOUGH)
-    exact = jnp.where(system.direct, jnp.array(by_precision(dtype, *_EXACT), dtype), enough)
+    size, enough = jnp.maximum(*system.at.sizes(units)), tuning.central_enough(dtype)
+    exact = jnp.where(system.direct, jnp.array(tuning.central(dtype), dtype), enough)
 
     def is_enough(error: Array, step: Step) -> Array:
-        return (error <= enough) | (step.least_squares & (error <= _ENOUGH_IN_LEAST_SQUARES))
+        return (error <= enough) | (step.least_squares & (error <= tuning.central_in_least_squares))
 
     def advance(old: _State) -> _State:
         y = old.origin.y + old.share * (old.target.y - old.origin.y)
@@ -60,14 +48,14 @@ def centre(system: Sensitivity, wanted: Array) -> Polished:
         at = Estimate.near(composite, y, z, units.step)
         residuals = at.residuals(composite)
         error = units.residual_norm(residuals) / size
-        accepted = error <= (1 - _DESCENT * old.share) * old.error
-        crawls = error > _CRAWL * old.error
+        accepted = error <= (1 - tuning.armijo * old.share) * old.error
+        crawls = error > tuning.crawl * old.error
         best, error, origin = select(accepted, (at, error, old.origin._replace(y=y, z=z)), old[:3])
         share = jnp.where(accepted, 1, old.share / 2)
         steps, trials = old.steps + accepted, old.trials + 1
         done = ~(error > exact) | (crawls & is_enough(error, old.target))
-        hopeful = (share > _SHORTEST) & (steps < _MOST_STEPS) & (trials < _MOST_TRIALS)
-        going = wanted & ~done & hopeful
+        hopeful = (share > tuning.shortest_step) & (steps < tuning.most_central_steps)
+        going = wanted & ~done & (hopeful & (trials < tuning.most_central_trials))
         # It is held to the largest residual, which may be far below their norm.
         goal = units.residual_size(residuals) * jnp.clip(error, 1e-4, 1e-2)
 
@@ -78,8 +66,7 @@ def centre(system: Sensitivity, wanted: Array) -> Polished:
         return _State(best, error, origin, target, share, steps, trials, going)
 
     start, unknown, zero = Step.none(system), jnp.full_like(size, jnp.inf), jnp.int32(0)
-    first = _State(
-        system.at, unknown, start, start, jnp.ones_like(size), zero, zero, jnp.array(True)
-    )
+    whole, yes = jnp.ones_like(size), jnp.array(True)
+    first = _State(system.at, unknown, start, start, whole, zero, zero, yes)
     last = jax.lax.while_loop(lambda state: state.going, advance, first)
     return Polished(last.best, is_enough(last.error, last.target), unknown)

@@ -12,13 +12,12 @@ from .._tools.arrays import epsilon, noise
 from .._tools.batch import grouped_on_cpu
 from .._tools.reductions import totals
 from .._tools.tree import select
+from . import tuning
 from .barriers import with_barriers
 from .central import centre
 from .kkt import Equilibration, Estimate
 from .polish import Polished, polish
 from .sensitivity import Sensitivity, solver_of
-
-_MOST_ROUNDED_FORCE = 1e-4  # the least multiplier that must be told from zero
 
 
 class Face(NamedTuple):
@@ -40,7 +39,7 @@ class Face(NamedTuple):
         return self._replace(known=self.known & ~doubt, contradiction=contradiction)
 
 
-class Sighting(NamedTuple):
+class Linearization(NamedTuple):
     """A solve's point, with the linearized system there."""
 
     system: Sensitivity
@@ -48,7 +47,7 @@ class Sighting(NamedTuple):
     usable: Array
 
     @staticmethod
-    def of(setup: Setup, point: Point, usable: Array) -> "Sighting":
+    def of(setup: Setup, point: Point, usable: Array) -> "Linearization":
         """A point that is not usable is replaced by one that has no NaN to spread."""
         model, w = setup.model, setup.model.first_point()
         if model.is_sampled:  # for `off_the_boundary`
@@ -61,7 +60,7 @@ class Sighting(NamedTuple):
         solver = solver_of(composite, "direct" if forced else "auto")
         direct = solver.is_direct(composite.typical_system())
         units, at = Equilibration.at(setup, point), Estimate.of(composite, point)
-        return Sighting(Sensitivity(composite, units, at, direct, solver), point, usable)
+        return Linearization(Sensitivity(composite, units, at, direct, solver), point, usable)
 
     def unknown_face(self) -> Face:
         no, system = jnp.array(False), self.system
@@ -106,9 +105,9 @@ class Sighting(NamedTuple):
 
         A small tolerance can lead to such a point, held by rows that are meant to be dependent.
         """
-        (force, length), model = at.sizes(self.system.units), self.system.composite.model
-        own = jnp.maximum(length, self.system.units.force)
-        return epsilon(model.user_dtype) * force > _MOST_ROUNDED_FORCE * own
+        (dual_size, primal_size), model = at.sizes(self.system.units), self.system.composite.model
+        own = jnp.maximum(primal_size, self.system.units.dual)
+        return epsilon(model.user_dtype) * dual_size > tuning.least_multiplier * own
 
     def error(self, at: Estimate) -> Array:
         """The KKT residual's Euclidean norm, which one slow entry among many does not hold up."""

@@ -15,16 +15,14 @@ from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._newton.composite import Composite
 from .._newton.interior.polyhedral import is_polyhedral
-from .._newton.interior.regularization import unit_stiffness
-from .._tools.arrays import by_precision, epsilon, ratio
-from .._tools.reductions import dot, peak
+from .._tools.arrays import epsilon, ratio
+from .._tools.reductions import dot, inf_norm
 from .._tools.tree import all_finite
 from .._tools.vectors import head, join, split
+from . import tuning
 
-_MOST_BEND = (1e6, 1e2)  # times phi's, in float64 and float32; a solution near zero has no size
 
-
-class Pair(NamedTuple):
+class KktVector(NamedTuple):
     """One vector for y and one for the rows of G: y and λ, their moves, or two residuals."""
 
     columns: Array
@@ -46,7 +44,7 @@ def off_the_boundary(model: Model, point: Point) -> Array:
     eps, way = epsilon(model.dtype), model.first_point() - point.w
     further = jnp.sign(way) * jnp.maximum(eps**0.6 * jnp.abs(way) - jnp.abs(point.w) / 2, 0)
     w = point.w + eps**0.75 * way + further
-    return jnp.where(w == 0, -jnp.sign(point.slope) * eps**1.5, w)
+    return jnp.where(w == 0, -jnp.sign(point.subgradient) * eps**1.5, w)
 
 
 def finite_or_one(factors: Array) -> Array:
@@ -59,8 +57,8 @@ class Equilibration(NamedTuple):
     rows: Array
     columns: Array
     sigma: Array
-    force: Array
-    """The size of the objective's slope, below which a solution counts as small."""
+    dual: Array
+    """The size of the objective's gradient, below which a solution counts as small."""
 
     @staticmethod
     def at(setup: Setup, point: Point) -> "Equilibration":
@@ -68,13 +66,15 @@ class Equilibration(NamedTuple):
         if not setup.model.phi.is_quadratic or is_curved(setup.model.w):
             w = off_the_boundary(setup.model, point) if setup.model.is_sampled else point.w
             setup = setup.scaled_at(w)
-        values = *composite.units(setup.plan.scaling), unit_stiffness(setup), setup.units.force
+        values = *composite.units(setup.plan.scaling), setup.newton_sigma, setup.units.dual
         units = Equilibration(*map(finite_or_one, values))
         if is_polyhedral(setup.model):
             return units
         # A round face bends as its multiplier over its size, which may be far more than phi does.
-        force, length = Estimate.of(composite, point).sizes(units)
-        factor = jnp.clip(ratio(force, length, 1), 1, by_precision(force.dtype, *_MOST_BEND))
+        dual_size, primal_size = Estimate.of(composite, point).sizes(units)
+        factor = jnp.clip(
+            ratio(dual_size, primal_size, 1), 1, tuning.most_curvature(dual_size.dtype)
+        )
         return units._replace(sigma=factor * units.sigma)
 
     @property
@@ -82,21 +82,21 @@ class Equilibration(NamedTuple):
         """t, for each row."""
         return 1 / (self.sigma * self.rows**2)
 
-    def residual_sizes(self, residuals: Pair) -> Pair:
-        primal = self.sigma * peak(self.rows * residuals.rows)
-        return Pair(peak(self.columns * residuals.columns), primal)
+    def residual_sizes(self, residuals: KktVector) -> KktVector:
+        primal = self.sigma * inf_norm(self.rows * residuals.rows)
+        return KktVector(inf_norm(self.columns * residuals.columns), primal)
 
-    def residual_size(self, residuals: Pair) -> Array:
+    def residual_size(self, residuals: KktVector) -> Array:
         return jnp.maximum(*self.residual_sizes(residuals))
 
-    def residual_norm(self, residuals: Pair) -> Array:
+    def residual_norm(self, residuals: KktVector) -> Array:
         dual, primal = self.columns * residuals.columns, self.sigma * self.rows * residuals.rows
         return jnp.sqrt(dot(dual, dual) + dot(primal, primal))
 
-    def size(self, unknowns: Pair) -> Array:
+    def size(self, unknowns: KktVector) -> Array:
         """In the units of `residual_size`."""
-        primal = self.sigma * peak(unknowns.columns / self.columns)
-        return jnp.maximum(primal, peak(unknowns.rows / self.rows))
+        primal = self.sigma * inf_norm(unknowns.columns / self.columns)
+        return jnp.maximum(primal, inf_norm(unknowns.rows / self.rows))
 
 
 class Estimate(NamedTuple):
@@ -128,11 +128,13 @@ class Estimate(NamedTuple):
         """The z from which the prox leads here."""
         return self.image + step * self.multiplier
 
-    def sizes(self, units: Equilibration) -> Pair:
+    def sizes(self, units: Equilibration) -> KktVector:
         """Of the terms of the two equations."""
-        force = jnp.maximum(peak(self.multiplier / units.rows), units.force)
-        length = jnp.maximum(peak(self.y / units.columns), peak(units.rows * self.image))
-        return Pair(force, units.sigma * length)
+        dual_size = jnp.maximum(inf_norm(self.multiplier / units.rows), units.dual)
+        primal_size = jnp.maximum(
+            inf_norm(self.y / units.columns), inf_norm(units.rows * self.image)
+        )
+        return KktVector(dual_size, units.sigma * primal_size)
 
     def point(self, composite: Composite) -> Point:
         point = composite.to_point(self.y, self.multiplier, self.resolved)
@@ -142,9 +144,9 @@ class Estimate(NamedTuple):
         inside = join(self.y, split(point.w, composite.size)[1])
         return point._replace(w=jnp.where(defined, point.w, inside))
 
-    def residuals(self, composite: Composite) -> Pair:
+    def residuals(self, composite: Composite) -> KktVector:
         dual = composite.gradient(self.y) + composite.G_adjoint(self.multiplier)
         primal = composite.G(self.y) - self.image
         if follows_its_copy(composite):
             primal = join(head(primal, composite.model.rows), jnp.zeros_like(self.y))
-        return Pair(dual, primal)
+        return KktVector(dual, primal)

@@ -10,22 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision, epsilon
+from .._tools.arrays import epsilon
 from .._tools.batch import only_if
 from .._tools.tree import all_finite
-from .kkt import Estimate, Pair, follows_its_copy
+from . import tuning
+from .kkt import Estimate, KktVector, follows_its_copy
 from .sensitivity import Goal, Sensitivity
-
-# Backward errors, for float64 and float32.
-_EXACT = (5e-14, 1e-6)
-_EXACT_AFTER_A_SHORT_STEP = (1e-12, 1e-6)
-_EXACT_IF_STALLED = (1e-11, 3e-5)
-
-_MOST_ERROR_IF_STILL = 1e-5
-_SHORT = 1e-5  # of the point
-_DATA_ROUNDINGS = 4  # by which rows that are meant to be dependent may contradict each other
-_MOST_STEPS = 15
-_PATIENCE = 3  # steps in which the error must halve
 
 
 class Polished(NamedTuple):
@@ -50,7 +40,7 @@ class Step(NamedTuple):
         return Step(at.y, at.argument(system.units.step), length, jnp.array(False))
 
     @staticmethod
-    def of(system: Sensitivity, residuals: Pair, goal: Array, wanted: Array) -> "Step":
+    def of(system: Sensitivity, residuals: KktVector, goal: Array, wanted: Array) -> "Step":
         found = system.solve(jax.tree.map(jnp.negative, residuals), Goal(goal), wanted)
         (dy, force), at, step = found.solution, system.at, system.units.step
         z = at.argument(step) + (residuals.rows + system.composite.G(dy) + step * force)
@@ -73,19 +63,18 @@ class _State(NamedTuple):
 def polish(system: Sensitivity, wanted: Array) -> Polished:
     """From `system.at`, whose multiplier need not be an exact subgradient."""
     composite, units, dtype = system.composite, system.units, system.at.y.dtype
-    sizes, exact = system.at.sizes(units), by_precision(dtype, *_EXACT)
+    sizes, exact = system.at.sizes(units), tuning.exact(dtype)
     size = jnp.maximum(*sizes)
 
-    def is_exact(residuals: Pair, error: Array, old: _State) -> tuple[Array, Array]:
+    def is_exact(residuals: KktVector, error: Array, old: _State) -> tuple[Array, Array]:
         stalled = (error > old.error / 2) & (error < 2 * old.error)
-        after_short = jnp.array(by_precision(dtype, *_EXACT_AFTER_A_SHORT_STEP), dtype)
-        allowed = jnp.where(old.step.length <= _SHORT * size, after_short, exact)
-        allowed = jnp.where(stalled, by_precision(dtype, *_EXACT_IF_STALLED), allowed)
-        # Where phi is very steep, the rounding of y alone leaves a larger error.
+        after_short = jnp.array(tuning.exact_after_a_short_step(dtype), dtype)
+        allowed = jnp.where(old.step.length <= tuning.short_step * size, after_short, exact)
+        allowed = jnp.where(stalled, tuning.exact_if_stalled(dtype), allowed)
         still = stalled & ~old.step.least_squares & (old.step.length <= allowed * size)
-        allowed = jnp.where(still, jnp.maximum(allowed, _MOST_ERROR_IF_STILL), allowed)
+        allowed = jnp.where(still, jnp.maximum(allowed, tuning.most_error_if_still), allowed)
         contradicted = stalled & old.step.least_squares
-        rounding = _DATA_ROUNDINGS * epsilon(composite.model.user_dtype)
+        rounding = tuning.data_roundings * epsilon(composite.model.user_dtype)
         dual, primal = units.residual_sizes(residuals)
         rounded = (dual <= rounding * sizes.columns) & (primal <= rounding * sizes.rows)
         return (error <= allowed) | (contradicted & rounded), contradicted
@@ -97,15 +86,14 @@ def polish(system: Sensitivity, wanted: Array) -> Polished:
         done, contradicted = is_exact(residuals, error, old)
         halved = error < old.milestone
         stalled = jnp.where(halved, 0, old.stalled + 1)
-        hopeful = (stalled < _PATIENCE) & (old.steps < _MOST_STEPS) & (error < jnp.inf)
-        going = wanted & ~done & hopeful
+        hopeful = (stalled < tuning.polish_patience) & (old.steps < tuning.most_polish_steps)
+        going = wanted & ~done & (hopeful & (error < jnp.inf))
         # The linear solve should not be what limits the quadratic convergence.
         goal = size * jnp.maximum(0.9 * exact, jnp.minimum(error, 1e-3) ** 2 / 1e3)
         if follows_its_copy(composite):  # a steep phi magnifies what the rows are left to miss
             goal = size * exact / 1e3
-        step = only_if(
-            going, lambda _: Step.of(system._replace(at=at), residuals, goal, going), old.step
-        )
+        here = system._replace(at=at)
+        step = only_if(going, lambda _: Step.of(here, residuals, goal, going), old.step)
         result = Polished(at, done, jnp.where(contradicted, error, jnp.inf))
         milestone = jnp.where(halved, error / 2, old.milestone)
         return _State(step, result, error, milestone, stalled, old.steps + 1, going)

@@ -15,25 +15,19 @@ from jax.custom_derivatives import SymbolicZero
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._newton.composite import Composite
-from .._tools.arrays import by_precision, epsilon, full_precision, positive_or
+from .._tools.arrays import epsilon, full_precision, positive_or
 from .._tools.batch import grouped_on_cpu, unless_needed
-from .._tools.reductions import every, peak
+from .._tools.reductions import every, inf_norm
 from .._tools.tree import is_a, is_inexact, nodes_of, select
 from .._tools.vectors import join, split
 from .._tracing.closure import Closure
+from . import tuning
 from .barriers import with_barriers
 from .face import Face
-from .kkt import Pair, finite_or_one
+from .kkt import KktVector, finite_or_one
 from .sensitivity import Goal, Sensitivity, solver_of
 
 T = TypeVar("T")
-
-# Of the linear solve's residual, in float64 and float32.
-_TOLERANCE = (1e-12, 1e-5)
-_TOLERANCE_WITH_CG = (1e-9, 1e-4)
-
-_MOST_ERROR = 1e-2  # that the linear solve may leave at a point that was not polished
-_MOST_ROUNDED_FORCE = 0.2  # of the forces in the linear system
 
 
 class _Context(NamedTuple):
@@ -41,14 +35,14 @@ class _Context(NamedTuple):
 
     setup: Setup
     face: Face
-    spoiled: list[Array]
+    has_fatal_nan: list[Array]
 
 
 def differentiate(
     model: Model, tangent: Model, setup: Setup, face: Face, point: Point
 ) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
     """The point with its objective, and their tangents."""
-    context = _Context(setup, face, _spoiled(setup.model, face.usable))
+    context = _Context(setup, face, _fatal_nans(setup.model, face.usable))
 
     def of_model(model: Model) -> tuple[Point, Array]:
         solution = _solution(model, context, point)
@@ -64,10 +58,10 @@ def _solution(model: Model, context: _Context, point: Point) -> Point:
 
 @jax.custom_jvp
 def _objective(model: Model, context: _Context, point: Point) -> Array:
-    return model.users_objective(point.w, point.slope)
+    return model.users_objective(point.w, point.subgradient)
 
 
-def _spoiled(model: Model, usable: Array) -> list[Array]:
+def _fatal_nans(model: Model, usable: Array) -> list[Array]:
     """For each array that a user's function captured: whether its NaN made the solve fail.
 
     The NaN in the data of a solve that succeeded must stay: phi may be using it as a mask.
@@ -78,10 +72,10 @@ def _spoiled(model: Model, usable: Array) -> list[Array]:
 
 def _without_nan(model: Model, context: _Context) -> Model:
     """A failed member's zero cotangent must not meet its NaN on the way to a shared parameter."""
-    flags = iter(context.spoiled)
+    flags = iter(context.has_fatal_nan)
 
-    def cleaned(leaf: Array, spoiled: Array | bool = True) -> Array:
-        return jnp.where(jnp.isnan(leaf) & spoiled, 0, leaf) if is_inexact(leaf) else leaf
+    def cleaned(leaf: Array, has_fatal_nan: Array | bool = True) -> Array:
+        return jnp.where(jnp.isnan(leaf) & has_fatal_nan, 0, leaf) if is_inexact(leaf) else leaf
 
     def of_node(node: Closure | Array) -> Closure | Array:
         if isinstance(node, Closure):
@@ -103,9 +97,8 @@ def _jvp(function: Callable[[Model], T], model: Model, tangent: Model) -> tuple[
 
     def of_moving(*values: Array) -> T:
         changed = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
-        )
+        all_leaves = [changed.get(i, x) for i, x in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, all_leaves))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
 
@@ -123,9 +116,9 @@ def _poison_unless(valid: Array, tangent: Array) -> Array:
 def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem: only the Lagrangian's own dependence on the data counts."""
     model, context, point = primals
-    w, x, slope = select(context.face.usable, point, context.face.point)
+    w, x, subgradient = select(context.face.usable, point, context.face.point)
     step = finite_or_one(context.setup.plan.scaling.columns**2 / context.setup.natural_sigma)
-    z = w + step * slope
+    z = w + step * subgradient
 
     def lagrangian(model: Model) -> Array:
         # Through the Moreau envelope, the parameters of a set count too.
@@ -142,7 +135,7 @@ def _change(x: Array) -> Array:
     return x - jax.lax.stop_gradient(x)
 
 
-def _linear_solver(context: _Context) -> Callable[[Array, Array], Pair]:
+def _linear_solver(context: _Context) -> Callable[[Array, Array], KktVector]:
     """From a and b of `Sensitivity` to dy and dλ. They are NaN unless they can be trusted."""
     (setup, face, _), dtype = context, context.setup.model.dtype
     settings = setup.settings
@@ -152,24 +145,25 @@ def _linear_solver(context: _Context) -> Callable[[Array, Array], Pair]:
     system = Sensitivity(composite, face.units, face.at, direct, solver)
     # Or XLA forms its matrices during the solve, where they cannot reuse the solve's memory.
     system = jax.lax.optimization_barrier(system)
-    factored, iterative = (by_precision(dtype, *x) for x in (_TOLERANCE, _TOLERANCE_WITH_CG))
+    factored, iterative = tuning.tolerance(dtype), tuning.tolerance_with_cg(dtype)
     default = jnp.where(direct, jnp.array(factored, dtype), iterative)
     tolerance = settings.options.backward_tol or default
     rounding = 2 * epsilon(setup.model.user_dtype) * setup.model.widened
     # A point that was not polished may be the root of its tolerance from the solution.
     rough = ~face.polished & ~direct & (settings.options.backward_tol is None)
-    error = jnp.where(rough, jnp.minimum(jnp.sqrt(positive_or(settings.tol, 1)), _MOST_ERROR), 0)
+    error = jnp.minimum(jnp.sqrt(positive_or(settings.tol, 1)), tuning.most_rough_error)
+    error = jnp.where(rough, error, 0)
 
-    def solve(a: Array, b: Array) -> Pair:
-        size = face.units.residual_size(Pair(a, b))
+    def solve(a: Array, b: Array) -> KktVector:
+        size = face.units.residual_size(KktVector(a, b))
         run = grouped_on_cpu(Sensitivity.solve, system.group)
-        found = run(system, Pair(a, b), Goal(tolerance * size, rounding, error), face.known)
+        found = run(system, KktVector(a, b), Goal(tolerance * size, rounding, error), face.known)
         right = face.known & found.converged
         if setup.model.widened:
-            # Multipliers that cancel to the data's rounding have enforced that rounding.
-            force = found.solution.rows
-            net = peak(face.units.columns * composite.G_adjoint(force))
-            right &= rounding * peak(force / face.units.rows) <= _MOST_ROUNDED_FORCE * (net + size)
+            d_lambda = found.solution.rows
+            net = inf_norm(face.units.columns * composite.G_adjoint(d_lambda))
+            explained = rounding * inf_norm(d_lambda / face.units.rows)
+            right &= explained <= tuning.most_rounded_share * (net + size)
         right |= every(a == 0) & every(b == 0)
         return jax.tree.map(lambda x: jnp.where(right, x, jnp.nan), found.solution)
 
@@ -204,16 +198,16 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 
     def solve(_: Any, rhs: Array) -> Array:
         a, b = split(rhs, composite.size)
-        dy, force = core(a + composite.G_adjoint(b / step), b)
-        return join(dy, force - b / step)
+        dy, d_lambda = core(a + composite.G_adjoint(b / step), b)
+        return join(dy, d_lambda - b / step)
 
     def solve_transposed(_: Any, rhs: Array) -> Array:
         a, b = split(rhs, composite.size)
-        dy, force = core(a, b)
-        return join(dy, force + (composite.G(dy) - b) / step)
+        dy, d_lambda = core(a, b)
+        return join(dy, d_lambda + (composite.G(dy) - b) / step)
 
     change = jax.lax.custom_linear_solve(lambda d: along(d)[0], -errors, solve, solve_transposed)
-    # A prox passes nothing on where it is constant, not even NaN. So that has a way of its own.
+    # Where a prox is constant it would drop even a NaN, so the NaN of a failure is added apart.
     given = sum(jnp.sum(t.real) for t in jax.tree.leaves(tangents[0]) if _moves(t))
     alarm = _poison_unless(face.known, jnp.where(face.known, 0, given).astype(model.dtype))
     return point, jax.tree.map(lambda a, b: a + b + alarm, direct, along(change)[1])

@@ -19,59 +19,23 @@ from jax import Array
 from .._linear.choose import solver_for
 from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
 from .._linear.iterative import ConjugateGradients
+from .._linear.krylov import Subspace
 from .._linear.system import LinearSolver
 from .._newton.composite import Composite
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
-from .._tools.reductions import peak, peaks, totals
+from .._tools.reductions import inf_norm, inf_norms, totals
 from .._tools.tree import Tree, select, static
 from .._tools.vectors import head, join, split
 from ..operators._algebra import block_diagonal
-from .kkt import Equilibration, Estimate, Pair
-from .krylov import Subspace
+from . import tuning
+from .kkt import Equilibration, Estimate, KktVector
 
-_GUARD = 4  # roundings of the Newton matrix's diagonal that are added to it
-_SLOW = 0.1  # a step that is longer than this share of the last one calls for the Krylov method
-_MEMORY = 16  # of that method; it needs one pair for each direction that regularization outweighs
-_ROUNDINGS = 10  # of the solution, below which no residual is asked to fall
-_STEPS_BEFORE_LENIENCE = 7
-_ROUGH_RESIDUAL = 0.3  # of `Goal.error`, in the Euclidean norm
-_GROUP = 32  # small systems of a batch that a CPU takes at once; 128 were no faster
-_SMALL_ORDER = 64
-
-# On total variation, many rough solves took a third of the products that a few fine ones did.
-_CG = ConjugateGradients(tolerance=0.1)
+_CG = ConjugateGradients(tolerance=tuning.cg_tolerance)
 
 
-class _Tuning(NamedTuple):
-    penalty: float | Array
-    """In units of σ, as is `damping`. Rounding in the Newton matrix grows in proportion to it, and
-    the steps of conjugate gradients with its root."""
-    damping: float | Array
-    null: float | Array
-    """Steps that differ by less than this share are a drift. So a direction counts as null if the
-    system's curvature along it is below `null * damping` for y, or `null / penalty` for λ."""
-    lenience: float | Array
-    """On the goal, once several steps have failed to meet it."""
-    most_error: float | Array
-    """As a share of the right-hand side, however large the solution and its rounding."""
-    most_steps: int | Array
-
-
-_DOUBLE = _Tuning(1e7, 1e-9, 1e-6, 1e3, 1e-5, 60)
-# Rows that differ only by the rounding of float32 data must count as dependent.
-_WIDENED = _Tuning(1e6, 1e-9, 1e-4, 1e3, 1e-3, 60)
-_DOUBLE_WITH_CG = _Tuning(1e3, 1e-8, 1e-4, 1, 1e-3, 150)
-# Tried first. On total variation with a small weight it needs 40% of the products.
-_QUICK_WITH_CG = _DOUBLE_WITH_CG._replace(penalty=1e2, most_steps=_STEPS_BEFORE_LENIENCE + 1)
-# A sparse factorization does not pivot, and on degenerate LPs needs this much damping to be stable.
-_STABLE_DAMPING = 1e-6
-_SINGLE = _Tuning(1e2, 1e-4, 1e-2, 10, 1e-2, 60)
-_SINGLE_WITH_CG = _Tuning(1e2, 1e-4, 1e-2, 1, 1e-2, 150)
-
-
-def _either(condition: Array | bool, first: _Tuning, second: _Tuning, dtype: np.dtype) -> _Tuning:
-    return _Tuning(*jnp.where(condition, *np.array([first, second], dtype)))
+def _either(condition: Array | bool, *two: tuning.Linear, dtype: np.dtype) -> tuning.Linear:
+    return tuning.Linear(*jnp.where(condition, *np.array(two, dtype)))
 
 
 def solver_of(composite: Composite, backward: str) -> LinearSolver:
@@ -94,8 +58,8 @@ class Goal(NamedTuple):
     """A relative error in dy that is also enough, for steps that converge only sublinearly."""
 
 
-class Solved(NamedTuple):
-    solution: Pair
+class Tangents(NamedTuple):
+    solution: KktVector
     converged: Array
     least_squares: Array
     """Whether a part of the right-hand side had to be removed."""
@@ -114,46 +78,48 @@ class Sensitivity(Tree):
     @property
     def group(self) -> int:
         """How many members of a batch a CPU should take at once."""
-        return _GROUP if self.composite.size <= _SMALL_ORDER else 1
+        return tuning.group if self.composite.size <= tuning.small_system else 1
 
     @property
-    def tuning(self) -> _Tuning:
+    def constants(self) -> tuning.Linear:
         model = self.composite.model
-        both = _SINGLE, _SINGLE_WITH_CG
+        both = tuning.single, tuning.single_with_cg
         if model.dtype == jnp.float64:
-            both = _WIDENED if model.widened else _DOUBLE, _DOUBLE_WITH_CG
+            both = tuning.widened if model.widened else tuning.double, tuning.double_with_cg
         if self.solver.is_iterative:
-            return _either(self.attempt == 0, _QUICK_WITH_CG, both[1], model.dtype)
+            return _either(self.attempt == 0, tuning.quick_with_cg, both[1], dtype=model.dtype)
         if not self.solver.is_sparse:
             return both[0]
-        tuning = _either(self.direct, *both, model.dtype)  # only its pattern tells which it is
-        stable = jnp.maximum(tuning.damping, _STABLE_DAMPING)
-        return tuning._replace(damping=jnp.where(self.attempt == 2, stable, tuning.damping))
+        constants = _either(
+            self.direct, *both, dtype=model.dtype
+        )  # only its pattern tells which it is
+        stable = jnp.maximum(constants.damping, tuning.stable_damping)
+        return constants._replace(damping=jnp.where(self.attempt == 2, stable, constants.damping))
 
     @property
     def penalty(self) -> Array:
-        return self.tuning.penalty / self.units.step
+        return self.constants.penalty / self.units.step
 
-    def _regularized(self) -> Callable[[Array, Array], Pair]:
+    def _regularized(self) -> Callable[[Array, Array], KktVector]:
         """From a and b to the solution with proximal terms, by one Newton matrix."""
         composite, at, units, penalty = self.composite, self.at, self.units, self.penalty
-        damping = self.tuning.damping * units.sigma / units.columns**2
-        blocks = composite.stiffness(at.argument(1 / penalty), penalty)
-        inverse = self.solver.factor(composite.system(at.y, blocks, damping, _GUARD).system)
-        stiffness = block_diagonal(blocks)
+        damping = self.constants.damping * units.sigma / units.columns**2
+        blocks = composite.envelope_hessian(at.argument(1 / penalty), penalty)
+        inverse = self.solver.factor(composite.system(at.y, blocks, damping, tuning.shift).system)
+        weights = block_diagonal(blocks)
 
-        def solve(a: Array, b: Array) -> Pair:
-            dy = inverse(a + composite.G_adjoint(stiffness.mv(b)), None).x
-            return Pair(dy, stiffness.mv(composite.G(dy) - b))
+        def solve(a: Array, b: Array) -> KktVector:
+            dy = inverse(a + composite.G_adjoint(weights.mv(b)), None).x
+            return KktVector(dy, weights.mv(composite.G(dy) - b))
 
         return solve
 
     @jax.jit
-    def solve(self, rhs: Pair, goal: Goal, wanted: Array) -> Solved:
+    def solve(self, rhs: KktVector, goal: Goal, wanted: Array) -> Tangents:
         """dy and dλ, for a and b. No steps are taken unless they are `wanted`."""
         kept = None if self.solver.may_iterate else self._regularized()
 
-        def advance(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
+        def advance(state: tuple[Array, Tangents]) -> tuple[Array, Tangents]:
             system = self._replace(attempt=state[0])
             # The prox's Jacobian has more digits at the mild step than at the Newton matrix's own.
             # But at a kink, rounding may put the two on different faces; then the latter serves.
@@ -162,7 +128,7 @@ class Sensitivity(Tree):
             equations = _Equations.of(system, step, kept or system._regularized())
             return state[0] + 1, _iterate(system, equations, rhs, goal, wanted)
 
-        def going(state: tuple[Array, Solved]) -> Array:
+        def going(state: tuple[Array, Tangents]) -> Array:
             return (
                 wanted
                 & ~state[1].converged
@@ -172,7 +138,7 @@ class Sensitivity(Tree):
         # Without factors only a rough answer is worth a quick attempt.
         is_cg = self.solver.is_iterative
         first = jnp.int32(~self.direct & ~(is_cg & (jnp.asarray(goal.error) > 0)))
-        none = Solved(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
+        none = Tangents(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
         return jax.lax.while_loop(going, advance, (first, none))[1]
 
 
@@ -184,38 +150,37 @@ class _Equations(NamedTuple):
     Unknowns and residuals are flat, and in equilibrated units.
     """
 
-    flat: Callable[[Pair], Array]
+    flat: Callable[[KktVector], Array]
     """From a and b to the right-hand side."""
     product: Callable[[Array], Array]
     proximal_step: Callable[[Array], Array]
     """From a residual."""
-    solution: Callable[[Array], Pair]
+    solution: Callable[[Array], KktVector]
 
     @staticmethod
     def of(
-        system: Sensitivity, t: Array, regularized: Callable[[Array, Array], Pair]
+        system: Sensitivity, t: Array, regularized: Callable[[Array, Array], KktVector]
     ) -> "_Equations":
         composite, units, at = system.composite, system.units, system.at
         hessian = composite.hessian(at.y)
         _, E = jax.linearize(lambda z: composite.resolve(z, t).excess, at.argument(t))
         weights = join(units.columns, units.sigma * units.rows)
 
-        def solution(unknowns: Array) -> Pair:
-            return Pair(*split(weights * unknowns / units.sigma, composite.size))
+        def solution(unknowns: Array) -> KktVector:
+            return KktVector(*split(weights * unknowns / units.sigma, composite.size))
 
         def product(unknowns: Array) -> Array:
-            dy, force = solution(unknowns)
-            dual = hessian.mv(dy) + composite.G_adjoint(force)
-            return weights * join(dual, E(composite.G(dy) + t * force) - t * force)
+            dy, d_lambda = solution(unknowns)
+            dual = hessian.mv(dy) + composite.G_adjoint(d_lambda)
+            return weights * join(dual, E(composite.G(dy) + t * d_lambda) - t * d_lambda)
 
         def proximal_step(residual: Array) -> Array:
             a, b = split(residual / weights, composite.size)
-            dy, force = regularized(
-                a + composite.G_adjoint(b / t), (1 - 1 / (system.penalty * t)) * b
-            )
-            return units.sigma * join(dy, force - b / t) / weights
+            share = 1 - 1 / (system.penalty * t)
+            dy, d_lambda = regularized(a + composite.G_adjoint(b / t), share * b)
+            return units.sigma * join(dy, d_lambda - b / t) / weights
 
-        def flat(rhs: Pair) -> Array:
+        def flat(rhs: KktVector) -> Array:
             return weights * join(rhs.columns, E(rhs.rows))
 
         return _Equations(flat, product, proximal_step, solution)
@@ -236,43 +201,40 @@ class _State(NamedTuple):
 
 
 def _iterate(
-    system: Sensitivity, equations: _Equations, rhs: Pair, goal: Goal, wanted: Array
-) -> Solved:
-    tuning, flat, no = system.tuning, equations.flat(rhs), jnp.array(False)
-    zero, size = jnp.zeros_like(flat), peak(flat)
-    of_rows = peak(split(flat, system.composite.size)[1])
+    system: Sensitivity, equations: _Equations, rhs: KktVector, goal: Goal, wanted: Array
+) -> Tangents:
+    constants, flat, no = system.constants, equations.flat(rhs), jnp.array(False)
+    zero, size = jnp.zeros_like(flat), inf_norm(flat)
+    of_rows = inf_norm(split(flat, system.composite.size)[1])
     # Inexact solves would mislead the Krylov method, which then only watches for a drift.
-    no_space = Subspace.empty(1 if system.solver.is_iterative else _MEMORY, flat)
+    no_space = Subspace.empty(1 if system.solver.is_iterative else tuning.memory, flat)
 
     def is_met(solution: Array, residual: Array, steps: Array) -> Array:
-        columns, rows = zip(
-            *(split(x, system.composite.size) for x in (residual, solution)), strict=True
-        )
-        (dual, dy), (primal, force) = peaks(*columns), peaks(*rows)
-        allowed = goal.residual + _ROUNDINGS * epsilon(flat.dtype) * jnp.maximum(dy, force)
-        allowed *= jnp.where(steps >= _STEPS_BEFORE_LENIENCE, tuning.lenience, 1)
-        allowed = jnp.minimum(allowed, jnp.maximum(goal.residual, tuning.most_error * size))
+        left, found = (split(x, system.composite.size) for x in (residual, solution))
+        (dual, dy), (primal, d_lambda) = map(inf_norms, left, found)
+        allowed = goal.residual + tuning.roundings * epsilon(flat.dtype) * jnp.maximum(dy, d_lambda)
+        allowed *= jnp.where(steps >= tuning.steps_before_lenience, constants.lenience, 1)
+        allowed = jnp.minimum(allowed, jnp.maximum(goal.residual, constants.most_error * size))
         return (dual <= allowed) & (primal <= allowed + goal.rounding_of_rows * (dy + of_rows))
 
     def is_near(solution: Array, move: Array, residual: Array, steps: Array) -> Array:
         """If the error falls as 1 / k, it is about k times the last move."""
         moved, length = totals(*(head(x, system.composite.size) ** 2 for x in (move, solution)))
         left, given = totals(residual**2, flat**2)
-        small = left <= (_ROUGH_RESIDUAL * goal.error) ** 2 * given
-        return (
-            (steps >= _STEPS_BEFORE_LENIENCE) & small & (steps**2 * moved <= goal.error**2 * length)
-        )
+        small = left <= (tuning.rough_residual * goal.error) ** 2 * given
+        late = steps >= tuning.steps_before_lenience
+        return late & small & (steps**2 * moved <= goal.error**2 * length)
 
     def advance(old: _State) -> _State:
         plain = equations.proximal_step(old.residual)
 
         def accelerated(state: tuple[Subspace, Array, Array]) -> tuple[Subspace, Array, Array]:
-            space, null = state[0].extended(old.move, old.plain - plain, tuning.null)
+            space, null = state[0].extended(old.move, old.plain - plain, constants.null)
             space = select(system.direct & ~null, space, no_space)
             return space, space.step(plain), null
 
-        length, last = peaks(plain, old.plain)
-        slow = going(old) & (last > 0) & (length > _SLOW * last)
+        length, last = inf_norms(plain, old.plain)
+        slow = going(old) & (last > 0) & (length > tuning.slow * last)
         space, move, drifts = only_if(slow, accelerated, (old.space, plain, no))
         # After a drift, start afresh on the part of the right-hand side that could be met.
         rhs = jnp.where(drifts, old.rhs - old.residual, old.rhs)
@@ -282,13 +244,12 @@ def _iterate(
         met = is_met(solution, residual, steps)
         if system.solver.may_iterate:
             met |= is_near(solution, move, residual, steps)
-        return _State(
-            solution, rhs, residual, plain, move, space, steps, met, old.least_squares | drifts
-        )
+        least_squares = old.least_squares | drifts
+        return _State(solution, rhs, residual, plain, move, space, steps, met, least_squares)
 
     def going(state: _State) -> Array:
-        return wanted & ~state.converged & (state.steps < tuning.most_steps)
+        return wanted & ~state.converged & (state.steps < constants.most_steps)
 
     first = _State(zero, flat, flat, zero, zero, no_space, jnp.int32(0), size <= goal.residual, no)
     last = jax.lax.while_loop(going, advance, first)
-    return Solved(equations.solution(last.solution), last.converged, last.least_squares)
+    return Tangents(equations.solution(last.solution), last.converged, last.least_squares)

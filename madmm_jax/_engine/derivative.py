@@ -15,42 +15,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._admm.penalty import Penalty
-from .._derivative.face import Face, Sighting
+from .._admm.sigma import AdaptiveSigma
+from .._derivative import tuning
+from .._derivative.face import Face, Linearization
 from .._derivative.kkt import Estimate
 from .._derivative.rules import differentiate
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._model.settings import Settings
-from .._tools.arrays import by_precision, full_precision
+from .._tools.arrays import full_precision
 from .._tools.batch import in_every_member, with_members_of
 from .._tools.tree import select
 from .._tools.vectors import join
 from .._verdict.progress import Progress
 from .._verdict.status import has_point, is_differentiable, is_solved, running_if
 from . import loop, pool
-from .handover import STEPS_BEFORE_CG
-from .loop import Course, Outcome
-
-_MOST_ROUNDS = 5
-_TOLERANCE_FALL = 1e-2  # in each
-_LEAST_TOLERANCE = (1e-12, 1e-6)  # in float64 and float32
-_STEPS_WITH_FACTORS = 1000  # of a round: enough for several Newton finishes
-_MOST_GROWTH = 10  # of the multipliers, after the first round
-_BETTER = 0.03  # of a contradiction: a smaller error shows that it was only the face's
-
-# Without a factorization. docs/differentiation.md says what these leave of the error.
-_MORE_STEPS = 0.6  # of all so far, in each round
-_MORE_STEPS_WITH_CG = 0.2  # ten of its steps count as one, but may take as long as three
-_LEAST_STEPS = 50
-_STEPS_BEFORE_A_FINISH = 20
-_PROGRESS = 0.7  # the KKT residual must fall to this share, or a still Jacobian shows nothing
-_SETTLED = 1e-2  # the Jacobian's change in a round
-_SETTLED_IF_DEAR = 0.3  # that of total variation keeps changing by 0.1 to 0.2, to little effect
-_DEAR = 5e6  # steps times variables: about a quarter of a second
+from .loop import LoopState, Outcome
+from .tuning import steps_before_cg
 
 
-class Answer(NamedTuple):
+class Differentiable(NamedTuple):
     outcome: Outcome
     point: Point
     objective: Array
@@ -59,26 +43,28 @@ class Answer(NamedTuple):
 
 
 @jax.custom_jvp
-def solve(model: Model, setup: Setup, course: Course) -> Answer:
+def solve(model: Model, setup: Setup, carry: LoopState) -> Differentiable:
     """Run the loop. The point and its objective are functions of the model."""
-    outcome = pool.run(setup, with_members_of(setup, course))
+    outcome = pool.run(setup, with_members_of(setup, carry))
     point = outcome.progress.point
     no_face = with_members_of(outcome, jnp.array(False))  # JAX needs it batched as the rule's is
-    return Answer(outcome, point, model.users_objective(point.w, point.slope), no_face)
+    return Differentiable(
+        outcome, point, model.users_objective(point.w, point.subgradient), no_face
+    )
 
 
 @full_precision
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    model, (setup, course) = primals[0], jax.lax.stop_gradient(primals[1:])
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Differentiable, Differentiable]:
+    model, (setup, carry) = primals[0], jax.lax.stop_gradient(primals[1:])
     if setup.settings.smoothing is None:
-        outcome, face = _solve_to_a_face(setup, course)
+        outcome, face = _solve_to_a_face(setup, carry)
     else:
-        outcome = pool.run(setup, with_members_of(setup, course))
+        outcome = pool.run(setup, with_members_of(setup, carry))
         usable = is_differentiable(setup, outcome.progress.status)
-        face = Sighting.of(setup, outcome.progress.point, usable).central_face()
+        face = Linearization.of(setup, outcome.progress.point, usable).central_face()
     point = select(face.known, face.point, outcome.progress.point)
     values, changes = differentiate(model, tangents[0], setup, face, point)
-    answer = Answer(outcome, *values, face.usable & ~face.known)
+    answer = Differentiable(outcome, *values, face.usable & ~face.known)
     zeros = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), answer)
     return answer, zeros._replace(point=changes[0], objective=changes[1])
 
@@ -88,7 +74,7 @@ solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 class _Round(NamedTuple):
     number: Array
-    course: Course
+    carry: LoopState
     """To run next."""
     first: Outcome
     """That of the user's own solve."""
@@ -96,90 +82,98 @@ class _Round(NamedTuple):
 
 
 def _more_steps(taken: Array) -> Array:
-    share = jnp.where(taken < STEPS_BEFORE_CG, _MORE_STEPS, _MORE_STEPS_WITH_CG)
-    return jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), _LEAST_STEPS)
+    share = jnp.where(taken < steps_before_cg, tuning.more_steps, tuning.more_steps_with_cg)
+    return jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), tuning.least_steps)
 
 
 def _settings(setup: Setup, old: _Round, direct: Array) -> Settings:
-    settings, taken = setup.settings, old.course.progress.steps
-    least = jnp.minimum(settings.tol, by_precision(setup.model.dtype, *_LEAST_TOLERANCE))
-    tol = jnp.maximum(settings.tol * _TOLERANCE_FALL ** old.number.astype(least.dtype), least)
-    steps = jnp.where(direct, _STEPS_WITH_FACTORS, taken + _more_steps(taken))
+    settings, taken = setup.settings, old.carry.progress.steps
+    least = jnp.minimum(settings.tol, tuning.least_tolerance(setup.model.dtype))
+    tol = jnp.maximum(settings.tol * tuning.tolerance_fall ** old.number.astype(least.dtype), least)
+    steps = jnp.where(direct, tuning.steps_with_factors, taken + _more_steps(taken))
     return select(old.number > 0, settings._replace(tol=tol, max_iter=steps), settings)
 
 
-def _resumed(course: Course, last: Outcome, direct: Array, early: Array, wanted: Array) -> Course:
+def _resumed(
+    carry: LoopState, last: Outcome, direct: Array, early: Array, wanted: Array
+) -> LoopState:
     """With factors it starts afresh, for a prompt finish. Without, its steps count on.
 
     An `early` round then takes only ADMM steps: Newton-CG steps could cost several solves.
     """
-    point, state = last.progress.point, course.admm
+    point, state = last.progress.point, carry.admm
     status = running_if(wanted)
     steps = jnp.where(direct, 0, last.progress.steps_taken)
-    pause = steps + jnp.where(early, _more_steps(steps), _STEPS_BEFORE_A_FINISH)
+    pause = steps + jnp.where(early, _more_steps(steps), tuning.steps_before_a_finish)
     state = state.resumed_at(join(point.w, point.x))._replace(
         progress=state.progress._replace(point=point, status=status, steps=steps),
-        pace=select(direct, state.pace, state.pace.until(pause)),
-        penalty=Penalty.first(last.sigma),
+        pause_rule=select(direct, state.pause_rule, state.pause_rule.until(pause)),
+        penalty=AdaptiveSigma.first(last.sigma),
     )
-    return course._replace(admm=state, phase=jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE))
+    return carry._replace(admm=state, phase=jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE))
 
 
-def _has_settled(sighting: Sighting, old: _Round, face: Face, progress: Progress) -> Array:
+def _has_settled(
+    linearization: Linearization, old: _Round, face: Face, progress: Progress
+) -> Array:
     """Whether a face that no Newton step has proved can be trusted."""
     solved, residuals = is_solved(progress.status), progress.residuals
-    before, now = (sighting.error(at) for at in (old.face.at, face.at))
-    advanced = solved | residuals.at_rounding | (now <= _PROGRESS * before)
+    before, now = (linearization.error(at) for at in (old.face.at, face.at))
+    advanced = solved | residuals.at_rounding | (now <= tuning.progress * before)
     # Where steps are cheap, or gain digits fast, it pays to wait for a face that is quite still.
     work = progress.steps_taken.astype(residuals.distance.dtype) * len(progress.point.w)
-    dear = (~solved & (work > _DEAR)) | (old.number == _MOST_ROUNDS - 1)
-    change = sighting.jacobian_change(old.face.at, face.at)
-    return (old.number > 0) & advanced & (change <= jnp.where(dear, _SETTLED_IF_DEAR, _SETTLED))
+    dear = (~solved & (work > tuning.dear)) | (old.number == tuning.most_rounds - 1)
+    change = linearization.jacobian_change(old.face.at, face.at)
+    allowed = jnp.where(dear, tuning.settled_if_dear, tuning.settled)
+    return (old.number > 0) & advanced & (change <= allowed)
 
 
 def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> tuple[Face, Array]:
     """The best face after a round, and whether another round may improve it."""
     again, solved = old.number > 0, is_solved(progress.status)
-    resumed = again & (old.course.phase != loop.DONE)
+    resumed = again & (old.carry.phase != loop.DONE)
     fresh = ~again | (resumed & has_point(progress.status))
-    sighting = Sighting.of(setup, progress.point, usable)
-    face, system = sighting.face(fresh, setup.settings.tol, ~again & solved), sighting.system
+    linearization = Linearization.of(setup, progress.point, usable)
+    face, system = (
+        linearization.face(fresh, setup.settings.tol, ~again & solved),
+        linearization.system,
+    )
     if system.solver.may_iterate:
-        settled = ~system.direct & _has_settled(sighting, old, face, progress)
+        settled = ~system.direct & _has_settled(linearization, old, face, progress)
         face = face._replace(known=face.known | settled)
     if setup.model.widened:
         # Rows that are meant to be dependent can be made to agree, but only by huge multipliers.
         earlier = Estimate.of(system.composite, old.first.progress.point)
         before, now = (at.sizes(face.units).columns for at in (earlier, face.at))
-        face = face.refused_if(again & (now > _MOST_GROWTH * before))
+        face = face.refused_if(again & (now > tuning.most_growth * before))
     # If no better point can be had, the data contradict each other by less than the tolerance.
-    better = fresh & (progress.residuals.backward < _BETTER * old.face.contradiction)
+    better = fresh & (progress.residuals.backward < tuning.better * old.face.contradiction)
     contradicted = resumed & ~solved & ~better & jnp.isfinite(old.face.contradiction)
     stays = ~fresh | (contradicted & ~face.known)
     face = select(stays, old.face._replace(known=old.face.known | contradicted), face)
     return face, fresh & face.usable & ~face.known
 
 
-def _solve_to_a_face(setup: Setup, course: Course) -> tuple[Outcome, Face]:
+def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
     """The solve is inside the loop of rounds, so that it is compiled once."""
-    start = Sighting.of(setup, course.progress.point, jnp.array(True))
+    start = Linearization.of(setup, carry.progress.point, jnp.array(True))
     direct = start.system.direct
 
     def advance(old: _Round) -> _Round:
-        outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.course)
+        outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.carry)
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
         face, hopeful = _next_face(
             setup, old, progress, is_differentiable(setup, first.progress.status)
         )
         steps = jnp.where(old.number < 2, first.progress.steps_taken, progress.steps_taken)
-        onward = _resumed(course, outcome, direct, steps < STEPS_BEFORE_CG, hopeful)
+        onward = _resumed(carry, outcome, direct, steps < steps_before_cg, hopeful)
         return _Round(old.number + 1, onward, first, face)
 
     def going(state: _Round) -> Array:
-        finished = in_every_member(state.course.phase == loop.DONE)
-        return (state.number == 0) | (~finished & (state.number < _MOST_ROUNDS))
+        finished = in_every_member(state.carry.phase == loop.DONE)
+        return (state.number == 0) | (~finished & (state.number < tuning.most_rounds))
 
     blank = jax.tree.map(jnp.zeros_like, start.unknown_face())
-    first = with_members_of(setup, (course, Outcome.of(course), blank))
+    first = with_members_of(setup, (carry, Outcome.of(carry), blank))
     last = jax.lax.while_loop(going, advance, _Round(jnp.int32(0), *first))
     return last.first, last.face

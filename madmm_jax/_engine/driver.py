@@ -13,14 +13,14 @@ from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from . import derivative, loop, pool
 from .job import Task, begin, ready, report
-from .loop import Course, Geometry, Outcome
+from .loop import Geometry, LoopState, Outcome
 
 
 @full_precision
 def solve(task: Task) -> tuple[Tree, Fault]:
     """The whole solve, as one pure function with derivatives."""
-    model, setup, course, fault = begin(task.job())
-    outcome, point, objective, no_face = derivative.solve(model, setup, course)
+    model, setup, carry, fault = begin(task.job())
+    outcome, point, objective, no_face = derivative.solve(model, setup, carry)
     return task.result(report(setup, outcome, point, objective), fault._replace(no_face=no_face))
 
 
@@ -29,7 +29,7 @@ class _Paused(NamedTuple):
 
     result: Tree
     fault: Fault
-    course: Course
+    carry: LoopState
     geometry: Geometry | None
     """None if it has not changed."""
 
@@ -38,27 +38,29 @@ class _Phase(Tree):
     number: int = static()
 
 
-def _paused(task: Task, setup: Setup, course: Course, fault: Fault) -> _Paused:
-    outcome = Outcome.of(course)
+def _paused(task: Task, setup: Setup, carry: LoopState, fault: Fault) -> _Paused:
+    outcome = Outcome.of(carry)
     point = outcome.progress.point
-    solution = report(setup, outcome, point, setup.model.users_objective(point.w, point.slope))
-    return _Paused(*task.result(solution, fault), course, Geometry.of(setup))
+    solution = report(
+        setup, outcome, point, setup.model.users_objective(point.w, point.subgradient)
+    )
+    return _Paused(*task.result(solution, fault), carry, Geometry.of(setup))
 
 
 @full_precision
 def _first_phase(task: Task) -> _Paused:
-    _, setup, course, fault = begin(task.job())
-    return _paused(task, *loop.advance(loop.ADMM, pool.alone(setup), course), fault)
+    _, setup, carry, fault = begin(task.job())
+    return _paused(task, *loop.advance(loop.ADMM, pool.alone(setup), carry), fault)
 
 
 @full_precision
-def _later_phase(task: Task, phase: _Phase, geometry: Geometry, course: Course) -> _Paused:
+def _later_phase(task: Task, phase: _Phase, geometry: Geometry, carry: LoopState) -> _Paused:
     job = task.job()
     model = jax.tree.map(jax.numpy.asarray, ready(job.model)[0])
     settings = jax.tree.map(jax.numpy.asarray, in_precision(job.settings, model.dtype))
     setup = Setup(model, geometry.plan, settings, geometry.units)
     no_fault = Fault(jax.numpy.int32(0), ())
-    paused = _paused(task, *loop.advance(phase.number, setup, course), no_fault)
+    paused = _paused(task, *loop.advance(phase.number, setup, carry), no_fault)
     return paused if phase.number == loop.REPLAN else paused._replace(geometry=None)
 
 
@@ -75,8 +77,8 @@ def run(task: Task) -> tuple[Tree, Fault]:
     """`solve`, compiled. Outside a trace, a phase is compiled when a solve first reaches it."""
     if not task.in_phases or not is_eager():
         return _compiled_solve(task)
-    result, fault, course, geometry = _compiled_first_phase(task)
-    while (phase := int(on_host(course.phase))) != loop.DONE:
-        result, _, course, changed = _compiled_later_phase(task, _Phase(phase), geometry, course)
+    result, fault, carry, geometry = _compiled_first_phase(task)
+    while (phase := int(on_host(carry.phase))) != loop.DONE:
+        result, _, carry, changed = _compiled_later_phase(task, _Phase(phase), geometry, carry)
         geometry = changed or geometry
     return result, fault

@@ -20,7 +20,7 @@ from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from .._verdict.status import final_status
 from . import loop
-from .loop import Course, Outcome
+from .loop import LoopState, Outcome
 from .start import Warm
 
 
@@ -113,15 +113,15 @@ def plan_of(prepared: Prepared | None, model: Model, plain: bool) -> Plan | None
     return prepared._plan
 
 
-class Begun(NamedTuple):
+class Initialized(NamedTuple):
     model: Model
     """Derivatives flow through this, and not through the rest."""
     setup: Setup
-    course: Course
+    carry: LoopState
     fault: Fault
 
 
-def begin(job: Job, more_checks: Sequence[Check] = ()) -> Begun:
+def begin(job: Job, more_checks: Sequence[Check] = ()) -> Initialized:
     model, checks = ready(job.model)
     fixed, warm = jax.lax.stop_gradient((model, job.warm))
     given = jax.lax.stop_gradient((job.settings, job.proximal, job.plan))
@@ -131,7 +131,7 @@ def begin(job: Job, more_checks: Sequence[Check] = ()) -> Begun:
         checks += more
     fault = Fault.first([*settings.checks(), *more_checks, *checks])
     setup = Setup(fixed, plan, settings, Units.of(fixed, plan.scaling))
-    return Begun(model, setup, loop.start(setup, warm, fault.code == 0), fault)
+    return Initialized(model, setup, loop.start(setup, warm, fault.code == 0), fault)
 
 
 def report(setup: Setup, outcome: Outcome, point: Point, objective: Array) -> Solution:
@@ -158,5 +158,5 @@ def report(setup: Setup, outcome: Outcome, point: Point, objective: Array) -> So
         sigma=sigma,
         history=records.history,
         ergodic=ergodic,
-        _slope=point.slope,
+        _slope=point.subgradient,
     )

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._admm.guard import Guard
-from .._admm.penalty import Penalty
 from .._admm.rounds import run_rounds
-from .._admm.state import State
+from .._admm.sigma import AdaptiveSigma
+from .._admm.state import AdmmState
 from .._geometry.plan import Plan
 from .._geometry.setup import Setup, Units
 from .._newton.finish import attempt, finishes
@@ -29,20 +29,17 @@ from .._verdict.progress import Progress
 from .._verdict.residuals import Residuals
 from .._verdict.status import RUNNING, Best, is_undecided
 from .._verdict.unbounded import Ray
-from . import handover
+from . import handover, tuning
 from .start import Warm, first_state
 
 DONE, ADMM, REPLAN, REVIEW, FINISH = range(-1, 4)
 """The phases. `FINISH + k` is that of the Newton method number k."""
 
-_MOST_PLANS = 8  # after the last one, the convergence theorem applies
-_LEAST_STRETCH = 20  # ADMM steps between two pauses
 
-
-class Course(NamedTuple):
+class LoopState(NamedTuple):
     """All that changes during a solve, but for a new plan."""
 
-    admm: State
+    admm: AdmmState
     phase: Array
     pauses: Array
     tried: Array
@@ -56,7 +53,7 @@ class Course(NamedTuple):
     def progress(self) -> Progress:
         return self.admm.progress
 
-    def with_progress(self, progress: Progress) -> "Course":
+    def with_progress(self, progress: Progress) -> "LoopState":
         return self._replace(admm=self.admm._replace(progress=progress))
 
 
@@ -79,27 +76,27 @@ class Outcome(NamedTuple):
     sigma: Array
 
     @staticmethod
-    def of(course: Course) -> "Outcome":
+    def of(carry: LoopState) -> "Outcome":
         """A solve that ends with no verdict returns the best point that it has seen."""
-        progress, best = course.progress, course.best
+        progress, best = carry.progress, carry.best
         if best is not None:
             nearer = best.residuals.distance < progress.residuals.distance
             earlier = is_undecided(progress.status) & nearer
             point, residuals = select(earlier, best[:2], (progress.point, progress.residuals))
             progress = progress._replace(point=point, residuals=residuals)
-        return Outcome(progress, course.admm.penalty.sigma)
+        return Outcome(progress, carry.admm.penalty.sigma)
 
 
-def start(setup: Setup, warm: Warm | None, valid: Array) -> Course:
+def start(setup: Setup, warm: Warm | None, valid: Array) -> LoopState:
     methods = finishes(setup)
     # Methods with one kind of solver share a pattern too, so one answer serves them.
     by_solver = {type(finish.solver): finish for finish in reversed(methods)}
     answers = {kind: finish.is_direct(setup.model) for kind, finish in by_solver.items()}
     direct = jnp.array([answers[type(finish.solver)] for finish in methods], bool)
-    pace = handover.first_pace(setup, methods, direct, warm is not None)
-    state = first_state(setup, warm, valid, pace)
+    pause_rule = handover.first_pause_rule(setup, methods, direct, warm is not None)
+    state = first_state(setup, warm, valid, pause_rule)
     point, residuals = state.progress.point, state.progress.residuals
-    return Course(
+    return LoopState(
         admm=state,
         phase=jnp.where(state.progress.status == RUNNING, jnp.int32(ADMM), DONE),
         pauses=jnp.int32(0),
@@ -110,51 +107,53 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> Course:
     )
 
 
-def _routed(setup: Setup, course: Course, after: int) -> Course:
+def _routed(setup: Setup, carry: LoopState, after: int) -> LoopState:
     """Set the phase that follows `after`."""
-    progress, methods = course.progress, finishes(setup)
+    progress, methods = carry.progress, finishes(setup)
     running, measured = progress.running(setup), jnp.isfinite(progress.residuals.distance)
     phase = jnp.int32(REVIEW)
     for k in reversed(range(max(after - FINISH + 1, 0), len(methods))):
-        due = handover.may_start(setup, methods[k], course.direct[k], progress.steps)
-        its_turn = ~course.tried | (k == len(methods) - 1)
+        due = handover.may_start(setup, methods[k], carry.direct[k], progress.steps)
+        its_turn = ~carry.tried | (k == len(methods) - 1)
         phase = jnp.where(running & measured & due & its_turn, FINISH + k, phase)
-    if after == ADMM and setup.plan.follows:
-        phase = jnp.where(running & measured & (course.pauses < _MOST_PLANS), REPLAN, phase)
+    if after == ADMM and setup.plan.replans:
+        phase = jnp.where(running & measured & (carry.pauses < tuning.most_plans), REPLAN, phase)
     unsettled = (progress.status == RUNNING) & (setup.settings.tol > 0)
     if any(not finish.solver.may_iterate for finish in methods):  # no last look for a certificate
         unsettled &= running
-    if course.ray is not None:
-        unsettled |= course.ray.must_review(progress.status)
-    return course._replace(phase=jnp.where(unsettled, phase, DONE))
+    if carry.ray is not None:
+        unsettled |= carry.ray.must_review(progress.status)
+    return carry._replace(phase=jnp.where(unsettled, phase, DONE))
 
 
-def _replanned(setup: Setup, course: Course) -> tuple[Setup, Course]:
+def _replanned(setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
     """Measure the curvature again at the current point, and start ADMM afresh from there."""
-    state, point = course.admm, course.progress.point
+    state, point = carry.admm, carry.progress.point
     setup = setup.planned_at(point.w)
     sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
-    state = state._replace(penalty=Penalty.first(sigma), guard=state.guard and Guard.first(sigma))
-    return setup, course._replace(admm=state.resumed_at(join(point.w, point.x)))
+    state = state._replace(
+        penalty=AdaptiveSigma.first(sigma), guard=state.guard and Guard.first(sigma)
+    )
+    return setup, carry._replace(admm=state.resumed_at(join(point.w, point.x)))
 
 
-def _finished(setup: Setup, course: Course, k: int) -> Course:
-    methods, sigma = finishes(setup), course.admm.penalty.sigma
-    progress = attempt(methods[k], setup, course.progress, sigma, course.direct[k])
-    return course.with_progress(progress)._replace(tried=course.tried | (k == len(methods) - 1))
+def _finished(setup: Setup, carry: LoopState, k: int) -> LoopState:
+    methods, sigma = finishes(setup), carry.admm.penalty.sigma
+    progress = attempt(methods[k], setup, carry.progress, sigma, carry.direct[k])
+    return carry.with_progress(progress)._replace(tried=carry.tried | (k == len(methods) - 1))
 
 
-def _with_certificate(setup: Setup, course: Course) -> Course:
+def _with_certificate(setup: Setup, carry: LoopState) -> LoopState:
     """Look for one in ADMM's last move, unless Newton steps have offered far better ones."""
     if any(not finish.solver.may_iterate for finish in finishes(setup)):
-        return course
-    progress, point = course.progress, course.progress.point
-    certificate = judge(setup, point, point.w, *split(course.admm.move, setup.model.w.size))
-    stuck = course.tried | (progress.steps_left(setup) <= 0) | (not finishes(setup))
-    return course.with_progress(progress.with_certificate(setup, certificate, stuck))
+        return carry
+    progress, point = carry.progress, carry.progress.point
+    certificate = judge(setup, point, point.w, *split(carry.admm.move, setup.model.w.size))
+    stuck = carry.tried | (progress.steps_left(setup) <= 0) | (not finishes(setup))
+    return carry.with_progress(progress.with_certificate(setup, certificate, stuck))
 
 
-def _restarted(setup: Setup, state: State) -> State:
+def _restarted(setup: Setup, state: AdmmState) -> AdmmState:
     """From the start, for the search of a feasible point."""
     point = setup.cold_point()
     sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
@@ -162,17 +161,15 @@ def _restarted(setup: Setup, state: State) -> State:
     return state.resumed_at(join(point.w, point.x))
 
 
-def _reviewed(setup: Setup, course: Course) -> Course:
+def _reviewed(setup: Setup, carry: LoopState) -> LoopState:
     """End a pause: with a verdict, or with ADMM ready to go on from the best point."""
-    course = _with_certificate(setup, course)
-    if course.best is None:  # a plain solve pauses only at its end
-        return course._replace(phase=jnp.int32(DONE))
-    state, progress, ray, tried = course.admm, course.progress, course.ray, course.tried
+    carry = _with_certificate(setup, carry)
+    if carry.best is None:  # a plain solve pauses only at its end
+        return carry._replace(phase=jnp.int32(DONE))
+    state, progress, ray, tried = carry.admm, carry.progress, carry.ray, carry.tried
     point, residuals, steps = progress.point, progress.residuals, progress.steps
-    best = course.best.after(point, residuals)
-    status = best.status(
-        progress.status, jnp.any(course.direct), None if ray is None else ray.found
-    )
+    best = carry.best.after(point, residuals)
+    status = best.status(progress.status, jnp.any(carry.direct), None if ray is None else ray.found)
     progress, measured = progress._replace(status=status), jnp.isfinite(residuals.distance)
     state = state.resumed_at(jnp.where(measured, join(point.w, point.x), state.accepted))
     if ray is not None:
@@ -182,51 +179,51 @@ def _reviewed(setup: Setup, course: Course) -> Course:
             residuals=select(ray.found, Residuals.unknown(point.w), best.residuals)
         )
         tried &= ray.found == had_ray
-    stretch = jnp.maximum(jnp.where(residuals.at_rounding, steps // 2, steps), _LEAST_STRETCH)
-    state = state._replace(progress=progress, pace=state.pace.until(steps + stretch))
+    stretch = jnp.maximum(jnp.where(residuals.at_rounding, steps // 2, steps), tuning.least_stretch)
+    state = state._replace(progress=progress, pause_rule=state.pause_rule.until(steps + stretch))
     phase = jnp.where(progress.running(setup), jnp.int32(ADMM), DONE)
-    return Course(state, phase, course.pauses + 1, tried, course.direct, best, ray)
+    return LoopState(state, phase, carry.pauses + 1, tried, carry.direct, best, ray)
 
 
 @full_precision
-def advance(phase: int, setup: Setup, course: Course) -> tuple[Setup, Course]:
+def advance(phase: int, setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
     """Go through one phase."""
-    problem = setup if course.ray is None else course.ray.problem(setup)
+    problem = setup if carry.ray is None else carry.ray.problem(setup)
     if phase == REVIEW:
-        return setup, _reviewed(problem, course)
+        return setup, _reviewed(problem, carry)
     if phase == ADMM:
-        course = course._replace(admm=run_rounds(problem, course.admm))
+        carry = carry._replace(admm=run_rounds(problem, carry.admm))
     elif phase == REPLAN:
-        setup, course = _replanned(setup, course)
+        setup, carry = _replanned(setup, carry)
     else:
-        course = _finished(problem, course, phase - FINISH)
-    return setup, _routed(setup, course, phase)
+        carry = _finished(problem, carry, phase - FINISH)
+    return setup, _routed(setup, carry, phase)
 
 
 class _Carried(NamedTuple):
-    course: Course
+    carry: LoopState
     geometry: Geometry | None
     """None if it never changes."""
 
 
 @jax.jit
-def run(setup: Setup, course: Course) -> Outcome:
+def run(setup: Setup, carry: LoopState) -> Outcome:
     """Go through the phases until one of them ends the solve."""
-    pauses = [REPLAN] if setup.plan.follows else []
+    pauses = [REPLAN] if setup.plan.replans else []
     pauses += [FINISH + k for k in range(len(finishes(setup)))] + [REVIEW]
 
     def through(phase: int, old: _Carried) -> _Carried:
         now = setup if old.geometry is None else old.geometry.put_in(setup)
-        now, course = advance(phase, now, old.course)
-        return _Carried(course, old.geometry and Geometry.of(now))
+        now, carry = advance(phase, now, old.carry)
+        return _Carried(carry, old.geometry and Geometry.of(now))
 
     def stage(carried: _Carried) -> _Carried:
         carried = through(ADMM, carried)
         for phase in pauses:
-            its_turn = carried.course.phase == phase
+            its_turn = carried.carry.phase == phase
             carried = only_if(its_turn, functools.partial(through, phase), carried)
         return carried
 
-    first = _Carried(course, Geometry.of(setup) if setup.plan.follows else None)
-    last = jax.lax.while_loop(lambda carried: carried.course.phase != DONE, stage, first)
-    return Outcome.of(last.course)
+    first = _Carried(carry, Geometry.of(setup) if setup.plan.replans else None)
+    last = jax.lax.while_loop(lambda carried: carried.carry.phase != DONE, stage, first)
+    return Outcome.of(last.carry)

@@ -18,7 +18,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from .._admm.rounds import in_admm, run_round
-from .._admm.state import State
+from .._admm.state import AdmmState
 from .._geometry.setup import Setup
 from .._tools.arrays import full_precision
 from .._tools.batch import axes, map_in_groups, spread, take, unbatched_on_cpu
@@ -26,34 +26,27 @@ from .._tools.platform import by_platform
 from .._tools.tree import select
 from .._verdict.status import RUNNING, is_solved
 from ..operators._products import in_one_piece
-from . import loop
-from .loop import Course, Outcome
-
-_POOL_WIDTH = 32  # members; wider products are no faster, and their state leaves the cache
-_FEWEST_POOLED = 3  # members for which a product of that width still beats separate ones
-_SMALL_ORDER = 32  # variables, up to which launching a kernel costs more than its arithmetic
-_GROUP_NUMBERS = 100_000  # that the members of a group may hold in their matrices
-_OWN_VECTORS = 20  # a member that holds more than so many vectors, and
-_OWN_NUMBERS = 2_000  # so many numbers besides, has matrices of its own
+from . import loop, tuning
+from .loop import LoopState, Outcome
 
 
 class _Batch(NamedTuple):
     setup: Setup
     marks: Setup
     """For each leaf of the setup, whether it has an axis of members."""
-    courses: Course
+    carries: LoopState
 
     @property
     def size(self) -> int:
-        return len(self.courses.phase)
+        return len(self.carries.phase)
 
     @property
     def has_own_metrics(self) -> bool:
         return any(jax.tree.leaves(self.marks.plan.metrics))
 
     def members(self, index: Array) -> "_Batch":
-        courses = jax.tree.map(lambda leaf: leaf[index], self.courses)
-        return _Batch(take(self.setup, self.marks, index), self.marks, courses)
+        carries = jax.tree.map(lambda leaf: leaf[index], self.carries)
+        return _Batch(take(self.setup, self.marks, index), self.marks, carries)
 
 
 def alone(setup: Setup) -> Setup:
@@ -61,24 +54,24 @@ def alone(setup: Setup) -> Setup:
 
 
 @custom_vmap
-def _run(setup: Setup, course: Course) -> Outcome:
-    return loop.run(alone(setup), course)
+def _run(setup: Setup, carry: LoopState) -> Outcome:
+    return loop.run(alone(setup), carry)
 
 
 @_run.def_vmap
-def _run_members(size: int, batched: list[Any], setup: Setup, course: Course) -> Any:
-    marks, courses = batched[0], spread(course, batched[1], size)
+def _run_members(size: int, batched: list[Any], setup: Setup, carry: LoopState) -> Any:
+    marks, carries = batched[0], spread(carry, batched[1], size)
 
-    def on_cpu(setup: Setup, courses: Course) -> Outcome:
+    def on_cpu(setup: Setup, carries: LoopState) -> Outcome:
         # A further `vmap` around this one runs a batch for each of its own members.
         in_turn = unbatched_on_cpu(lambda both: _on_cpu(_Batch(both[0], marks, both[1])))
-        return in_turn((setup, courses))
+        return in_turn((setup, carries))
 
-    def elsewhere(setup: Setup, courses: Course) -> Outcome:
-        batch = _Batch(setup, marks, courses)
+    def elsewhere(setup: Setup, carries: LoopState) -> Outcome:
+        batch = _Batch(setup, marks, carries)
         return _race(batch) if setup.settings.options.race else _together(batch)
 
-    outcome = by_platform(on_cpu, elsewhere, setup, courses)
+    outcome = by_platform(on_cpu, elsewhere, setup, carries)
     return outcome, jax.tree.map(lambda _: True, outcome)
 
 
@@ -89,22 +82,22 @@ def _on_cpu(batch: _Batch) -> Outcome:
     model, options = batch.setup.model, batch.setup.settings.options
     if options.race:
         return _race(batch)
-    if model.kept.size <= _SMALL_ORDER and (options.lean or batch.has_own_metrics):
+    if model.kept.size <= tuning.small_member and (options.interior_first or batch.has_own_metrics):
         each = model.kept.size * (model.kept.size + model.rows)
-        return _in_groups(batch, max(_GROUP_NUMBERS // each, 1))
-    if batch.size >= _FEWEST_POOLED and _pooling_pays(batch):
-        return _one_by_one(_pooled(batch, min(batch.size, _POOL_WIDTH), _FEWEST_POOLED))
+        return _in_groups(batch, max(tuning.group_numbers // each, 1))
+    if batch.size >= tuning.fewest_pooled and _pooling_pays(batch):
+        return _one_by_one(_pooled(batch, min(batch.size, tuning.pool_width), tuning.fewest_pooled))
     return _one_by_one(batch)
 
 
-def _run_member(batch: _Batch, setup: Setup, course: Course) -> Outcome:
-    shared_plan = not batch.has_own_metrics and not setup.settings.options.lean
-    return loop.run(setup if shared_plan else alone(setup), course)
+def _run_member(batch: _Batch, setup: Setup, carry: LoopState) -> Outcome:
+    shared_plan = not batch.has_own_metrics and not setup.settings.options.interior_first
+    return loop.run(setup if shared_plan else alone(setup), carry)
 
 
 def _together(batch: _Batch) -> Outcome:
     run_all = jax.vmap(functools.partial(_run_member, batch), (axes(batch.marks), 0))
-    return run_all(batch.setup, batch.courses)
+    return run_all(batch.setup, batch.carries)
 
 
 def _in_groups(batch: _Batch, most: int) -> Outcome:
@@ -117,7 +110,7 @@ def _race(batch: _Batch) -> Outcome:
     return _one_by_one(_pooled(batch, batch.size, 1))
 
 
-def _race_is_won(setup: Setup, states: State) -> Array:
+def _race_is_won(setup: Setup, states: AdmmState) -> Array:
     return jnp.any(is_solved(states.progress.status)) & setup.settings.options.race
 
 
@@ -126,19 +119,19 @@ def _pooling_pays(batch: _Batch) -> bool:
     setup = batch.setup
     leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(batch.marks), strict=True)
     own = sum(leaf.size // batch.size for leaf, has_members in leaves if has_members)
-    vectors = _OWN_VECTORS * (setup.model.w.size + setup.model.rows)
-    return not setup.plan.solves_systems and own <= _OWN_NUMBERS + vectors
+    vectors = tuning.own_vectors * (setup.model.w.size + setup.model.rows)
+    return not setup.plan.solves_systems and own <= tuning.own_numbers + vectors
 
 
 def _one_by_one(batch: _Batch) -> Outcome:
-    states = batch.courses.admm
+    states = batch.carries.admm
     undecided = (states.progress.status == RUNNING) & ~_race_is_won(batch.setup, states)
     order = jnp.argsort(~undecided)
 
     def complete(position: Array, outcomes: Outcome) -> Outcome:
         index = order[position]
         member = batch.members(index)
-        outcome = _run_member(batch, member.setup, member.courses)
+        outcome = _run_member(batch, member.setup, member.carries)
         return jax.tree.map(lambda all, one: all.at[index].set(one), outcomes, outcome)
 
     so_far = Outcome(states.progress, states.penalty.sigma)
@@ -147,25 +140,25 @@ def _one_by_one(batch: _Batch) -> Outcome:
 
 def _with_whole_matrices(batch: _Batch) -> _Batch:
     """A single solve stores a large quadratic by blocks. Products with many vectors want one."""
-    setup, marks, courses = batch
+    setup, marks, carries = batch
     if any(jax.tree.leaves(marks.model.phi)):
         return batch
     phi = in_one_piece(setup.model.phi, setup.model.dtype)
     shared = jax.tree.map(lambda _: False, phi)
     setup = setup._replace(model=setup.model._replace(phi=phi))
-    return _Batch(setup, marks._replace(model=marks.model._replace(phi=shared)), courses)
+    return _Batch(setup, marks._replace(model=marks.model._replace(phi=shared)), carries)
 
 
 @full_precision
 def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
     """Run ADMM on `width` members at a time, while at least `fewest` have steps to take."""
-    setup, marks, courses = _with_whole_matrices(batch)
+    setup, marks, carries = _with_whole_matrices(batch)
     in_axes = axes(marks), 0
 
-    def busy(setup: Setup, states: State) -> Array:
+    def busy(setup: Setup, states: AdmmState) -> Array:
         return jax.vmap(in_admm, in_axes)(setup, states) & ~_race_is_won(setup, states)
 
-    def shift(states: State) -> State:
+    def shift(states: AdmmState) -> AdmmState:
         chosen = jnp.argsort(~busy(setup, states))[:width]
         members = take(setup, marks, chosen)
         # Refill once a quarter has left; with nobody waiting, only the last few matter.
@@ -181,12 +174,12 @@ def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
         )
 
     states = jax.lax.while_loop(
-        lambda states: jnp.sum(busy(setup, states)) >= fewest, shift, courses.admm
+        lambda states: jnp.sum(busy(setup, states)) >= fewest, shift, carries.admm
     )
-    return batch._replace(courses=courses._replace(admm=states))
+    return batch._replace(carries=carries._replace(admm=states))
 
 
-def _round_if_busy(setup: Setup, state: State) -> State:
+def _round_if_busy(setup: Setup, state: AdmmState) -> AdmmState:
     new, busy = run_round(setup, state), in_admm(setup, state)
     if state.memory is not None and new.memory is not None:
         # An idle member never reads its tables again before it refills them: spare the copy.

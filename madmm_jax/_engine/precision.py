@@ -15,13 +15,13 @@ from .._tools.jax_internals import is_eager
 from .._tools.platform import with_variant
 from .._tools.tree import nodes_of
 from .._tracing.closure import Closure
+from . import tuning
 
 T = TypeVar("T")
 Arguments = TypeVar("Arguments")
 
 DOUBLE = np.dtype(np.float64)
 _WITHOUT_DOUBLE = frozenset(["tpu"])
-_LARGE_ON_A_GPU = 100_000  # variables; from here, slow float64 costs more than kernel launches
 
 
 def may_widen(precision: str, size: int = 0) -> bool:
@@ -29,7 +29,7 @@ def may_widen(precision: str, size: int = 0) -> bool:
     if precision not in ("auto", "native"):
         raise ValueError(f'precision must be "auto" or "native", not {precision!r}')
     backend = jax.default_backend()
-    affordable = backend == "cpu" or (backend == "gpu" and size < _LARGE_ON_A_GPU)
+    affordable = backend == "cpu" or (backend == "gpu" and size < tuning.large_on_a_gpu)
     return precision == "auto" and affordable
 
 

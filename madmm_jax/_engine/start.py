@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from .._admm.anderson import Memory
 from .._admm.guard import Guard
-from .._admm.pace import Pace
-from .._admm.penalty import Penalty
-from .._admm.rhythm import Rhythm
-from .._admm.state import State
+from .._admm.pause_rule import PauseRule
+from .._admm.schedule import Schedule
+from .._admm.sigma import AdaptiveSigma
+from .._admm.state import AdmmState
 from .._geometry.setup import Point, Setup
 from .._tools.space import ravel
 from .._tools.tree import all_finite, select
@@ -28,7 +28,7 @@ class Warm(NamedTuple):
 
     w: ArrayTree
     x: ArrayTree | None = None
-    slope: Array | None = None
+    subgradient: Array | None = None
     """A subgradient of p + q at w. By default, the one that would make the point stationary."""
     sigma: ArrayLike = 0.0
     """Zero if it is not known."""
@@ -42,8 +42,10 @@ def _warm_point(setup: Setup, warm: Warm) -> tuple[Point, Array]:
     w = model.completed(ravel(warm.w).astype(model.dtype))
     x = jnp.zeros(model.rows, model.dtype) if warm.x is None else ravel(warm.x).astype(model.dtype)
     gradient = model.phi.gradient(w)
-    slope = -gradient - model.w.operator.rmv(x) if warm.slope is None else warm.slope
-    point = Point(w, x, slope.astype(model.dtype))
+    subgradient = (
+        -gradient - model.w.operator.rmv(x) if warm.subgradient is None else warm.subgradient
+    )
+    point = Point(w, x, subgradient.astype(model.dtype))
     finite = all_finite(
         point, jnp.asarray(warm.sigma, w.dtype), gradient if model.is_sampled else None
     )
@@ -53,12 +55,12 @@ def _warm_point(setup: Setup, warm: Warm) -> tuple[Point, Array]:
 def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
     """Make the slope a subgradient at w. That changes nothing unless p or q has changed."""
     model, weight = setup.model, sigma / setup.plan.scaling.columns**2
-    z = point.w + point.slope / weight
+    z = point.w + point.subgradient / weight
     w = model.w.prox(z, 1 / weight)
     return setup.point(w, point.x, weight * (z - w))
 
 
-def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> State:
+def first_state(setup: Setup, warm: Warm | None, valid: Array, pause_rule: PauseRule) -> AdmmState:
     model, settings, options = setup.model, setup.settings, setup.settings.options
     w = model.first_point()
     if not options.plain and any(given is not None for given in model.start):
@@ -67,7 +69,7 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> St
     sigma = jnp.where(settings.sigma_given | options.plain, settings.sigma, setup.natural_sigma)
 
     status = first_status(setup, w, valid)
-    ahead = join(point.w, point.x)
+    iterate = join(point.w, point.x)
     if warm is not None:
         given, usable = _warm_point(setup, warm)
         old_sigma = jnp.asarray(warm.sigma, model.dtype)
@@ -78,20 +80,20 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pace: Pace) -> St
     if warm is not None:
         if setup.plan.guarded:
             usable &= all_finite(model.phi.gradient(point.w))
-        ahead = jnp.where(usable, join(point.w, point.x), ahead)
+        iterate = jnp.where(usable, join(point.w, point.x), iterate)
 
     zero = jnp.int32(0)
     records = Records.empty(setup, point)
-    accelerated = not options.plain and not options.lean
-    return State(
+    accelerated = not options.plain and not options.interior_first
+    return AdmmState(
         progress=Progress(point, Residuals.unknown(sigma), status, zero, zero, records),
-        ahead=ahead,
-        move=jnp.zeros_like(ahead),
-        penalty=Penalty.first(sigma),
+        iterate=iterate,
+        move=jnp.zeros_like(iterate),
+        penalty=AdaptiveSigma.first(sigma),
         guard=Guard.first(sigma) if setup.plan.guarded else None,
-        memory=Memory.empty(Rhythm.of(setup).groups, ahead) if accelerated else None,
-        rhythm=Rhythm.of(setup),
-        pace=pace,
+        memory=Memory.empty(Schedule.of(setup).groups, iterate) if accelerated else None,
+        schedule=Schedule.of(setup),
+        pause_rule=pause_rule,
         extra=options.method.extra(point.w) if options.method else None,
         check_first=None if warm is None else jnp.array(True),
     )

@@ -15,13 +15,14 @@ from .._linear.sparse import has_pattern
 from .._linear.system import System
 from .._model.model import Block
 from .._tools import lapack
-from .._tools.arrays import by_precision, epsilon, positive_or, ratio
+from .._tools.arrays import epsilon, positive_or, ratio
 from .._tools.faults import Check
-from .._tools.reductions import mean, peak
+from .._tools.reductions import inf_norm, mean
 from .._tools.vectors import cut
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..operators._matrices import Diagonal
+from . import tuning
 from .metrics import (
     DenseMetric,
     DiagonalMetric,
@@ -36,9 +37,9 @@ from .spectrum import dominating_multiple
 class Pieces(NamedTuple):
     """What a metric must dominate: a diagonal block each of Q, H and the weighted AᵀA."""
 
-    fixed: Operator
-    loose: Operator
-    penal: Operator
+    Q: Operator
+    H: Operator
+    AtA: Operator
 
     def window(self, rows: range, columns: range) -> "Pieces":
         return Pieces(*(operator.window(rows, columns) for operator in self))
@@ -69,19 +70,10 @@ def _bound(block: Block, operator: Operator, dtype: DTypeLike) -> Array:
 
 
 def _diagonal(block: Block, pieces: Pieces, unit: Array) -> Metric:
-    fixed, loose, penal = (_bound(block, operator, unit.dtype) for operator in pieces)
-    # A variable that nothing else weighs gets a long step, but not one that rounding swamps.
-    floor = jnp.where(
-        fixed + loose + penal > 0,
-        _floor(unit.dtype) * unit,
-        by_precision(unit.dtype, 1e-4, 1e-2) * unit,
-    )
-    more = 1 + _floor(unit.dtype)
-    return DiagonalMetric(more * fixed, more * loose, more * penal + floor)
-
-
-def _floor(dtype: DTypeLike) -> float:
-    return by_precision(dtype, 1e-9, 1e-5)
+    Q, H, AtA = (_bound(block, operator, unit.dtype) for operator in pieces)
+    share, unweighted = tuning.definite(unit.dtype), tuning.unweighted(unit.dtype)
+    floor, more = jnp.where(Q + H + AtA > 0, share * unit, unweighted * unit), 1 + share
+    return DiagonalMetric(more * Q, more * H, more * AtA + floor)
 
 
 def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
@@ -90,12 +82,12 @@ def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
         return None
     if all(operator.is_diagonal for operator in pieces):
         return _diagonal(block, pieces, unit)
-    curvature = add(pieces.fixed, pieces.loose)
-    total = add(curvature, pieces.penal)
+    curvature = add(pieces.Q, pieces.H)
+    total = add(curvature, pieces.AtA)
     solver = solver_for(System.without_rows(total, np.dtype(unit.dtype)))
 
     # An FFT serves if all is periodic, or if the constraint is and no dense factor is affordable.
-    grid = total.grid or (None if solver.is_dense else pieces.penal.grid)
+    grid = total.grid or (None if solver.is_dense else pieces.AtA.grid)
     if grid:
         if curvature.grid not in (grid, ()):
             bound = dominating_multiple(curvature, jnp.ones_like(unit))[0]
@@ -113,17 +105,14 @@ def _definite(
     """Add a little of their diagonals to the two operators, in the form that `shaped` gives."""
     dtype, size = unit.dtype, len(unit)
     own_diagonal = curvature.diagonal(dtype)
-    own_floor = shaped(_floor(dtype) * jnp.abs(own_diagonal))
-    if not isinstance(curvature, Zero):
+    own_floor = shaped(tuning.definite(dtype) * jnp.abs(own_diagonal))
+    if not isinstance(curvature, ZeroMap):
         curvature = add(curvature, Diagonal.of(own_floor, size))
-    penal_diagonal = pieces.penal.diagonal(dtype)
-    penal_floor = shaped(_floor(dtype) * (penal_diagonal + unit))
-    return ExactMetric(
-        curvature,
-        add(pieces.penal, Diagonal.of(penal_floor, size)),
-        (own_diagonal + own_floor, penal_diagonal + penal_floor),
-        has_spread=not isinstance(pieces.loose, Zero),
-    )
+    AtA_diagonal = pieces.AtA.diagonal(dtype)
+    AtA_floor = shaped(tuning.definite(dtype) * (AtA_diagonal + unit))
+    AtA = add(pieces.AtA, Diagonal.of(AtA_floor, size))
+    diagonals = own_diagonal + own_floor, AtA_diagonal + AtA_floor
+    return ExactMetric(curvature, AtA, diagonals, not isinstance(pieces.H, ZeroMap))
 
 
 def given_metric(
@@ -131,7 +120,7 @@ def given_metric(
 ) -> tuple[Metric, list[Check]]:
     """The metric for a user's S or T, at one σ."""
     dtype, zero = sigma.dtype, jnp.zeros(block.size, sigma.dtype)
-    total = add(pieces.fixed, pieces.loose, pieces.penal * sigma, proximal)
+    total = add(pieces.Q, pieces.H, pieces.AtA * sigma, proximal)
     formula = "Q11 + D1 + σAᵀA + S" if name == "S" else "Q22 + D2 + σBᵀB + T"
     definite = f"{name} must be finite and make {formula} positive definite"
     if total.is_diagonal:
@@ -141,11 +130,11 @@ def given_metric(
         matrix = total.dense(dtype)
         diagonal = jnp.diagonal(matrix)
         if block.is_smooth:
-            exact = ExactMetric(total, Zero(total.shape), (diagonal, zero), has_spread=False)
+            exact = ExactMetric(total, ZeroMap(total.shape), (diagonal, zero), has_H=False)
             return DenseMetric.of(exact), [(definite, jnp.isfinite(lapack.cholesky(matrix)))]
         stray = matrix - jnp.diag(diagonal)
     tied = block.tie(diagonal, jnp.max)
-    simple = ratio(peak(stray) + peak(tied - diagonal), positive_or(peak(diagonal), 1))
+    simple = ratio(inf_norm(stray) + inf_norm(tied - diagonal), positive_or(inf_norm(diagonal), 1))
     return DiagonalMetric(tied, zero, zero), [
         (definite, (diagonal > 0) & jnp.isfinite(diagonal)),
         (

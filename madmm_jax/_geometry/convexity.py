@@ -4,33 +4,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from .._tools import lapack
-from .._tools.arrays import by_precision, epsilon
+from .._tools.arrays import epsilon
 from .._tools.batch import only_if
-from .._tools.reductions import every, peak
+from .._tools.reductions import every, inf_norm
 from ..operators._algebra import Placed, add, summands
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..smooth._base import Term
+from . import tuning
 from .spectrum import extremes
-
-_FACTOR_LIMIT = 2_500  # order; above it the test is by Lanczos, and can miss a slight defect
-_SPARSE_LIMIT = 1_000  # the same, for a sparse matrix
-_LANCZOS_STEPS = 60
-
-
-def slack(dtype: DTypeLike) -> float:
-    """Negative curvature up to this share of the diagonal is taken for rounding in the data."""
-    return by_precision(dtype, 3e-5, 1e-3)
 
 
 def is_convex(phi: Term, w: Array, rounded_to: np.dtype) -> Array:
-    """False only if the terms that could be concave are not made up for by other quadratics."""
-    if all(isinstance(matrix, Zero) for matrix in phi.unproven(w)) or "sampled" in phi.origins:
+    """False only if the sum of the quadratic terms is indefinite."""
+    if all(isinstance(matrix, ZeroMap) for matrix in phi.unproven(w)) or "sampled" in phi.origins:
         return jnp.array(True)
-    lower = phi.bounds(w, len(w)).lower
-    matrix = lower if "given" not in phi.origins else add(*phi.unproven(w))
+    Q = phi.bounds(w, len(w)).Q
+    matrix = Q if "given" not in phi.origins else add(*phi.unproven(w))
     return _is_semidefinite(matrix, w.dtype, rounded_to)
 
 
@@ -38,15 +29,16 @@ def _is_semidefinite(matrix: Operator, dtype: np.dtype, rounded_to: np.dtype) ->
     spans = {term.rows if isinstance(term, Placed) else None for term in summands(matrix)}
     if len(spans) == 1 and (span := spans.pop()) is not None:
         matrix = matrix.window(span, span)
-    size, diagonal, share = matrix.shape[0], matrix.diagonal(dtype), slack(rounded_to)
-    rounding = 1e3 * epsilon(rounded_to) * peak(diagonal) + jnp.finfo(dtype).tiny ** 0.5
+    diagonal, share = matrix.diagonal(dtype), tuning.concave_rounding(rounded_to)
+    rounding = tuning.diagonal_roundings * epsilon(rounded_to) * inf_norm(diagonal)
+    rounding += jnp.finfo(dtype).tiny ** 0.5
     if matrix.is_diagonal:
         return every(diagonal >= -rounding)
-    gauge = jnp.abs(diagonal) + rounding / share
-    stored = matrix.stored
-    if stored is not None and size <= (_FACTOR_LIMIT if stored >= size**2 / 4 else _SPARSE_LIMIT):
-        return _has_cholesky(matrix, gauge, share)
-    least, _ = extremes(matrix, gauge, steps=_LANCZOS_STEPS)
+    scale = jnp.abs(diagonal) + rounding / share
+    most = tuning.most_factored if matrix.is_full else tuning.most_factored_sparse
+    if matrix.stored is not None and len(diagonal) <= most:
+        return _has_cholesky(matrix, scale, share)
+    least, _ = extremes(matrix, scale, steps=tuning.convexity_steps)
     return (least >= -share) & every(diagonal >= -rounding)
 
 
@@ -60,7 +52,7 @@ def _has_cholesky(matrix: Operator, diagonal: Array, share: float) -> Array:
         small = len(scale) <= lapack.SMALL_ORDER
         return jnp.isfinite((lapack.inverse_root if small else lapack.cholesky)(shifted)[-1, -1])
 
-    if len(scale) < 400 or own == jnp.float32:
+    if len(scale) < tuning.single_first or own == jnp.float32:
         return factors(share, own)
     # Single precision takes half the time, and nearly always suffices to say yes.
     quick = factors(share / 2, np.dtype(np.float32))

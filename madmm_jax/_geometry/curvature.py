@@ -6,7 +6,7 @@ from chex import ArrayTree
 from jax import Array
 
 from .._model.model import Block
-from .._tools.arrays import ratio
+from .._tools.arrays import finite_or, ratio
 from .._tools.space import Space, ravel
 from .._tools.vectors import cut, join
 from ..prox._base import Prox, as_one_array
@@ -31,8 +31,7 @@ def _is_curved(entry: Prox) -> bool:
 def prox_curvature(block: Block, w: Array) -> Array:
     """About the diagonal of the Hessian of p + q at w; zero for the other kinds of function."""
     pieces = [_of(part.function, part.space.unravel(cut(w, at))) for part, at in block.pieces]
-    values = join(*pieces)
-    return jnp.where(jnp.isfinite(values), values, 0)
+    return finite_or(join(*pieces), 0)
 
 
 def _of(entry: Prox, z: ArrayTree) -> Array:

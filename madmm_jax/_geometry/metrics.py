@@ -1,11 +1,10 @@
 """Metrics M that can be inverted against a block's function.
 
 Choosing M is choosing the paper's proximal term: `S = M - Q11 - D1 - σAᵀA`, and T likewise.
-`at(sigma, loosen)` gives the block's solver, where `loosen` multiplies D.
+`at(sigma, h_scale)` gives the block's solver, where `h_scale` multiplies D.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +16,13 @@ from .._linear.system import System
 from .._model.model import Block
 from .._tools import lapack
 from .._tools.arrays import epsilon, ratio
-from .._tools.reductions import peak, totals
+from .._tools.reductions import inf_norm, totals
 from .._tools.tree import Tree, static
 from .._tools.vectors import cut, pad
 from ..operators._algebra import add
-from ..operators._base import Operator, SelfAdjoint, Zero
+from ..operators._base import Operator, SelfAdjoint, ZeroMap
 from ..operators._matrices import Dense, Diagonal
-from . import convexity
+from . import tuning
 
 BlockSolver = Callable[[Array, Array], tuple[Array, Array]]
 """From u and g to `argmin p + <g, · - u> + ½|· - u|²_M`, and the subgradient of p there."""
@@ -31,13 +30,13 @@ Inverse = Callable[[Array], Array]
 
 
 class Metric(Tree):
-    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
+    def at(self, block: Block, sigma: Array, h_scale: Array) -> BlockSolver:
         raise NotImplementedError
 
-    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
+    def operator(self, block: Block, sigma: Array, h_scale: Array) -> Operator:
         raise NotImplementedError
 
-    def diagonal(self, sigma: Array, loosen: Array) -> Array:
+    def diagonal(self, sigma: Array, h_scale: Array) -> Array:
         """The diagonal of M, or an estimate."""
         raise NotImplementedError
 
@@ -49,18 +48,18 @@ class Metric(Tree):
 class DiagonalMetric(Metric):
     """Bounds on Q11, D1 and AᵀA, kept apart so that σ can change at no cost."""
 
-    fixed: Array
-    loose: Array
-    penal: Array
+    Q: Array
+    H: Array
+    AtA: Array
 
-    def diagonal(self, sigma: Array, loosen: Array) -> Array:
-        return self.fixed + loosen * self.loose + sigma * self.penal
+    def diagonal(self, sigma: Array, h_scale: Array) -> Array:
+        return self.Q + h_scale * self.H + sigma * self.AtA
 
-    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
-        return Diagonal.of(self.diagonal(sigma, loosen), block.size)
+    def operator(self, block: Block, sigma: Array, h_scale: Array) -> Operator:
+        return Diagonal.of(self.diagonal(sigma, h_scale), block.size)
 
-    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
-        weight = self.diagonal(sigma, loosen)
+    def at(self, block: Block, sigma: Array, h_scale: Array) -> BlockSolver:
+        weight = self.diagonal(sigma, h_scale)
         weight = block.tie(weight, jnp.max)
         step = 1 / weight
 
@@ -73,36 +72,33 @@ class DiagonalMetric(Metric):
 
 
 class ExactMetric(Metric):
-    """`own + σ penal` for a block with no prox. Subclasses know how to invert it."""
+    """`own + σ AtA` for a block with no prox. Subclasses know how to invert it."""
 
     own: Operator
-    penal: Operator
+    AtA: Operator
     diagonals: tuple[Array, Array]
-    has_spread: bool = static()
+    has_H: bool = static()
 
     @property
     def depends_on_balance(self) -> bool:
         """Whether a new σ does more than rescale it."""
-        return not isinstance(self.own, Zero) and not isinstance(self.penal, Zero)
+        return not isinstance(self.own, ZeroMap) and not isinstance(self.AtA, ZeroMap)
 
-    def _factor(self, loosen: Array) -> Any:
-        return loosen if self.has_spread else 1.0
+    def _factor(self, h_scale: Array) -> Array | float:
+        return h_scale if self.has_H else 1.0
 
-    def diagonal(self, sigma: Array, loosen: Array) -> Array:
-        return self._factor(loosen) * self.diagonals[0] + sigma * self.diagonals[1]
+    def diagonal(self, sigma: Array, h_scale: Array) -> Array:
+        return self._factor(h_scale) * self.diagonals[0] + sigma * self.diagonals[1]
 
-    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
-        return self._matrix(sigma, loosen)
+    def operator(self, block: Block, sigma: Array, h_scale: Array) -> Operator:
+        return add(self.own * self._factor(h_scale), self.AtA * sigma)
 
-    def _matrix(self, sigma: Array, loosen: Array) -> Operator:
-        return add(self.own * self._factor(loosen), self.penal * sigma)
-
-    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
-        inverse = self._inverse(block, sigma, loosen)
+    def at(self, block: Block, sigma: Array, h_scale: Array) -> BlockSolver:
+        inverse = self._inverse(block, sigma, h_scale)
         return lambda u, g: (u - inverse(g), jnp.zeros_like(u))
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
-        matrix = self.operator(block, sigma, loosen)
+    def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
+        matrix = self.operator(block, sigma, h_scale)
         system = System.without_rows(jax.lax.stop_gradient(matrix), np.dtype(sigma.dtype))
         solve = solver_for(system).factor(system)
         return lambda g: jax.lax.custom_linear_solve(
@@ -115,8 +111,8 @@ class DiagonalizedMetric(ExactMetric):
 
     spectra: tuple[Array, Array]
 
-    def _gains(self, sigma: Array, loosen: Array) -> Array:
-        return 1 / (self._factor(loosen) * self.spectra[0] + sigma * self.spectra[1])
+    def _gains(self, sigma: Array, h_scale: Array) -> Array:
+        return 1 / (self._factor(h_scale) * self.spectra[0] + sigma * self.spectra[1])
 
 
 class DenseMetric(DiagonalizedMetric):
@@ -125,30 +121,28 @@ class DenseMetric(DiagonalizedMetric):
     @staticmethod
     def of(metric: ExactMetric) -> "DenseMetric":
         dtype = metric.diagonals[0].dtype
-        own, penal = metric.own.dense(dtype), metric.penal.dense(dtype)
+        own, AtA = metric.own.dense(dtype), metric.AtA.dense(dtype)
         balance = ratio(*totals(*metric.diagonals))
         balance = jnp.where(balance > 0, balance, 1)
-        basis = _inverse_root(own + balance * penal, metric.diagonals[0])
-        share = jnp.full(len(own), 1.0 if isinstance(metric.own, Zero) else 0.0, dtype)
+        basis = _inverse_root(own + balance * AtA, metric.diagonals[0])
+        share = jnp.full(len(own), 1.0 if isinstance(metric.own, ZeroMap) else 0.0, dtype)
         if metric.depends_on_balance:
-            share, turn = lapack.eigh(jnp.inner(basis @ (balance * penal), basis))
+            share, turn = lapack.eigh(jnp.inner(basis @ (balance * AtA), basis))
             basis, share = jnp.tensordot(turn, basis, (0, 0)), jnp.clip(share, 0, 1)
-        spectra = (
-            1 - share + epsilon(dtype) * jnp.sign(peak(metric.diagonals[0])),
-            share / balance,
-        )
+        rounding = epsilon(dtype) * jnp.sign(inf_norm(metric.diagonals[0]))
+        spectra = 1 - share + rounding, share / balance
         return DenseMetric(**vars(metric), spectra=spectra, basis=basis)
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
-        gains = self._gains(sigma, loosen)
+    def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
+        gains = self._gains(sigma, h_scale)
         return lambda g: (gains * (self.basis @ g)) @ self.basis
 
     def for_one_solve(self) -> Metric:
         """The compiler then drops the eigendecomposition, which nothing reads."""
         if not self.depends_on_balance:
             return self
-        own, penal = (Dense(part.dense(self.basis.dtype)) for part in (self.own, self.penal))
-        return CholeskyMetric(own, penal, self.diagonals, self.has_spread)
+        own, AtA = (Dense(part.dense(self.basis.dtype)) for part in (self.own, self.AtA))
+        return CholeskyMetric(own, AtA, self.diagonals, self.has_H)
 
 
 class CholeskyMetric(ExactMetric):
@@ -156,21 +150,21 @@ class CholeskyMetric(ExactMetric):
 
     root: Array | None = None
 
-    def factored(self, sigma: Array, loosen: Array) -> "CholeskyMetric":
-        matrix = self._matrix(sigma, loosen).dense(sigma.dtype)
+    def factored(self, sigma: Array, h_scale: Array) -> "CholeskyMetric":
+        matrix = add(self.own * self._factor(h_scale), self.AtA * sigma).dense(sigma.dtype)
         return self._replace(root=_inverse_root(matrix, self.diagonals[0]))
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
+    def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
         root = self.root
         assert root is not None
         return lambda g: (root @ g) @ root
 
 
 def _inverse_root(matrix: Array, own_diagonal: Array) -> Array:
-    """R with `RᵀR = matrix⁻¹`, shifted if need be by the concavity that passes for rounding."""
+    """R with `RᵀR = matrix⁻¹`, shifted if need be by what the test of convexity lets pass."""
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = state[0] * 2 * convexity.slack(np.float32) * jnp.abs(own_diagonal)
+        shift = state[0] * 2 * tuning.concave_rounding.single * jnp.abs(own_diagonal)
         return state[0] + 1, lapack.inverse_root(matrix + jnp.diag(shift))
 
     def failed(state: tuple[Array, Array]) -> Array:
@@ -186,14 +180,14 @@ class FourierMetric(DiagonalizedMetric):
     @staticmethod
     def of(metric: ExactMetric, grid: tuple[int, ...]) -> "FourierMetric":
         impulse = jnp.zeros_like(metric.diagonals[0]).at[0].set(1)
-        own, penal = (
+        own, AtA = (
             jnp.abs(jnp.fft.rfftn(operator.mv(impulse).reshape(grid)).real)
-            for operator in (metric.own, metric.penal)
+            for operator in (metric.own, metric.AtA)
         )
-        return FourierMetric(**vars(metric), spectra=(own, penal), grid=grid)
+        return FourierMetric(**vars(metric), spectra=(own, AtA), grid=grid)
 
-    def _inverse(self, block: Block, sigma: Array, loosen: Array) -> Inverse:
-        gains = self._gains(sigma, loosen)
+    def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
+        gains = self._gains(sigma, h_scale)
 
         def inverse(g: Array) -> Array:
             spectrum = jnp.fft.rfftn(g.reshape(self.grid))
@@ -212,39 +206,38 @@ class GaussSeidelMetric(Metric):
     couplings: dict[tuple[int, int], tuple[Operator, Operator, Operator]]
     """For parts i < j, their blocks of Q, H and AᵀA."""
 
-    def diagonal(self, sigma: Array, loosen: Array) -> Array:
-        return jnp.concatenate([metric.diagonal(sigma, loosen) for metric in self.metrics])
+    def diagonal(self, sigma: Array, h_scale: Array) -> Array:
+        return jnp.concatenate([metric.diagonal(sigma, h_scale) for metric in self.metrics])
 
-    def _upper(self, sigma: Array, loosen: Array) -> dict[tuple[int, int], Operator]:
+    def _upper(self, sigma: Array, h_scale: Array) -> dict[tuple[int, int], Operator]:
         return {
-            pair: add(fixed, loose * loosen, penal * sigma)
-            for pair, (fixed, loose, penal) in self.couplings.items()
+            pair: add(Q, H * h_scale, AtA * sigma) for pair, (Q, H, AtA) in self.couplings.items()
         }
 
-    def at(self, block: Block, sigma: Array, loosen: Array) -> BlockSolver:
-        upper, count = self._upper(sigma, loosen), len(self.metrics)
+    def at(self, block: Block, sigma: Array, h_scale: Array) -> BlockSolver:
+        upper, count = self._upper(sigma, h_scale), len(self.metrics)
         solvers = [
-            metric.at(Block((part,)), sigma, loosen)
+            metric.at(Block((part,)), sigma, h_scale)
             for metric, part in zip(self.metrics, block.parts, strict=True)
         ]
 
         def solve(u: Array, g: Array) -> tuple[Array, Array]:
             old, gradients = ([cut(x, at) for _, at in block.pieces] for x in (u, g))
-            new, slopes = list(old), list(old)
+            new, subgradients = list(old), list(old)
             for i in reversed(range(count)):
                 for j in range(i + 1, count):
                     gradients[i] += upper[i, j].mv(new[j] - old[j])
-                new[i], slopes[i] = solvers[i](old[i], gradients[i])
+                new[i], subgradients[i] = solvers[i](old[i], gradients[i])
             for j in range(1, count):
                 for i in range(j):
                     gradients[j] += upper[i, j].rmv(new[i] - old[i])
                 new[j], _ = solvers[j](old[j], gradients[j])
-            return jnp.concatenate(new), jnp.concatenate(slopes)
+            return jnp.concatenate(new), jnp.concatenate(subgradients)
 
         return solve
 
-    def operator(self, block: Block, sigma: Array, loosen: Array) -> Operator:
-        return _Swept(self, block, sigma, loosen)
+    def operator(self, block: Block, sigma: Array, h_scale: Array) -> Operator:
+        return _Swept(self, block, sigma, h_scale)
 
 
 class _Swept(SelfAdjoint):
@@ -253,21 +246,20 @@ class _Swept(SelfAdjoint):
     metric: GaussSeidelMetric
     block: Block
     sigma: Array
-    loosen: Array
+    h_scale: Array
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.block.size, self.block.size
 
     def mv(self, x: Array) -> Array:
-        upper, pieces = self.metric._upper(self.sigma, self.loosen), self.block.pieces
+        upper, pieces = self.metric._upper(self.sigma, self.h_scale), self.block.pieces
         total = jnp.zeros_like(x)
         for j, ((part, at), metric) in enumerate(zip(pieces, self.metric.metrics, strict=True)):
-            arguments, own = (Block((part,)), self.sigma, self.loosen), cut(x, at)
+            arguments, own = (Block((part,)), self.sigma, self.h_scale), cut(x, at)
             below = sum((upper[i, j].rmv(cut(x, pieces[i][1])) for i in range(j)), 0 * own)
             total += pad(metric.operator(*arguments).mv(own) + below, at, len(x))
             for i in range(j):
-                total += pad(
-                    upper[i, j].mv(metric.at(*arguments)(own, -below)[0]), pieces[i][1], len(x)
-                )
+                solved = metric.at(*arguments)(own, -below)[0]
+                total += pad(upper[i, j].mv(solved), pieces[i][1], len(x))
         return total

@@ -42,14 +42,14 @@ class Plan(Tree):
     convex: Array
     guarded: bool = static()
     """Whether H is a guess, which the loop must check."""
-    follows: bool = static(default=False)
+    replans: bool = static(default=False)
     """Whether the curvature varies so much that the loop must plan again as it goes."""
     reused: bool = static(default=False)
     """Whether a user holds it for many solves."""
 
     def for_one_solve(self) -> "Plan":
         """The plan for a solve that shares it with no other. A guard changes metrics too often."""
-        if self.reused or self.guarded or self.follows:
+        if self.reused or self.guarded or self.replans:
             return self
         return self._replace(metrics=tuple(metric.for_one_solve() for metric in self.metrics))
 
@@ -63,9 +63,9 @@ class Plan(Tree):
         """Whether a step calls a sparse, low-rank or iterative linear solver."""
         return any(type(metric) is ExactMetric for metric in self.metrics)
 
-    def factored(self, sigma: Array, loosen: Array) -> "Plan":
+    def factored(self, sigma: Array, h_scale: Array) -> "Plan":
         metrics = (
-            metric.factored(sigma, loosen) if isinstance(metric, CholeskyMetric) else metric
+            metric.factored(sigma, h_scale) if isinstance(metric, CholeskyMetric) else metric
             for metric in self.metrics
         )
         return self._replace(metrics=tuple(metrics))
@@ -110,6 +110,6 @@ def make_plan(
         diagonals=diagonals,
         convex=convex,
         guarded=model.is_sampled and not given,
-        follows=(model.is_sampled or is_curved(model.w)) and not given and not plain,
+        replans=(model.is_sampled or is_curved(model.w)) and not given and not plain,
     )
     return plan, checks

@@ -9,18 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.model import Block, Model
-from .._tools.arrays import by_precision, positive_or, ratio
+from .._tools.arrays import positive_or, ratio
 from .._tools.batch import in_every_member
 from .._tools.reductions import mean, totals
 from .._tools.space import ravel
 from .._tools.tree import Tree
 from .._tools.vectors import cut, join, split
-from ..operators._base import Zero
+from ..operators._base import ZeroMap
+from . import tuning
 from .curvature import is_curved
-
-_PASSES = 4
-_WIDE = 1e3
-_EQUALITY_WEIGHT = 1e3
 
 
 class Scaling(Tree):
@@ -69,10 +66,10 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
 
     columns = jnp.ones(kept.size, dtype)
     if local:
-        reach, typical = by_precision(dtype, 1e30, 1e12), positive_or(typical_size(diagonal), 1)
+        reach, typical = tuning.local_range(dtype), positive_or(typical_size(diagonal), 1)
         relative = jnp.clip(positive_or(diagonal, typical) / typical, 1 / reach, reach)
         columns = 1 / kept.tie(relative, mean)
-    columns = jax.lax.fori_loop(0, _PASSES, improve, columns)
+    columns = jax.lax.fori_loop(0, tuning.passes, improve, columns)
     columns = columns / jnp.exp(mean(jnp.log(columns)))
     curvature = (typical_size if local else mean)(columns * diagonal)
     rows = row_factors(columns)
@@ -93,7 +90,7 @@ def _tied_lengths(block: Block, lengths: Array) -> Array:
     for part, at in block.pieces:
         tied = part.tie(cut(lengths, at), mean)
         if not part.function.separable:
-            tied = jnp.where(jnp.max(tied) > _WIDE * jnp.min(tied), tied, mean(tied))
+            tied = jnp.where(jnp.max(tied) > tuning.wide * jnp.min(tied), tied, mean(tied))
         pieces.append(tied)
     return join(*pieces)
 
@@ -105,21 +102,19 @@ def _rows_are_uniform(model: Model) -> bool:
 
 
 def _tie_rows(model: Model, values: Array) -> Array:
-    """Rows that are a part's own entries are tied as its prox needs, so its metric is exact."""
+    """Where a part's operator is diagonal, tie the rows as its prox ties its steps."""
     for part in model.w.parts:
-        if part.operator.is_diagonal and not isinstance(part.operator, Zero):
+        if part.operator.is_diagonal and not isinstance(part.operator, ZeroMap):
             values = part.tie(values, mean)
     return values
 
 
 def penalty_weights(model: Model, scaling: Scaling) -> Array:
-    """What multiplies σ in each row. An equality, whose slack cannot move, weighs more.
-
-    Not beside a prox, whose diagonal metric would have to dominate the heaviest row.
-    """
+    """What multiplies σ in each row. Equalities weigh more, but only if u has no prox: a diagonal
+    metric would have to dominate the heaviest row."""
     weights = scaling.rows**2
     if model.slack is None or not jnp.ndim(scaling.rows) or not model.u.is_smooth:
         return weights
     (slack,) = model.v.parts
     pinned = ravel(slack.function.pinned_in(slack.space.unravel(weights)))
-    return jnp.where(in_every_member(pinned), _EQUALITY_WEIGHT * weights, weights)
+    return jnp.where(in_every_member(pinned), tuning.equality_weight * weights, weights)

@@ -8,35 +8,34 @@ from jax import Array
 
 from .._model.model import Model
 from .._model.settings import Settings
-from .._tools.arrays import epsilon, positive_or, ratio
-from .._tools.reductions import peak, peaks
+from .._tools.arrays import epsilon, finite_or, positive_or, ratio
+from .._tools.reductions import inf_norm, inf_norms
 from .._tools.tree import Tree
 from ..operators._base import Operator
 from ..prox._cone_product import ConeProduct, Orthant
 from ..prox._custom import holds_functions
+from . import tuning
 from .bounds import local_diagonal
 from .curvature import prox_curvature
 from .plan import Plan, make_plan
 from .scaling import Scaling, equilibrate
 
-_LOOSE = 1e4  # times the other constants: a bound beyond this is taken for one that is not reached
-
 
 class Point(NamedTuple):
-    """A candidate solution. `slope` is a subgradient of p + q at w."""
+    """A candidate solution. `subgradient` is a subgradient of p + q at w."""
 
     w: Array
     x: Array
-    slope: Array
+    subgradient: Array
 
 
 class Units(NamedTuple):
-    """Typical sizes in the equilibrated problem. They scale with the objective, as 1 does not."""
+    """Typical sizes in the equilibrated problem. They serve where 1 would depend on the units."""
 
-    given: Array
+    data: Array
     """Of the right-hand side and the start; zero if both are."""
-    length: Array
-    force: Array
+    primal: Array
+    dual: Array
     linear: Array
     """The gradient of a quadratic phi at zero."""
 
@@ -48,29 +47,33 @@ class Units(NamedTuple):
     def of(model: Model, scaling: Scaling, local: bool = False) -> "Units":
         """At the model's start. If `local`, that is near a solution, where slopes are small."""
         columns, curvature, w = scaling.columns, scaling.curvature, model.first_point()
-        pull = jnp.maximum(jnp.abs(model.phi.gradient(w)), _prox_slopes(model, w + columns))
-        force, size = peaks(columns * jnp.where(jnp.isfinite(pull), pull, 0), w / columns)
+        gradient = jnp.maximum(
+            jnp.abs(model.phi.gradient(w)), _subgradient_sizes(model, w + columns)
+        )
+        dual, size = inf_norms(columns * finite_or(gradient, 0), w / columns)
         size = jnp.maximum(size, _constants_size(model, scaling.rows * model.c))
-        length = positive_or(jnp.maximum(size, ratio(force, curvature)), 1)
-        reach = length if local else jnp.minimum(length, 1)
-        force = positive_or(jnp.maximum(force, curvature * reach), 1)
+        primal = positive_or(jnp.maximum(size, ratio(dual, curvature)), 1)
+        reach = primal if local else jnp.minimum(primal, 1)
+        dual = positive_or(jnp.maximum(dual, curvature * reach), 1)
         zero = jnp.zeros_like(w)
         linear = model.phi.gradient(zero) if model.phi.is_quadratic else zero
         squares = model.w.operator.squared(model.dtype)
-        return Units(size, length, force, linear, squares, jnp.sqrt(squares.mv(zero + 1)))
+        return Units(size, primal, dual, linear, squares, jnp.sqrt(squares.mv(zero + 1)))
 
 
 def _constants_size(model: Model, constants: Array) -> Array:
     """The largest; but a bound such as `x <= 1e10` in a cone program says nothing of x's size."""
-    cone, largest = model.v.parts[0].function, peak(constants)
+    cone, largest = model.v.parts[0].function, inf_norm(constants)
     if not isinstance(cone, ConeProduct) or cone.rows_of(Orthant) is False:
         return largest
     met_at_zero = cone.rows_of(Orthant) & (constants > 0)
-    others, reciprocal = peaks(jnp.where(met_at_zero, 0, constants), ratio(1, jnp.abs(constants)))
-    return jnp.minimum(largest, _LOOSE * jnp.maximum(others, ratio(1, reciprocal)))
+    others, reciprocal = inf_norms(
+        jnp.where(met_at_zero, 0, constants), ratio(1, jnp.abs(constants))
+    )
+    return jnp.minimum(largest, tuning.loose_bound * jnp.maximum(others, ratio(1, reciprocal)))
 
 
-def _prox_slopes(model: Model, z: Array) -> Array:
+def _subgradient_sizes(model: Model, z: Array) -> Array:
     """The size of the subgradients of p and q near z, leaving out their domains' normals."""
     if all(part.function.is_set for part in model.w.parts) or not has_derivatives(model):
         return jnp.zeros_like(z)
@@ -95,7 +98,7 @@ def has_derivatives(model: Model) -> bool:
     return True
 
 
-class Constants(NamedTuple):
+class DenseConstants(NamedTuple):
     """Dense matrices that every Newton step would otherwise form again."""
 
     hessian: Operator
@@ -109,12 +112,17 @@ class Setup(Tree):
     plan: Plan
     settings: Settings
     units: Units
-    constants: Constants | None = None
+    constants: DenseConstants | None = None
 
     @property
     def natural_sigma(self) -> Array:
         """The penalty that matches the objective's curvature, or its slope if it has little."""
-        return positive_or(self.units.force / self.units.length, 1)
+        return positive_or(self.units.dual / self.units.primal, 1)
+
+    @property
+    def newton_sigma(self) -> Array:
+        """The natural σ falls far below phi's curvature if some variable is large."""
+        return jnp.maximum(self.natural_sigma, self.plan.scaling.curvature)
 
     def planned_at(self, w: Array) -> "Setup":
         """The same problem, with the bounds, the scaling and the metrics that fit the point w."""
@@ -131,17 +139,17 @@ class Setup(Tree):
         units = Units.of(model, scaling, local=True)
         return self._replace(plan=self.plan._replace(scaling=scaling), units=units)
 
-    def point(self, w: Array, x: Array, slope: Array) -> Point:
+    def point(self, w: Array, x: Array, subgradient: Array) -> Point:
         """The point to report. A plain solve keeps the paper's own multiplier."""
-        return Point(
-            w, x if self.settings.options.plain else self.model.multiplier(x, slope), slope
-        )
+        x = x if self.settings.options.plain else self.model.multiplier(x, subgradient)
+        return Point(w, x, subgradient)
 
     def cold_point(self, w: Array | None = None) -> Point:
         """With no multipliers; by default at the model's start."""
         w = self.model.first_point() if w is None else w
         return Point(w, jnp.zeros(self.model.rows, w.dtype), jnp.zeros_like(w))
 
-    def loosening(self, repair: Array) -> Array:
-        """The factor on H in the metrics: a long step needs S ⪰ ηD1 and T ⪰ ηD2."""
-        return repair * (1 + jnp.where(self.settings.tau > 1, self.plan.eta, 0))
+    def h_scale_at(self, inflation: Array | None = None) -> Array:
+        """The factor on H in the metrics, with the guard's. τ > 1 needs S ⪰ ηD1 and T ⪰ ηD2."""
+        inflation = jnp.ones((), self.model.dtype) if inflation is None else inflation
+        return inflation * (1 + jnp.where(self.settings.tau > 1, self.plan.eta, 0))

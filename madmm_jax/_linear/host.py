@@ -11,10 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from . import tuning
 from .fill import stays_sparse
-
-_PATTERNS_KEPT = 2  # the metric's and the Newton step's, where they differ
-_BREAKDOWN = 1e-3  # a relative residual that rounding does not explain
 
 
 class _Factorization:
@@ -60,7 +58,7 @@ class _Factorization:
         """`update` meets a zero pivot in silence, and leaves the factors half done."""
         above, below = self.upper @ x, self.lower @ x
         error = np.abs(above + below - self.upper.data[self.diagonal] * x - rhs).max()
-        if not error <= _BREAKDOWN * (np.abs(above).max() + np.abs(rhs).max()):
+        if not error <= tuning.breakdown * (np.abs(above).max() + np.abs(rhs).max()):
             raise RuntimeError("the factorization broke down")
 
 
@@ -74,7 +72,7 @@ def _lookup(pattern: np.ndarray, order: int) -> _Factorization:
     found = next((old for old in _cache if old.order == order and old.pattern == key), None)
     if found is None:
         found = _Factorization(pattern, order)
-        _cache[:] = [found, *_cache[: _PATTERNS_KEPT - 1]]
+        _cache[:] = [found, *_cache[: tuning.patterns_kept - 1]]
     return found
 
 

@@ -17,13 +17,12 @@ from .._tools.arrays import positive_or, ratio
 from .._tools.reductions import dot
 from .._tools.tree import static
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..operators._matrices import Diagonal
 from ..operators._products import Sandwich, gram_terms
+from . import tuning
 from .low_rank import LowRankSolver
 from .system import Answer, LinearSolver, Solve, System
-
-_THIN = 100  # rows of a Gram matrix that are worth keeping exactly
 
 
 class _State(NamedTuple):
@@ -39,10 +38,10 @@ def _preconditioner(system: System) -> Callable[[Array], Array]:
     """The inverse of the thin Gram matrices among the summands, plus the others' diagonal."""
 
     def is_thin(term: Operator) -> bool:
-        return isinstance(term, Sandwich) and term.is_gram and term.left.shape[0] <= _THIN
+        return isinstance(term, Sandwich) and term.is_gram and term.left.shape[0] <= tuning.thin
 
     terms = gram_terms(system.reduced)
-    others = add(Zero(system.matrix.shape), *(term for term in terms if not is_thin(term)))
+    others = add(ZeroMap(system.matrix.shape), *(term for term in terms if not is_thin(term)))
     diagonal = Diagonal.of(positive_or(jnp.abs(others.diagonal(system.dtype)), 1), system.size)
     simple = System.without_rows(add(diagonal, *filter(is_thin, terms)), system.dtype)
     solve = LowRankSolver().factor(simple)
@@ -50,9 +49,8 @@ def _preconditioner(system: System) -> Callable[[Array], Array]:
 
 
 class ConjugateGradients(LinearSolver):
-    most_steps: int = static(default=500)
-    tolerance: float = static(default=1e-3)
-    """Every caller iterates on the answer, and so corrects it."""
+    most_steps: int = static(default=tuning.most_cg_steps)
+    tolerance: float = static(default=tuning.cg_tolerance)
 
     is_iterative = may_iterate = True
 
@@ -81,6 +79,6 @@ class ConjugateGradients(LinearSolver):
 
             first = _State(jnp.zeros_like(rhs), rhs, scaled, error, jnp.int32(0))
             last = jax.lax.while_loop(going, step, first)
-            return Answer(last.x, system.force(last.x, b), last.steps)
+            return Answer(last.x, system.multiplier(last.x, b), last.steps)
 
         return solve

@@ -12,17 +12,14 @@ W. W. Hager, Updating the inverse of a matrix, 1989.
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision, diagonal_of, epsilon
+from .._tools.arrays import diagonal_of, epsilon
 from .._tools.vectors import cut, join, spans
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..operators._products import Sandwich, gram_terms
-from .dense import DENSE_LIMIT, inverse_of
+from . import tuning
+from .dense import inverse_of
 from .system import Answer, LinearSolver, Solve, System
-
-_MOST_ENTRIES = 10**8  # of U
-_SPARE = 1e3  # roundings to add to the small matrix's diagonal, if its factorization fails
-_FEW_ROWS = 20  # so few are worth writing out even if they are sparse
 
 
 def _factors(system: System) -> tuple[Operator, list[Sandwich]] | None:
@@ -30,10 +27,10 @@ def _factors(system: System) -> tuple[Operator, list[Sandwich]] | None:
     terms = gram_terms(system.matrix)
     grams = [term for term in terms if isinstance(term, Sandwich) and term.is_gram]
     diagonals = [term for term in terms if term.is_diagonal]
-    if len(grams) + len(diagonals) < len(terms) or not system.stiffness.is_diagonal:
+    if len(grams) + len(diagonals) < len(terms) or not system.weights.is_diagonal:
         return None
-    own = [Sandwich(system.rows, system.stiffness)] if system.rows.shape[0] else []
-    return add(Zero(system.matrix.shape), *diagonals), grams + own
+    own = [Sandwich(system.rows, system.weights)] if system.rows.shape[0] else []
+    return add(ZeroMap(system.matrix.shape), *diagonals), grams + own
 
 
 class LowRankSolver(LinearSolver):
@@ -43,9 +40,9 @@ class LowRankSolver(LinearSolver):
             return False
         rank = sum(term.left.shape[0] for term in found[1])
         stored = sum(term.left.stored or 0 for term in found[1])
-        worthwhile = rank <= _FEW_ROWS or stored >= rank * system.size / 4
-        fits = rank <= min(system.size / 2, DENSE_LIMIT) and rank * system.size <= _MOST_ENTRIES
-        return worthwhile and (fits or rank <= _FEW_ROWS)
+        worthwhile = rank <= tuning.few_rows or stored >= rank * system.size / 4
+        fits = rank <= min(system.size / 2, tuning.most_dense, tuning.most_entries / system.size)
+        return worthwhile and (fits or rank <= tuning.few_rows)
 
     def multiplications(self, system: System) -> float:
         found = _factors(system)
@@ -60,8 +57,7 @@ class LowRankSolver(LinearSolver):
         diagonal = own.diagonal(dtype)
         if not terms:
             return lambda a, b: Answer(a / diagonal, jnp.zeros(0, dtype))
-        # Where D is far below the rest of the diagonal, x is a difference that loses all digits.
-        least = by_precision(dtype, 1e4, 30) * epsilon(dtype) * system.matrix.diagonal(dtype)
+        least = tuning.least_diagonal(dtype) * epsilon(dtype) * system.matrix.diagonal(dtype)
         inverse_diagonal = 1 / jnp.maximum(diagonal, least)
         roots = join(*(jnp.sqrt(jnp.maximum(term.middle.diagonal(dtype), 0)) for term in terms))
         places = spans(term.left.shape[0] for term in terms)
@@ -69,15 +65,17 @@ class LowRankSolver(LinearSolver):
         columns = columns * jnp.sqrt(inverse_diagonal)[None]
         core = jnp.outer(roots, roots) * jnp.inner(columns, columns)
         core += jnp.eye(len(roots), dtype=dtype)
-        inverse = inverse_of(lambda: core, _SPARE * epsilon(dtype) * diagonal_of(core))
+        inverse = inverse_of(lambda: core, tuning.shift_growth * epsilon(dtype) * diagonal_of(core))
         own_rows = range(len(roots) - system.rows.shape[0], len(roots))
 
         def solve(a: Array, b: Array | None) -> Answer:
             image = join(*(term.left.mv(inverse_diagonal * a) for term in terms))
             if b is not None:
                 image = image - join(jnp.zeros(own_rows.start, dtype), b)
-            force = roots * inverse(roots * image)
-            pulls = [term.left.rmv(cut(force, at)) for term, at in zip(terms, places, strict=True)]
-            return Answer(inverse_diagonal * (a - sum(pulls)), cut(force, own_rows))
+            multiplier = roots * inverse(roots * image)
+            products = [
+                term.left.rmv(cut(multiplier, at)) for term, at in zip(terms, places, strict=True)
+            ]
+            return Answer(inverse_diagonal * (a - sum(products)), cut(multiplier, own_rows))
 
         return solve

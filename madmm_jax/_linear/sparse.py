@@ -18,10 +18,9 @@ from .._tools.reductions import every
 from .._tools.tree import static
 from .._tools.vectors import cut, head, join, pad
 from ..operators._algebra import add
-from ..operators._base import Entries, Operator, Zero
+from ..operators._base import Entries, Operator, ZeroMap
 from ..operators._products import Sandwich, gram_terms
 from . import host
-from .dense import is_full
 from .iterative import ConjugateGradients
 from .system import Answer, LinearSolver, Solve, System
 
@@ -49,16 +48,16 @@ def _augmented(system: System) -> _Augmented:
     """Diagonals are merged, so that a metric and a Newton step have one pattern to analyse."""
     dtype, order = system.dtype, system.size
     terms = gram_terms(system.matrix)
-    diagonal = add(Zero(system.matrix.shape), *(term for term in terms if term.is_diagonal))
+    diagonal = add(ZeroMap(system.matrix.shape), *(term for term in terms if term.is_diagonal))
     index = jnp.arange(order, dtype=jnp.int32)
     entries = [(index, index, diagonal.diagonal(dtype))]
     grams = [term for term in terms if isinstance(term, Sandwich)]
     entries += [t.entries() for t in terms if not t.is_diagonal and not isinstance(t, Sandwich)]
     roots = jnp.zeros(0, dtype)
     has_rows = system.rows.shape[0] > 0
-    for term in grams + [Sandwich(system.rows, system.stiffness)] * has_rows:
+    for term in grams + [Sandwich(system.rows, system.weights)] * has_rows:
         roots = jnp.sqrt(jnp.maximum(term.middle.diagonal(dtype), 0))
-        if not isinstance(term.left, Zero):
+        if not isinstance(term.left, ZeroMap):
             rows, columns, values = term.left.entries()
             entries.append((columns, rows + order, values * roots[rows]))
         index = jnp.arange(order, order + len(roots), dtype=jnp.int32)
@@ -85,18 +84,17 @@ class SparseSolver(LinearSolver):
 
     def suits(self, system: System) -> bool:
         available = jax.default_backend() == "cpu" and importlib.util.find_spec("qdldl")
-        known = system.stiffness.is_diagonal and has_pattern(system.reduced)
-        return bool(available) and known and not is_full(system)
+        known = system.weights.is_diagonal and has_pattern(system.reduced)
+        return bool(available) and known and not system.reduced.is_full
 
     def is_direct(self, system: System) -> Array:
         """Only the host can tell, from the pattern."""
         (rows, columns, _), order, _ = _augmented(system)
 
         def ask() -> Array:
-            answer = jax.ShapeDtypeStruct((), bool)
-            question = host.Question(order)
+            answer, pattern = jax.ShapeDtypeStruct((), bool), join(rows, columns)
             return jax.pure_callback(
-                question, answer, join(rows, columns), vmap_method="sequential"
+                host.Question(order), answer, pattern, vmap_method="sequential"
             )
 
         return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.array(False))

@@ -3,9 +3,9 @@
     matrix x + rowsᵀ force = a
     force = stiffness (rows x - b)
 
-`matrix` and `stiffness` are semidefinite. Eliminating `force` leaves the reduced matrix,
-`matrix + rowsᵀ stiffness rows`, which must be definite. A solver that does not form it keeps the
-digits of `force` however stiff the rows are.
+`matrix` and `weights` are semidefinite. Eliminating `multiplier` leaves the reduced matrix,
+`matrix + rowsᵀ weights rows`, which must be definite. A solver that does not form it keeps the
+digits of `multiplier` however stiff the rows are.
 """
 
 from collections.abc import Callable
@@ -17,21 +17,21 @@ from jax import Array
 
 from .._tools.tree import Tree, static
 from ..operators._algebra import add
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..operators._products import sandwich
 
 
 class System(Tree):
     matrix: Operator
     rows: Operator
-    stiffness: Operator
+    weights: Operator
     dtype: np.dtype = static()
     gram: Operator | None = None
-    """`rowsᵀ stiffness rows`, if it is already at hand."""
+    """`rowsᵀ weights rows`, if it is already at hand."""
 
     @staticmethod
     def without_rows(matrix: Operator, dtype: np.dtype) -> "System":
-        return System(matrix, Zero((0, matrix.shape[0])), Zero((0, 0)), dtype)
+        return System(matrix, ZeroMap((0, matrix.shape[0])), ZeroMap((0, 0)), dtype)
 
     @property
     def size(self) -> int:
@@ -39,20 +39,20 @@ class System(Tree):
 
     @property
     def reduced(self) -> Operator:
-        return add(self.matrix, self.gram or sandwich(self.rows, self.stiffness))
+        return add(self.matrix, self.gram or sandwich(self.rows, self.weights))
 
     def reduced_side(self, a: Array, b: Array | None) -> Array:
         """The right-hand side that goes with the reduced matrix."""
-        return a if b is None else a + self.rows.rmv(self.stiffness.mv(b))
+        return a if b is None else a + self.rows.rmv(self.weights.mv(b))
 
-    def force(self, x: Array, b: Array | None) -> Array:
+    def multiplier(self, x: Array, b: Array | None) -> Array:
         image = self.rows.mv(x)
-        return self.stiffness.mv(image if b is None else image - b)
+        return self.weights.mv(image if b is None else image - b)
 
 
 class Answer(NamedTuple):
     x: Array
-    force: Array
+    multiplier: Array
     steps: Array | int = 0
     """The iterations that it took; none for a factorization."""
 

@@ -17,14 +17,14 @@ from .._tools.space import Space, holds_complex
 from .._tools.tree import is_traced
 from .._tracing.closure import in_precision
 from ..operators import _convert
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..prox import _custom
 from ..prox._base import Prox
 from ..smooth._base import Nothing, Term, as_term
-from . import slips, symmetry
+from . import mistakes, symmetry
 from .model import Block, Layout, Model, Part
 from .problem import Problem
-from .split import Rows
+from .split import PendingRows
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
     """The model in `dtype`, or else in the precision of the problem's own data."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a madmm_jax.Problem, not {type(problem).__name__}")
-    if not isinstance(problem.A, Rows):
+    if not isinstance(problem.A, PendingRows):
         return _describe(problem, dtype)
     dtype = common_dtype(problem) if dtype is None else dtype
     problem, right_side = problem.A.written_into(problem, dtype)
@@ -62,7 +62,7 @@ def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
     blocks = {"u": _drafts(problem.p, problem.A, problem.u0, ("p", "A", "u0"))}
     if any(field is not None for field in (problem.q, problem.B, problem.v0)):
         blocks["v"] = _drafts(problem.q, problem.B, problem.v0, ("q", "B", "v0"))
-    slips.check_phi(problem.phi, len(blocks))
+    mistakes.check_phi(problem.phi, len(blocks))
     drafts = [draft for block in blocks.values() for draft in block]
     c = None if problem.c is None else as_variable(problem.c, "c")
     own = common_dtype(phi, c, [(d.function, d.operator, d.start) for d in drafts])
@@ -77,7 +77,7 @@ def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
     phi = phi.bind(tuple(spaces), dtype)
     symmetric = _find_symmetric(phi, drafts)
     parts = {name: [_part(d, rows, dtype) for d in block] for name, block in blocks.items()}
-    absent = Part(_custom.as_prox(None, "q"), Zero((rows.size, 0)), Space.array(0), ("q", "B"))
+    absent = Part(_custom.as_prox(None, "q"), ZeroMap((rows.size, 0)), Space.array(0), ("q", "B"))
     model = Model(
         phi=symmetry.as_meant(phi, symmetric, dtype),
         u=Block(tuple(parts["u"])),
@@ -122,7 +122,7 @@ def _drafts(
 
 
 def _draft(function: Any, operator: Any, start: ArrayTree, names: tuple[str, str, str]) -> _Draft:
-    slips.check_prox(function, names[0])
+    mistakes.check_prox(function, names[0])
     return _Draft(
         _custom.as_prox(function, names[0]),
         None if operator is None else _convert.describe(operator, names[1]),
@@ -254,7 +254,7 @@ def _find_symmetric(phi: Term, drafts: list[_Draft]) -> symmetry.Spans:
 def _part(draft: _Draft, rows: Space, dtype: DTypeLike) -> Part:
     operator, scale = draft.operator, getattr(draft.operator, "values", 1)
     if operator is None or (not np.ndim(scale) and not is_traced(scale) and scale == 0):
-        operator = Zero((rows.size, draft.known.size))
+        operator = ZeroMap((rows.size, draft.known.size))
     function = symmetry.bind_prox(
         draft.function, draft.known, draft.symmetric, draft.start, dtype, draft.names[0]
     )

@@ -26,7 +26,7 @@ from ..smooth._base import Nothing, Term
 from ..smooth._calculus import OnBlock, WithBounds
 from . import symmetry
 from .split import Form, Split
-from .terms import Stretch, Summand
+from .terms import Selection, Summand
 
 _SMALL = 150  # variables; up to here a factorization costs no more than a few steps
 _FEW_ROWS = 0.1  # for each variable
@@ -72,15 +72,15 @@ def _symmetric_for(phi: Term, summands: Sequence[Summand], x0: ArrayTree) -> sym
 
 
 def _may_lead(summand: Summand, variable: Space, symmetric: symmetry.Spans) -> bool:
-    stretch = summand.map
-    if not isinstance(stretch, Stretch) or summand.is_equality:
+    selection = summand.map
+    if not isinstance(selection, Selection) or summand.is_equality:
         return False
-    if not any(_overlap(stretch.span, span) for span in symmetric):
+    if not any(_overlap(selection.span, span) for span in symmetric):
         return True
-    if stretch.span not in symmetric or not suits_symmetric(summand.function):
+    if selection.span not in symmetric or not suits_symmetric(summand.function):
         return False
-    shape = variable.shapes[variable.leaf_spans.index(stretch.span)]
-    return stretch.space.as_real == Space.array(*shape)
+    shape = variable.shapes[variable.leaf_spans.index(selection.span)]
+    return selection.space.as_real == Space.array(*shape)
 
 
 def _leading(direct: Sequence[Summand]) -> list[Summand]:
@@ -150,7 +150,7 @@ def _exact_step(phi: Term, maps: Sequence[Operator], x: Array) -> _Step:
     parts = [gram(written_out(operator, x.dtype), one) for operator in maps]
     if "sampled" not in phi.origins:  # a sampled bound is diagonal
         bounds = phi.ready(x.dtype).bounds(x, len(x))
-        parts += [bounds.lower, bounds.spread]
+        parts += [bounds.Q, bounds.H]
     total = add(Diagonal.of(one, len(x)), *parts)
     if total.is_diagonal or total.grid:
         return _Step.FREE
@@ -159,7 +159,7 @@ def _exact_step(phi: Term, maps: Sequence[Operator], x: Array) -> _Step:
 
 
 def _is_direct(summand: Summand) -> bool:
-    return isinstance(summand.map, Stretch)
+    return isinstance(summand.map, Selection)
 
 
 def _can_alternate(phi: Term | None, leading: Sequence[Summand]) -> bool:

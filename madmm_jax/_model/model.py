@@ -11,7 +11,7 @@ from jax import Array
 
 from .._tools.arrays import epsilon, noise, positive_or
 from .._tools.faults import Check, finite
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, all_finite, static
 from .._tools.vectors import cut, join, spans, split
@@ -25,7 +25,7 @@ from ..prox._base import Prox, Reduce, Zero
 from ..prox._rules import SeparableSum
 from ..smooth._base import Term
 
-_WAYS_OFF = (1e-3, 1.0, 1e3)  # distances at which to look for a start inside phi's domain
+_START_DISTANCES = (1e-3, 1.0, 1e3)  # distances at which to look for a start inside phi's domain
 
 
 class Part(Tree):
@@ -87,9 +87,9 @@ class Block(Tree):
     def into_domain(self, z: Array) -> Array:
         return self.prox(z, jnp.full_like(z, epsilon(z.dtype) ** 2))
 
-    def penalty(self, z: Array, slope: Array) -> Array:
+    def penalty(self, z: Array, subgradient: Array) -> Array:
         values = [
-            part.function.penalty(*(part.space.unravel(cut(x, at)) for x in (z, slope)))
+            part.function.penalty(*(part.space.unravel(cut(x, at)) for x in (z, subgradient)))
             for part, at in self.pieces
         ]
         return sum(values[1:], values[0])
@@ -172,23 +172,23 @@ class Model(Tree):
         """The variables that are no slack."""
         return self.w if self.slack is None else self.u
 
-    def multiplier(self, x: Array, slope: Array) -> Array:
+    def multiplier(self, x: Array, subgradient: Array) -> Array:
         """x, or better a slack's subgradient, which is exactly zero on inactive rows."""
-        return x if self.slack is None else -split(slope, self.u.size)[1] / self.slack
+        return x if self.slack is None else -split(subgradient, self.u.size)[1] / self.slack
 
-    def objective(self, w: Array, slope: Array) -> Array:
-        return self.phi.value(w) + self.w.penalty(w, slope)
+    def objective(self, w: Array, subgradient: Array) -> Array:
+        return self.phi.value(w) + self.w.penalty(w, subgradient)
 
-    def users_objective(self, w: Array, slope: Array) -> Array:
+    def users_objective(self, w: Array, subgradient: Array) -> Array:
         """The one to report: for `minimize`, that of x alone, with its constraints taken as met."""
         if self.copies is None:
-            return self.objective(w, slope)
-        (x, v), (u_slope, v_slope) = (split(z, self.u.size) for z in (w, slope))
+            return self.objective(w, subgradient)
+        (x, v), (ξ_u, ξ_v) = (split(z, self.u.size) for z in (w, subgradient))
         for own, copy in self.copies:
             x = x.at[own.start : own.stop].set(cut(v, copy))
         w, (slack,) = self.completed(x), self.v.parts
-        image, v_slope = (slack.space.unravel(z) for z in (split(w, len(x))[1], v_slope))
-        penalties = self.u.penalty(x, u_slope) + _penalty_near(slack.function, image, v_slope)
+        image, ξ_v = (slack.space.unravel(z) for z in (split(w, len(x))[1], ξ_v))
+        penalties = self.u.penalty(x, ξ_u) + _penalty_near(slack.function, image, ξ_v)
         return self.phi.value(w) + penalties
 
     def first_point(self) -> Array:
@@ -240,7 +240,7 @@ class Model(Tree):
         positive = 2 + noise(len(given), self.dtype) / 2
         identities = join(*(_identities(part.space, self.dtype) for part in self.w.parts))
         directions = jnp.stack([positive, identities, -origin, -positive, -identities])
-        distances = jnp.array(_WAYS_OFF, self.dtype)
+        distances = jnp.array(_START_DISTANCES, self.dtype)
         offsets = (distances[:, None, None] * directions[None]).reshape(-1, len(given))
         count = 1 + len(offsets)
 
@@ -267,19 +267,19 @@ class Model(Tree):
         return [*checks, finite(ravel(self.c), "c")]
 
 
-def _penalty_near(function: Prox, z: ArrayTree, slope: ArrayTree) -> Array | float:
+def _penalty_near(function: Prox, z: ArrayTree, subgradient: ArrayTree) -> Array | float:
     """At the point of its domain that is nearest z."""
     if function.is_set:
         return 0.0
     if isinstance(function, SeparableSum):
-        return sum(jax.tree.leaves(function._map(_penalty_near, z, slope)))
+        return sum(jax.tree.leaves(function._map(_penalty_near, z, subgradient)))
     everywhere = isinstance(function.domain, Zero)
     z = z if everywhere else function.into_domain(z)
-    value, dtype = function.penalty(z, slope), jax.tree.leaves(z)[0].dtype
+    value, dtype = function.penalty(z, subgradient), jax.tree.leaves(z)[0].dtype
     if function.domain is not None or _custom.holds_functions(function) or dtype != np.float64:
         return value
     # A conjugate is known by its tangents, and a short step reveals a nearer one than v's.
-    step = epsilon(dtype) ** 0.5 * positive_or(peak(ravel(z)), 1)
+    step = epsilon(dtype) ** 0.5 * positive_or(inf_norm(ravel(z)), 1)
     own = jax.tree.map(lambda a, b: (a - b) / step, z, function.prox(z, step))
     return jnp.maximum(value, function.penalty(z, own))
 

@@ -16,11 +16,17 @@ from .._tools.batch import least_of_members, unless_needed
 from .._tools.space import ravel
 from .._tools.vectors import cut, join, pad, spans
 from ..operators._algebra import Placed, Sum
-from ..operators._base import Operator, Zero
+from ..operators._base import Operator, ZeroMap
 from ..operators._matrices import Dense
 from ..operators._sparse import Sparse
 from ..prox._base import Prox
-from ..prox._cone_product import ConeProduct, Origin, Orthant, PackedSemidefinite, SecondOrderCones
+from ..prox._cone_product import (
+    ConeProduct,
+    Orthant,
+    PackedSemidefinite,
+    SecondOrderCones,
+    ZeroCone,
+)
 from ..prox._polyhedra import Box
 from ..prox._rules import SeparableSum
 from .model import Block, Model
@@ -105,7 +111,7 @@ def _nearest_bound(function: Prox, z: ArrayTree) -> ArrayTree:
     if isinstance(function, ConeProduct):
         pieces = zip(function.groups, spans(function.sizes), strict=True)
         return join(*(_nearest_bound(group, cut(flat, at)) for group, at in pieces))
-    linear = isinstance(function, Origin | Orthant | SecondOrderCones | PackedSemidefinite)
+    linear = isinstance(function, ZeroCone | Orthant | SecondOrderCones | PackedSemidefinite)
     return jnp.full_like(flat, 0 if linear else jnp.inf)
 
 
@@ -119,7 +125,7 @@ def _blocks(
         return _blocks(operator.inner, row + operator.rows.start, column + operator.columns.start)
     height, width = operator.shape
     own = operator, range(row, row + height), range(column, column + width)
-    return [] if isinstance(operator, Zero) else [own]
+    return [] if isinstance(operator, ZeroMap) else [own]
 
 
 def _cleared(operator: Operator, dropped: Array) -> Operator:

@@ -40,7 +40,7 @@ class Options:
     verbose: bool = False
     qp: bool = False
     """Whether it comes from `solve_qp`, whose dual residual counts P x and q as two terms."""
-    lean: bool = False
+    interior_first: bool = False
     """Whether ADMM only finds a start for the finish, and so needs no acceleration."""
     method: Method | None = None
     race: bool = False

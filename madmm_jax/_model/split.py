@@ -30,7 +30,7 @@ from ..smooth._base import Blocks, Term
 from ..smooth._calculus import OnBlock
 from .model import Deferred, Model
 from .problem import Problem
-from .terms import Offset, Stretch, Summand
+from .terms import Offset, Selection, Summand
 
 
 class Form(enum.Enum):
@@ -49,7 +49,7 @@ class Split:
 
     form: Form
     variable: Space
-    leading: tuple[tuple[int, Stretch], ...]
+    leading: tuple[tuple[int, Selection], ...]
     """The position of each leading term in the list, and its stretch, in the order of x."""
     rows: tuple[int, ...]
     """The positions of the terms in the constraint."""
@@ -80,7 +80,7 @@ class OnVariable(Term):
         return self.inner.bind((self.variable,), dtype)
 
 
-class Rows(Tree):
+class PendingRows(Tree):
     """Stands for A, B, c and the slack's start until `describe` knows the precision."""
 
     summands: tuple[Summand, ...]
@@ -167,7 +167,7 @@ def as_problem(
     if split.has_slack:
         fields["q"] = _sum([summand.function for summand in rows])
         phi = None if phi is None else OnBlock(phi, "u")
-    return Problem(phi=phi, A=Rows(rows, split) if rows else None, **fields)
+    return Problem(phi=phi, A=PendingRows(rows, split) if rows else None, **fields)
 
 
 def as_blocks(x: ArrayTree, summands: Sequence[Summand], split: Split) -> tuple[Any, Any]:
@@ -192,16 +192,18 @@ def _pieces(
     entries: list[Prox] = []
     starts: list[ArrayTree] = []
     done = 0
-    for position, stretch in [*split.leading, (None, None)]:
-        gap = range(done, split.variable.size if stretch is None else stretch.span.start)
+    for position, selection in [*split.leading, (None, None)]:
+        gap = range(done, split.variable.size if selection is None else selection.span.start)
         for array in _arrays_in(x0, gap):
             entries.append(Zero())
             starts.append(array)
-        if position is not None and stretch is not None:
-            shapes = stretch.space.shapes
+        if position is not None and selection is not None:
+            shapes = selection.space.shapes
             entries.append(summands[position].function)
-            starts.append(stretch.space.structure.unflatten(_reshaped(x0, stretch.span, shapes)))
-            done = stretch.span.stop
+            starts.append(
+                selection.space.structure.unflatten(_reshaped(x0, selection.span, shapes))
+            )
+            done = selection.span.stop
     return entries, starts
 
 

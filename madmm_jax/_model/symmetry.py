@@ -17,16 +17,16 @@ from jax.typing import DTypeLike
 from .._tools.matrices import symmetric_part
 from .._tools.space import Space
 from .._tools.tree import is_traced, nodes_of
-from .._tracing.reading import Reading
+from .._tracing.reading import Analysis
 from ..operators import _convert
 from ..operators._matrices import Diagonal, Function
 from ..prox import _custom
 from ..prox._base import Prox
 from ..prox._rules import SeparableSum
 from ..prox._symmetric import OnSymmetric, can_be_symmetric, keeps_symmetric, mirrored
-from ..smooth._base import Bare, Term, Total, Traced, Wrapper
+from ..smooth._base import Bare, Term, TermWrapper, Total, Traced
 from ..smooth._calculus import Composed, OnBlock
-from ..smooth._log_det import NegativeLogDet
+from ..smooth._log_det import LogDetLoss
 
 Spans = frozenset[range]
 
@@ -51,12 +51,12 @@ def read_as_symmetric(term: Term) -> Spans:
         space = Space.product(term.blocks)
         if not can_be_symmetric(space):
             return frozenset()
-        return _spans_of(space, Reading(term.function).symmetric_arguments)
-    if isinstance(term, NegativeLogDet):
+        return _spans_of(space, Analysis(term.function).symmetric_arguments)
+    if isinstance(term, LogDetLoss):
         return _spans_of(term.space, frozenset([0]))
     if isinstance(term, Total):
         return frozenset().union(*map(read_as_symmetric, term.terms))
-    if not isinstance(term, Wrapper):
+    if not isinstance(term, TermWrapper):
         return frozenset()
     inner = read_as_symmetric(term.inner)
     if isinstance(term, OnBlock):
@@ -65,13 +65,13 @@ def read_as_symmetric(term: Term) -> Spans:
         return inner
     if not inner or not isinstance(term.X, Function):
         return frozenset()
-    behind = map(Reading(term.X.function).arguments_behind, _leaves_in(term.X.target, inner))
+    behind = map(Analysis(term.X.function).arguments_behind, _leaves_in(term.X.target, inner))
     return _spans_of(term.X.source, frozenset().union(*behind))
 
 
 def mixes_entries(term: Term) -> bool:
     """Whether a bound term holds a plain function that may be convex only on symmetric matrices."""
-    return any(Reading(node.function).mixes_entries for node in nodes_of(term, Traced))
+    return any(Analysis(node.function).mixes_entries for node in nodes_of(term, Traced))
 
 
 def _is_multiple_of_identity(operator: Any) -> bool:
@@ -143,9 +143,9 @@ def bind_prox(
 
 
 def as_meant(term: Term, spans: Spans, dtype: DTypeLike) -> Term:
-    """A bound term whose plain functions follow `Reading`, and read `spans` as symmetric."""
+    """A bound term whose plain functions follow `Analysis`, and read `spans` as symmetric."""
     if isinstance(term, Traced):
-        reading, space = Reading(term.function), Space.product(term.blocks)
+        reading, space = Analysis(term.function), Space.product(term.blocks)
         function = reading.as_meant()
         marked = _leaves_in(space, spans) if spans and reading.mixes_entries else frozenset()
         if marked:
@@ -153,7 +153,7 @@ def as_meant(term: Term, spans: Spans, dtype: DTypeLike) -> Term:
         return term if function is None else Bare(function).bind(term.blocks, dtype)
     if isinstance(term, Total):
         return Total(tuple(as_meant(summand, spans, dtype) for summand in term.terms))
-    if not isinstance(term, Wrapper):
+    if not isinstance(term, TermWrapper):
         return term
     if isinstance(term, OnBlock):
         spans = shifted(spans, -term.span.start)

@@ -28,14 +28,14 @@ from ..prox._polyhedra import Box
 from ..prox._rules import Scale
 from ..smooth._base import Multiple, Term, Total
 from ..smooth._calculus import Composed
-from ..smooth._divergences import Divergence, KullbackLeibler
+from ..smooth._divergences import Divergence, KullbackLeiblerLoss
 from ..smooth._losses import refuse_complex
-from . import slips
+from . import mistakes
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Stretch:
+class Selection:
     """Consecutive entries of the flat variable, seen in some shape."""
 
     span: range
@@ -69,7 +69,7 @@ class Offset(Tree):
 
 
 class Summand(Tree):
-    """One term. `map` is a `Stretch`, an `AffineFunction`, or whatever `A` may be."""
+    """One term. `map` is a `Selection`, an `AffineFunction`, or whatever `A` may be."""
 
     function: Prox
     map: Any
@@ -109,7 +109,7 @@ class Summand(Tree):
     def operator(self, variable: Space, dtype: DTypeLike) -> Operator:
         """The linear part of the map."""
         linear = self.map
-        if isinstance(linear, Stretch):
+        if isinstance(linear, Selection):
             return _selection(linear, variable)
         if isinstance(linear, AffineFunction):
             part = affine.linear_part if linear.has_forward_mode else affine.change_from_zero
@@ -121,13 +121,13 @@ class Summand(Tree):
         return bound
 
 
-def _selection(stretch: Stretch, variable: Space) -> Operator:
-    size = stretch.space.size
-    identity = Diagonal(1.0, stretch.space)
+def _selection(selection: Selection, variable: Space) -> Operator:
+    size = selection.space.size
+    identity = Diagonal(1.0, selection.space)
     if size == variable.size:
         return identity
-    placed = place(identity, range(size), stretch.span, (size, variable.size))
-    return Stack((placed,), variable, stretch.space)
+    placed = place(identity, range(size), selection.span, (size, variable.size))
+    return Stack((placed,), variable, selection.space)
 
 
 def read_terms(terms: Any, variable: Space, dtype: DTypeLike) -> list[Summand]:
@@ -162,13 +162,13 @@ def _read_term(term: FunctionLike, position: int, variable: Space, dtype: DTypeL
         )
     if isinstance(linear, Term):
         raise TypeError(f"{name} has a smooth term as its map: add that to phi")
-    slips.check_prox(entry, name)
+    mistakes.check_prox(entry, name)
     return Summand(_custom.as_prox(entry, name), _read_map(linear, name, variable, dtype), position)
 
 
 def _read_map(linear: ArrayTree, name: str, variable: Space, dtype: DTypeLike) -> Any:
     if linear is None or (type(linear) in (int, float) and linear == 1):
-        return Stretch(range(variable.size), variable)
+        return Selection(range(variable.size), variable)
     described = _convert.describe(linear, f"the map of {name}")
     if isinstance(described, Operator) or not callable(described):
         return described
@@ -178,7 +178,7 @@ def _read_map(linear: ArrayTree, name: str, variable: Space, dtype: DTypeLike) -
         raise TypeError(f"the map of {name} fails on x of shape {variable}: {error}") from error
     span = affine.selected_span(closure, variable)
     if span:
-        return Stretch(span, Space.of(image))
+        return Selection(span, Space.of(image))
     leaves = jax.tree.leaves(image)
     if not leaves or not all(map(is_inexact, leaves)):
         raise TypeError(
@@ -209,8 +209,8 @@ def take_out_divergences(
             continue
         assert isinstance(summand, Composed)
         linear = _read_map(summand.X, "phi", variable, dtype)
-        if isinstance(linear, Stretch) and linear.space.is_array:
-            linear = Stretch(linear.span, Space.array(len(linear.span)))
+        if isinstance(linear, Selection) and linear.space.is_array:
+            linear = Selection(linear.span, Space.array(len(linear.span)))
         entry = entry if factor is None else Scale(entry, factor)
         taken.append(Summand(entry, linear, len(others) + len(taken), in_phi=True))
     if not taken:
@@ -222,12 +222,12 @@ def _as_entry(term: Term, others: Sequence[Summand]) -> Prox | None:
     if not isinstance(term, Composed) or not isinstance(term.inner, Divergence):
         return None
     # An entropy of x itself takes far fewer steps in phi, but there it has no gradient at zero.
-    of_x = isinstance(term.inner, KullbackLeibler) and isinstance(term.X, float) and term.X > 0
+    of_x = isinstance(term.inner, KullbackLeiblerLoss) and isinstance(term.X, float) and term.X > 0
     return None if of_x and not _may_force_zeros(others) else term.inner.as_prox()
 
 
 def _may_force_zeros(summands: Sequence[Summand]) -> bool:
-    boxes = nodes_of([s.function for s in summands if isinstance(s.map, Stretch)], Box)
+    boxes = nodes_of([s.function for s in summands if isinstance(s.map, Selection)], Box)
     return any(not is_traced(box.upper) and np.any(box.upper == 0) for box in boxes)
 
 
@@ -250,7 +250,9 @@ def not_affine(name: str) -> str:
     )
 
 
-def blame(phi: Term | None, summands: Sequence[Summand], variable: Space, dtype: np.dtype) -> None:
+def raise_for_bad_term(
+    phi: Term | None, summands: Sequence[Summand], variable: Space, dtype: np.dtype
+) -> None:
     """Raise for the first term that is at fault on its own. It is too slow for every call."""
     try:
         if phi is not None:

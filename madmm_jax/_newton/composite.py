@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.scaling import Scaling
-from .._geometry.setup import Constants, Point, Setup
+from .._geometry.setup import DenseConstants, Point, Setup
 from .._linear.system import System
 from .._model.model import Model
 from .._tools.arrays import by_precision, epsilon
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, join, pad, split
 from ..operators._algebra import add
-from ..operators._base import Operator, SelfAdjoint, Zero
+from ..operators._base import Operator, SelfAdjoint, ZeroMap
 from ..operators._matrices import Dense, Diagonal
 from ..operators._products import gram
 from ..smooth._base import hessian_of
@@ -37,7 +37,7 @@ class Resolved(NamedTuple):
     """The slack and the copy of y, exactly in their domains."""
 
 
-class Stiffness(NamedTuple):
+class EnvelopeHessian(NamedTuple):
     """A generalized Hessian of g, or of what stands in for it."""
 
     rows: Operator
@@ -65,7 +65,7 @@ class _Linear(SelfAdjoint):
 
 class Composite(Tree):
     model: Model
-    constants: Constants | None = None
+    constants: DenseConstants | None = None
 
     @staticmethod
     def of(setup: Setup) -> "Composite":
@@ -85,9 +85,9 @@ class Composite(Tree):
 
     def G_adjoint(self, multiplier: Array) -> Array:
         chex.assert_shape(multiplier, (self.model.rows + self.copies,))
-        x, slope = split(multiplier, self.model.rows)
-        pull = self.model.kept.operator.rmv(x)
-        return pull + slope if self.copies else pull
+        x, subgradient = split(multiplier, self.model.rows)
+        of_rows = self.model.kept.operator.rmv(x)
+        return of_rows + subgradient if self.copies else of_rows
 
     def _joined(self, y: Array) -> Array:
         return pad(y, range(self.size), self.model.w.size)
@@ -103,11 +103,13 @@ class Composite(Tree):
         constant = self.constants.hessian if self.constants else self._hessian_of(y, True)
         return add(constant, self._hessian_of(y, False))
 
-    def dense_constants(self, scaling: Scaling) -> Constants:
+    def dense_constants(self, scaling: Scaling) -> DenseConstants:
         dtype = self.model.dtype
         hessian = self._hessian_of(jnp.zeros(self.size, dtype), True)
         rows = gram(self.model.kept.operator, scaling.rows**2)
-        return Constants(*(x if x.is_diagonal else Dense(x.dense(dtype)) for x in (hessian, rows)))
+        return DenseConstants(
+            *(x if x.is_diagonal else Dense(x.dense(dtype)) for x in (hessian, rows))
+        )
 
     def units(self, scaling: Scaling) -> tuple[Array, Array]:
         """The factors that equilibrate the rows of G, and those of y."""
@@ -154,25 +156,27 @@ class Composite(Tree):
 
     def to_point(self, y: Array, multiplier: Array, resolved: Array) -> Point:
         model = self.model
-        x, slope = split(multiplier, model.rows)
+        x, subgradient = split(multiplier, model.rows)
         if not self.copies:
-            resolved, slope = join(y, resolved), jnp.zeros_like(y)
-        return Point(resolved, x, slope if model.slack is None else join(slope, -model.slack * x))
+            resolved, subgradient = join(y, resolved), jnp.zeros_like(y)
+        return Point(
+            resolved, x, subgradient if model.slack is None else join(subgradient, -model.slack * x)
+        )
 
     def from_point(self, point: Point) -> tuple[Array, Array, Array]:
         """y, the multiplier λ, and the point of g's domain at which λ is a subgradient."""
-        x = self.model.multiplier(point.x, point.slope)
-        multiplier = join(x, head(point.slope, self.copies))
+        x = self.model.multiplier(point.x, point.subgradient)
+        multiplier = join(x, head(point.subgradient, self.copies))
         return head(point.w, self.size), multiplier, self._image(point.w)
 
-    def stiffness(self, z: Array, penalty: Array) -> Stiffness:
+    def envelope_hessian(self, z: Array, penalty: Array) -> EnvelopeHessian:
         """The Hessian of g's Moreau envelope at z."""
         model, m = self.model, self.model.rows
 
         def block(resolve: Callable[..., Resolved], separable: bool, at: range) -> Operator:
             weights = cut(penalty, at)
             if not len(weights):
-                return Zero((0, 0))
+                return ZeroMap((0, 0))
             _, product = jax.linearize(
                 lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at)
             )
@@ -180,35 +184,37 @@ class Composite(Tree):
                 return Diagonal.of(jnp.maximum(product(jnp.ones_like(weights)), 0), len(weights))
             return _Linear(product, weights / 2)
 
-        return Stiffness(
+        return EnvelopeHessian(
             block(self._resolve_rows, model.slack is None or model.v.separable, range(m)),
             block(self._resolve_copies, model.kept.separable, range(m, len(z))),
         )
 
-    def system(self, y: Array, stiffness: Stiffness, damping: Array, guard: float) -> "Guarded":
-        """The Newton system, with the matrix `∇²f(y) + Gᵀ stiffness G + diag(damping)`."""
-        matrix = add(self.hessian(y), stiffness.copies) if self.copies else self.hessian(y)
-        system = System(matrix, self.model.kept.operator, stiffness.rows, self.model.dtype)
-        return Guarded.of(system, damping, guard)
+    def system(
+        self, y: Array, envelope: EnvelopeHessian, damping: Array, shift: float
+    ) -> "ShiftedSystem":
+        """The Newton system, with the matrix `∇²f(y) + Gᵀ envelope G + diag(damping)`."""
+        matrix = add(self.hessian(y), envelope.copies) if self.copies else self.hessian(y)
+        system = System(matrix, self.model.kept.operator, envelope.rows, self.model.dtype)
+        return ShiftedSystem.of(system, damping, shift)
 
     def typical_system(self) -> System:
-        """One with the structure of every system that `stiffness` leads to."""
+        """One with the structure of every system that `envelope` leads to."""
         y = jnp.ones(self.size, self.model.dtype)
         z = jnp.ones(self.model.rows + self.copies, self.model.dtype)
-        return self.system(y, self.stiffness(z, z), y, guard=0).system
+        return self.system(y, self.envelope_hessian(z, z), y, shift=0).system
 
 
-class Guarded(NamedTuple):
+class ShiftedSystem(NamedTuple):
     """A system with some roundings of its diagonal added, lest a factorization break down."""
 
     system: System
-    guard: Array
+    shift: Array
     """What was added for that."""
 
     @staticmethod
-    def of(system: System, damping: Array, roundings: float) -> "Guarded":
+    def of(system: System, damping: Array, roundings: float) -> "ShiftedSystem":
         dtype = system.dtype
         share = by_precision(dtype, roundings, 1) * epsilon(dtype)
-        guard = share * jnp.abs(system.reduced.diagonal(dtype))
-        matrix = add(system.matrix, Diagonal.of(damping + guard, system.size))
-        return Guarded(system._replace(matrix=matrix), guard)
+        shift = share * jnp.abs(system.reduced.diagonal(dtype))
+        matrix = add(system.matrix, Diagonal.of(damping + shift, system.size))
+        return ShiftedSystem(system._replace(matrix=matrix), shift)

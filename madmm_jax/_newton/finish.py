@@ -14,7 +14,7 @@ from .._linear.system import LinearSolver
 from .._model.model import Model
 from .._tools.batch import only_if
 from .._tools.tree import Tree, static
-from .._verdict.certificates import Certificate, judge
+from .._verdict.certificates import FarkasCertificate, judge
 from .._verdict.progress import Progress
 from .._verdict.records import announce
 from .._verdict.residuals import Residuals, measure
@@ -28,10 +28,11 @@ from .semismooth.method import SEMISMOOTH_STEPS
 METHODS: tuple[NewtonMethod[Any], ...] = (CONE_STEPS, INTERIOR_STEPS, SEMISMOOTH_STEPS)
 """In the order in which the finish tries those that suit a problem."""
 
-_PATIENCE_WITH_CG = 30  # steps; each is dear, and inexact
-_PATIENCE_WITH_CERTIFICATE = 20  # one that is not exact, and so waits for the steps to stall
-_PATIENCE_AT_ROUNDING = 5
-_DOUBT_BEFORE_JUDGING = 2  # steps without progress, from which a move may be a certificate
+# Steps without progress, in place of a method's own patience.
+_PATIENCE_WITH_CG = 30  # each is dear, and inexact
+_PATIENCE_WITH_CERTIFICATE = 20  # an inexact one, which further steps may still refute
+_PATIENCE_AT_ROUNDING = 5  # only luck can then meet the tolerance
+_DOUBT_BEFORE_JUDGING = 2  # before these a move is seldom a certificate, and the test is dear
 
 
 class Finish(Tree):
@@ -71,12 +72,12 @@ class _Attempt(NamedTuple):
     state: ArrayTree
     progress: Progress
     milestones: Array
-    """What would count as progress: half the least distance so far, or of either residual."""
+    """Half the least distance so far, and of each residual. Passing one counts as progress."""
     stalled: Array
-    """The steps since it last made any."""
-    doubtful: Array
-    """The steps since the distance last did."""
-    certificate: Certificate
+    """The steps since the last progress."""
+    since_nearer: Array
+    """The steps since the last progress in the distance."""
+    certificate: FarkasCertificate
     """The strongest so far."""
 
 
@@ -95,15 +96,15 @@ def attempt(
         advanced = measures < old.milestones
         active = advanced[0] | advanced[1] | advanced[2] | candidate.polishing
         stalled = jnp.where(active, 0, old.stalled + 1)
-        doubtful = jnp.where(advanced[0], 0, old.doubtful + 1)
-        suspect = (doubtful >= _DOUBT_BEFORE_JUDGING) | candidate.exhausted
+        since_nearer = jnp.where(advanced[0], 0, old.since_nearer + 1)
+        suspect = (since_nearer >= _DOUBT_BEFORE_JUDGING) | candidate.exhausted
         suspect &= progress.status == RUNNING
         judged = functools.partial(_judged, setup, candidate, progress.point)
         certificate = only_if(suspect, judged, old.certificate)
         ended = candidate.exhausted | certificate.is_exact
         stalled = jnp.where(ended, jnp.iinfo(jnp.int32).max, stalled)
         milestones = jnp.where(advanced, measures / 2, old.milestones)
-        return _Attempt(state, progress, milestones, stalled, doubtful, certificate)
+        return _Attempt(state, progress, milestones, stalled, since_nearer, certificate)
 
     def going(attempt: _Attempt) -> Array:
         patience = jnp.where(direct, method.patience, _PATIENCE_WITH_CG)
@@ -117,7 +118,9 @@ def attempt(
     normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
     state = method.init(setup, Start(progress.point, normwise, sigma))
     milestones, zero = jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0)
-    first = _Attempt(state, progress, milestones, zero, zero, Certificate.none(progress.point))
+    first = _Attempt(
+        state, progress, milestones, zero, zero, FarkasCertificate.none(progress.point)
+    )
     last = jax.lax.while_loop(going, advance, first)
     return last.progress.with_certificate(setup, last.certificate, last.progress.running(setup))
 
@@ -134,6 +137,8 @@ def _measured(
     return old.after_newton_step(setup, point, residuals), residuals
 
 
-def _judged(setup: Setup, candidate: Candidate, best: Point, old: Certificate) -> Certificate:
+def _judged(
+    setup: Setup, candidate: Candidate, best: Point, old: FarkasCertificate
+) -> FarkasCertificate:
     moves = Composite(setup.model).moves(candidate)
     return old.or_stronger(judge(setup, best, candidate.point.w, *moves))

@@ -9,7 +9,7 @@ from .._geometry.setup import Point, Setup
 from .._linear.system import System
 from .._model.model import Model
 
-State = TypeVar("State")
+S = TypeVar("S")
 
 
 class Start(NamedTuple):
@@ -40,11 +40,11 @@ class Candidate(NamedTuple):
     """Whether it holds a point that meets the tolerance, and will offer that in a few steps."""
 
 
-class NewtonMethod(NamedTuple, Generic[State]):
+class NewtonMethod(NamedTuple, Generic[S]):
     suits: Callable[[Model], bool]
     """Whether it can take a problem. This may look at shapes and kinds, not at values."""
-    init: Callable[[Setup, Start], State]
-    step: Callable[[Setup, State], tuple[State, Candidate]]
+    init: Callable[[Setup, Start], S]
+    step: Callable[[Setup, S], tuple[S, Candidate]]
     patience: int
     """The steps in which its residual must halve, or it gives up."""
     system: Callable[[Model], System]

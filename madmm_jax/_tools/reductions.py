@@ -39,14 +39,14 @@ def summarize(maxima: Sequence[Array], sums: Sequence[Array] = ()) -> list[Array
     return _reduce([jax.lax.max] * len(maxima) + [jax.lax.add] * len(sums), [*maxima, *sums])
 
 
-def peaks(*vectors: Array) -> list[Array]:
+def inf_norms(*vectors: Array) -> list[Array]:
     """The largest absolute entry of each of some vectors of one length."""
     return summarize([jnp.abs(vector) for vector in vectors])
 
 
-def peak(*vectors: Array) -> Array:
+def inf_norm(*vectors: Array) -> Array:
     """The largest absolute entry in any of some vectors of one length."""
-    return functools.reduce(jnp.maximum, peaks(*vectors))
+    return functools.reduce(jnp.maximum, inf_norms(*vectors))
 
 
 def totals(*vectors: Array) -> list[Array]:

@@ -13,7 +13,7 @@ from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import epsilon, noise
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, ravel
 from .._tools.tree import is_inexact
 from .closure import Closure
@@ -88,7 +88,7 @@ def looks_affine(function: Closure, source: Space, dtype: DTypeLike) -> Array:
         x = size * noise(source.size, dtype)
         origin, near, far = jax.lax.map(at, jnp.stack([0 * x, x, _STRETCH * x]))
         error = jnp.abs(far - origin - _STRETCH * (near - origin))
-        return jnp.all(error <= _ROUNDINGS * epsilon(dtype) * peak(origin, near, far))
+        return jnp.all(error <= _ROUNDINGS * epsilon(dtype) * inf_norm(origin, near, far))
 
     return jnp.all(jax.lax.map(agrees, jnp.array(_PROBE_SIZES, dtype)))
 

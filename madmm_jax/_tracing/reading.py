@@ -50,7 +50,7 @@ class _Sources(NamedTuple):
         return (self.added | self.multiplied) - self.other
 
 
-class Reading:
+class Analysis:
     """What the operations of a traced function show. Arguments are counted by their arrays."""
 
     def __init__(self, function: Closure) -> None:

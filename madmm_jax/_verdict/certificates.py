@@ -20,7 +20,7 @@ from .._geometry.setup import Point, Setup
 from .._model.model import Block, Model
 from .._model.solution import Status
 from .._tools.arrays import epsilon, ratio
-from .._tools.reductions import every, peak, summarize, totals
+from .._tools.reductions import every, inf_norm, summarize, totals
 from .._tools.space import ravel
 from .._tools.tree import select
 from .._tools.vectors import cut, join
@@ -30,7 +30,7 @@ from .residuals import Residuals, objective_size
 from .status import RUNNING
 
 
-class Certificate(NamedTuple):
+class FarkasCertificate(NamedTuple):
     """Here `UNBOUNDED` means only that there is a ray. The loop then seeks a feasible point."""
 
     status: Array
@@ -40,27 +40,27 @@ class Certificate(NamedTuple):
     radius: Array
     """Of the ball that holds no feasible point, or for a ray no multiplier, in the equilibrated
     problem. It is infinite for an exact certificate, and zero if there is none."""
-    firmness: Array
+    strength: Array
     """The radius times the squared margin of separation or descent. As the defect falls, this grows
     if the margin converges, and falls if the margin vanishes with the defect."""
-    first_firmness: Array
+    first_strength: Array
     """The strength of the first certificate of this kind in the solve."""
 
     @staticmethod
-    def none(point: Point) -> "Certificate":
+    def none(point: Point) -> "FarkasCertificate":
         zero = jnp.zeros((), point.w.dtype)
-        return Certificate(jnp.int32(RUNNING), point, zero, zero, zero)
+        return FarkasCertificate(jnp.int32(RUNNING), point, zero, zero, zero)
 
     @property
     def is_exact(self) -> Array:
         return jnp.isinf(self.radius)
 
-    def or_stronger(self, other: "Certificate") -> "Certificate":
+    def or_stronger(self, other: "FarkasCertificate") -> "FarkasCertificate":
         """Infeasibility comes first, since a ray does not settle a status."""
         alike = self.status == other.status
         outranks = (self.status == RUNNING) | (other.status == int(Status.INFEASIBLE))
-        first = jnp.where(alike, self.first_firmness, other.first_firmness)
-        other = other._replace(first_firmness=first)
+        first = jnp.where(alike, self.first_strength, other.first_strength)
+        other = other._replace(first_strength=first)
         return select(jnp.where(alike, other.radius > self.radius, outranks), other, self)
 
     def stands(self, setup: Setup, best: Point, residuals: Residuals) -> Array:
@@ -70,15 +70,17 @@ class Certificate(NamedTuple):
         while the margin shrinks: a curved set may then touch the constraints far away.
         """
         scaling, is_ray = setup.plan.scaling, self.status == int(Status.UNBOUNDED)
-        size = jnp.where(is_ray, peak(best.x / scaling.rows), peak(best.w / scaling.columns))
+        size = jnp.where(
+            is_ray, inf_norm(best.x / scaling.rows), inf_norm(best.w / scaling.columns)
+        )
         # So far out, rounding may excuse any residual, but not the objective's error.
-        scale = objective_size(setup.model, best) + setup.units.force * setup.units.length
+        scale = objective_size(setup.model, best) + setup.units.dual * setup.units.primal
         near = (residuals.worst <= tuning.refuting_residual) & (
             residuals.objective_error <= tuning.refuting_error * scale
         )
         refuted = near & (2 * size > self.radius)
         if not _has_flat_domains(setup.model):
-            refuted |= self.firmness < tuning.faded * self.first_firmness
+            refuted |= self.strength < tuning.faded * self.first_strength
         return (self.status != RUNNING) & ~refuted
 
 
@@ -100,7 +102,9 @@ def _recession(block: Block, direction: Array) -> Array:
 def _pooled(block: Block, sizes: Array) -> Array:
     """The entries of a set that is not separable are all judged by the largest of their sizes."""
     each = [(part.function.separable, cut(sizes, at)) for part, at in block.pieces]
-    return join(*(own if separable else jnp.full(len(own), peak(own)) for separable, own in each))
+    return join(
+        *(own if separable else jnp.full(len(own), inf_norm(own)) for separable, own in each)
+    )
 
 
 class _Defect(NamedTuple):
@@ -122,7 +126,7 @@ def _product_sizes(squares: Callable[[Array], Array], z: Array, significant: Arr
 
 def _graded(
     model: Model, status: Status, point: Point, margin: Array, defect: _Defect, unit: Array
-) -> Certificate:
+) -> FarkasCertificate:
     """With its radius. `unit` is the typical size of a point, or for a ray of a multiplier."""
     share, radius = tuning.exact_defect(model.user_dtype), margin / defect.total
     if _has_flat_domains(model):
@@ -131,27 +135,27 @@ def _graded(
         exact = every(defect.sizes <= share * (defect.own + defect.noise))
         exact &= share * radius >= unit
     radius = jnp.where(exact, jnp.inf, jnp.minimum(radius, jnp.finfo(radius.dtype).max))
-    firmness = radius * margin**2
-    return Certificate(jnp.int32(status), point, radius, firmness, firmness)
+    strength = radius * margin**2
+    return FarkasCertificate(jnp.int32(status), point, radius, strength, strength)
 
 
-def _infeasible(setup: Setup, best: Point, y: Array) -> Certificate:
+def _infeasible(setup: Setup, best: Point, y: Array) -> FarkasCertificate:
     """y is a certificate if `<y, A u + B v - c>` is positive for all u and v in the domains."""
     model, scaling, dtype = setup.model, setup.plan.scaling, setup.model.user_dtype
     if model.slack is not None:
         y = y + _recession(model.v, -model.slack * y) / model.slack
-    y = ratio(y, peak(y / scaling.rows))
-    pull = -model.w.operator.rmv(y)
-    supports = jnp.stack(_each_domain(model.w, lambda domain, z: domain.support(z), pull))
+    y = ratio(y, inf_norm(y / scaling.rows))
+    normal = -model.w.operator.rmv(y)
+    supports = jnp.stack(_each_domain(model.w, lambda domain, z: domain.support(z), normal))
     offset, offset_size = totals(model.c * y, jnp.abs(model.c * y))
-    defect = jnp.abs(_recession(model.w, pull))
+    defect = jnp.abs(_recession(model.w, normal))
     scaled = scaling.columns * defect
     largest, defects, gain, products = summarize(
-        [scaled], [scaled, defect * jnp.abs(best.w), jnp.abs(pull * best.w)]
+        [scaled], [scaled, defect * jnp.abs(best.w), jnp.abs(normal * best.w)]
     )
     rounding = tuning.separation_roundings * epsilon(dtype) * (products + offset_size)
     separation = -offset - jnp.sum(supports) - rounding
-    separates = separation > tuning.least_radius(dtype) * (gain + setup.units.length * defects)
+    separates = separation > tuning.least_radius(dtype) * (gain + setup.units.primal * defects)
     # What is left in a column must be small beside its products, or come from noise in y.
     significant = jnp.abs(y) > tuning.noise(dtype) * scaling.rows
     own, noise = _product_sizes(setup.units.squares.rmv, y, significant)
@@ -160,11 +164,11 @@ def _infeasible(setup: Setup, best: Point, y: Array) -> Certificate:
         defect <= 2 * (tuning.cancelled * own + model.rows**0.5 * _pooled(model.w, noise))
     )
 
-    point = Point(best.w, ratio(y, peak(y)), ratio(pull, peak(y)))
+    point = Point(best.w, ratio(y, inf_norm(y)), ratio(normal, inf_norm(y)))
     left = _Defect(defect, own, noise, defects)
-    certificate = _graded(model, Status.INFEASIBLE, point, separation, left, setup.units.length)
+    certificate = _graded(model, Status.INFEASIBLE, point, separation, left, setup.units.primal)
     found = separates & cancels & (largest <= tuning.most_defect(dtype))
-    return select(found, certificate, Certificate.none(best))
+    return select(found, certificate, FarkasCertificate.none(best))
 
 
 def can_find_rays(setup: Setup) -> bool:
@@ -175,24 +179,24 @@ def can_find_rays(setup: Setup) -> bool:
     return sets and model.phi.is_quadratic and not setup.settings.options.plain
 
 
-def _ray(setup: Setup, best: Point, w: Array, move: Array) -> Certificate:
+def _ray(setup: Setup, best: Point, w: Array, move: Array) -> FarkasCertificate:
     """Along a ray the constraints stay as they are, and phi falls linearly."""
     model, scaling, units = setup.model, setup.plan.scaling, setup.units
     dtype = model.user_dtype
-    far = peak(w / scaling.columns) > tuning.far(dtype) * units.length
+    far = inf_norm(w / scaling.columns) > tuning.far(dtype) * units.primal
     d = _recession(model.w, jnp.where(far, w, move))
-    d = ratio(d, peak(d / scaling.columns))
+    d = ratio(d, inf_norm(d / scaling.columns))
     significant = jnp.abs(d) > tuning.noise(dtype) * scaling.columns
-    curvatures = jnp.abs(setup.plan.diagonals[0]) * d**2
-    descent, bend, length, own_bend, noise_bend = totals(
+    diagonal = jnp.abs(setup.plan.diagonals[0]) * d**2
+    descent, curvature, length, own_curvature, noise_curvature = totals(
         -units.linear * d,
         d * model.phi.hessian(w).mv(d),
         (d / scaling.columns) ** 2,
-        jnp.where(significant, curvatures, 0),
-        jnp.where(significant, 0, curvatures),
+        jnp.where(significant, diagonal, 0),
+        jnp.where(significant, 0, diagonal),
     )
-    straight = bend <= 4 * epsilon(dtype) * scaling.curvature * length
-    straight &= bend <= tuning.cancelled * own_bend + 2 * len(d) * noise_bend
+    straight = curvature <= 4 * epsilon(dtype) * scaling.curvature * length
+    straight &= curvature <= tuning.cancelled * own_curvature + 2 * len(d) * noise_curvature
 
     drift = jnp.abs(model.w.operator.mv(d))
     own, noise = _product_sizes(units.squares.mv, d, significant)
@@ -201,17 +205,17 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> Certificate:
         allowed = _pooled(model.v, allowed)
     stays = every((drift <= 2 * allowed) & (scaling.rows * drift <= tuning.noise(dtype)))
     gain, drifts = totals(drift * jnp.abs(best.x), drift * scaling.rows)
-    descent -= 10 * tuning.noise(dtype) * units.force
-    falls = descent > tuning.least_radius(dtype) * (gain + units.force * drifts)
-    point = best._replace(w=ratio(d, peak(d)))
+    descent -= 10 * tuning.noise(dtype) * units.dual
+    falls = descent > tuning.least_radius(dtype) * (gain + units.dual * drifts)
+    point = best._replace(w=ratio(d, inf_norm(d)))
     left = _Defect(drift, own, noise, drifts)
-    certificate = _graded(model, Status.UNBOUNDED, point, descent, left, units.force)
-    return select(straight & stays & falls, certificate, Certificate.none(best))
+    certificate = _graded(model, Status.UNBOUNDED, point, descent, left, units.dual)
+    return select(straight & stays & falls, certificate, FarkasCertificate.none(best))
 
 
-def judge(setup: Setup, best: Point, w: Array, w_move: Array, x_move: Array) -> Certificate:
+def judge(setup: Setup, best: Point, w: Array, w_move: Array, x_move: Array) -> FarkasCertificate:
     """What the last moves of the iterate w and its multiplier prove. `best` is the best point."""
-    model, certificate = setup.model, Certificate.none(best)
+    model, certificate = setup.model, FarkasCertificate.none(best)
     if any(part.function.domain is None for part in model.w.parts):
         return certificate
     if can_find_rays(setup):

@@ -8,7 +8,7 @@ from jax import Array
 from .._geometry.setup import Point, Setup
 from .._model.solution import Status
 from .._tools.tree import select
-from .certificates import Certificate
+from .certificates import FarkasCertificate
 from .records import Records
 from .residuals import Residuals
 from .status import RUNNING, is_solved, status_of
@@ -44,7 +44,9 @@ class Progress(NamedTuple):
         status = jnp.where(solved, jnp.int32(Status.SOLVED), self.status)
         return self._replace(point=point, residuals=residuals, status=status, steps=self.steps + 1)
 
-    def with_certificate(self, setup: Setup, certificate: Certificate, stuck: Array) -> "Progress":
+    def with_certificate(
+        self, setup: Setup, certificate: FarkasCertificate, stuck: Array
+    ) -> "Progress":
         """It decides the status if it is exact, or if the solve is `stuck` and it stands."""
         stands = stuck & certificate.stands(setup, self.point, self.residuals)
         decides = (self.status == RUNNING) & (certificate.is_exact | stands)

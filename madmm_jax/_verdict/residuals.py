@@ -18,7 +18,7 @@ from jax import Array
 from .._geometry.setup import Point, Setup, has_derivatives
 from .._model.model import Model
 from .._tools.arrays import epsilon, finite_or, noise, ratio
-from .._tools.reductions import dot, peak, summarize
+from .._tools.reductions import dot, inf_norm, summarize
 from .._tools.tree import Tree
 from .._tools.vectors import cut, split
 from ..prox._base import Cone
@@ -110,21 +110,23 @@ def _rows(setup: Setup, w: Array) -> _Equations:
     )
 
 
-def _columns(setup: Setup, point: Point, bend: Array) -> _Equations:
+def _columns(setup: Setup, point: Point, curvature: Array) -> _Equations:
     model, linear = setup.model, setup.units.linear
-    gradient, pull = model.phi.gradient(point.w), model.w.operator.rmv(point.x)
-    parts = (gradient - linear, linear) if setup.settings.options.qp else (gradient, point.slope)
+    gradient, CTx = model.phi.gradient(point.w), model.w.operator.rmv(point.x)
+    parts = (
+        (gradient - linear, linear) if setup.settings.options.qp else (gradient, point.subgradient)
+    )
     return _Equations(
-        error=_error(gradient + pull + point.slope),
-        terms=_magnitude(*parts, pull),
-        products=finite_or(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + bend, 0),
-        counted=finite_or(bend, 0),  # multipliers that are not unique may be huge, and cancel
+        error=_error(gradient + CTx + point.subgradient),
+        terms=_magnitude(*parts, CTx),
+        products=finite_or(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + curvature, 0),
+        counted=finite_or(curvature, 0),  # multipliers that are not unique may be huge, and cancel
         constant=jnp.abs(linear),
         factors=setup.plan.scaling.columns,
     )
 
 
-def _bend(setup: Setup, w: Array, size: Array) -> Array:
+def _gradient_change(setup: Setup, w: Array, size: Array) -> Array:
     """About how much each entry of the gradient would change if w changed by its own size."""
     model, (of_Q, of_H) = setup.model, setup.plan.diagonals
     varying = [term for term in model.phi.summands() if not term.is_quadratic]
@@ -141,15 +143,15 @@ def _sizes(model: Model, w: Array) -> Array:
     if not model.phi.origins & {"sampled", "constant"} and model.phi.is_quadratic:
         return jnp.abs(w)
     eps = epsilon(w.dtype)
-    return jnp.where(peak(w) < tuning.zero_point * eps, 10 * eps**0.5, jnp.abs(w))
+    return jnp.where(inf_norm(w) < tuning.zero_point * eps, 10 * eps**0.5, jnp.abs(w))
 
 
 def objective_size(model: Model, point: Point) -> Array:
     if not lacks_value(model.w):
-        return jnp.abs(model.objective(point.w, point.slope))
+        return jnp.abs(model.objective(point.w, point.subgradient))
     # The value of a user's prox takes a quadrature. It is 0 for a set, and <ξ, w> for a norm.
     smooth = model.phi.value(point.w)
-    return jnp.minimum(jnp.abs(smooth), jnp.abs(smooth + jnp.vdot(point.slope, point.w)))
+    return jnp.minimum(jnp.abs(smooth), jnp.abs(smooth + jnp.vdot(point.subgradient, point.w)))
 
 
 def _splitting_error(model: Model, point: Point) -> Array | float:
@@ -159,15 +161,15 @@ def _splitting_error(model: Model, point: Point) -> Array | float:
     """
     if model.copies is None or lacks_value(model.w):
         return 0.0
-    w, _, slope = point
-    return _error(model.users_objective(w, slope) - model.objective(w, slope))
+    w, _, subgradient = point
+    return _error(model.users_objective(w, subgradient) - model.objective(w, subgradient))
 
 
 def _complementarity(model: Model, point: Point) -> Array | float:
     """`<w, ξ>` over the cones. A projection makes it zero only up to the rounding of its largest
     entry, which far from the origin can cost the objective all of its digits."""
     products = [
-        jnp.abs(dot(cut(point.w, at), cut(point.slope, at)))
+        jnp.abs(dot(cut(point.w, at), cut(point.subgradient, at)))
         for part, at in model.w.pieces
         if isinstance(part.function, Cone) and not part.function.separable
     ]
@@ -218,27 +220,27 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     """`slackness` is ε, if the point's slope is only an ε-subgradient."""
     model, units, w = setup.model, setup.units, point.w
     eps, size = epsilon(w.dtype), _sizes(model, w)
-    bend = _bend(setup, w, size)
-    rows, columns = _rows(setup, w), _columns(setup, point, bend)
+    curvature = _gradient_change(setup, w, size)
+    rows, columns = _rows(setup, w), _columns(setup, point, curvature)
     is_kept = jnp.arange(len(w)) < model.kept.size
     row = _Summary.of(rows, jnp.array(True), jnp.abs(point.x))
-    more = bend * size, size / columns.factors, columns.error * columns.factors
+    more = curvature * size, size / columns.factors, columns.error * columns.factors
     column = _Summary.of(columns, is_kept, size, *more)
     second_order, size_sum, scaled_errors = column.more
 
     # Each row and each column.
-    unit_length, unit_force = jnp.minimum(units.length, 1), jnp.minimum(units.force, 1)
-    length = column.scaled_variable + tuning.zero_size * unit_length
-    force = column.scaled_size + tuning.zero_size * unit_force
-    allowed_rows = _allowed(rows, length, jnp.maximum(units.row_norms, 1), 1 + row.terms)
-    allowed_columns = _allowed(columns, force, jnp.inf, 1 + column.terms)
+    primal_unit, dual_unit = jnp.minimum(units.primal, 1), jnp.minimum(units.dual, 1)
+    primal_size = column.scaled_variable + tuning.zero_size * primal_unit
+    dual_size = column.scaled_size + tuning.zero_size * dual_unit
+    allowed_rows = _allowed(rows, primal_size, jnp.maximum(units.row_norms, 1), 1 + row.terms)
+    allowed_columns = _allowed(columns, dual_size, jnp.inf, 1 + column.terms)
     roundings = jnp.minimum(
         ratio(eps, setup.settings.tol), 1 / tuning.roundings
     )  # as a share of tol
     least = tuning.roundings * roundings
 
     def worst_entry(side: _Equations, allowed: Array) -> Array:
-        return peak(_error(side.error / jnp.maximum(allowed, least * side.products)))
+        return inf_norm(_error(side.error / jnp.maximum(allowed, least * side.products)))
 
     worst_row = worst_entry(rows, allowed_rows)
     worst_column = worst_entry(columns, allowed_columns)
@@ -247,7 +249,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     first_order = row.terms_sum + column.terms_sum
     variation = first_order + second_order
     objective = jnp.fmin(objective_size(model, point), variation)
-    tiny = tuning.zero_objective * jnp.minimum(units.force * units.length, 1)
+    tiny = tuning.zero_objective * jnp.minimum(units.dual * units.primal, 1)
     slackness = jnp.maximum(slackness, _complementarity(model, point))
     primal_effect = row.error_sum + slackness
     dual_effect = column.error_sum + scaled_errors * size_sum / len(w)
@@ -269,22 +271,22 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         # Rows that are dependent but for the data's rounding can fix a wrong point. Their
         # multipliers are then so large that this rounding moves much of the objective.
         at_risk = epsilon(model.user_dtype) * row.products_sum
-        share = at_risk / (objective + second_order + units.force * units.length)
+        share = at_risk / (objective + second_order + units.dual * units.primal)
         gap = jnp.where(share > tuning.trusted, jnp.maximum(gap, share), gap)
 
     worst = _error(_magnitude(worst_row, worst_column, gap))
-    scaled_primal = row.scaled_error / (unit_length + row.scaled_terms)
-    scaled_dual = column.scaled_error / (units.force + column.scaled_terms)
+    scaled_primal = row.scaled_error / (primal_unit + row.scaled_terms)
+    scaled_dual = column.scaled_error / (units.dual + column.scaled_terms)
     effect = primal_effect + dual_effect
     normwise = _magnitude(scaled_primal, scaled_dual, effect / (variation + tiny))
     backward = _magnitude(
-        row.scaled_error / (row.scaled_size + tuning.zero_size * unit_length),
-        column.scaled_error / force,
+        row.scaled_error / (row.scaled_size + tuning.zero_size * primal_unit),
+        column.scaled_error / dual_size,
         slackness / (variation + tiny),
     )
     values = [
         row.error / (1 + row.terms),
-        column.error / (1 + jnp.maximum(column.terms, least * peak(bend))),
+        column.error / (1 + jnp.maximum(column.terms, least * inf_norm(curvature))),
         scaled_primal,
         scaled_dual,
         worst,

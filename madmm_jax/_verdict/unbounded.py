@@ -13,16 +13,16 @@ from jax import Array
 from .._geometry.setup import Point, Setup
 from .._model.solution import Status
 from .._tools.arrays import epsilon, positive_or
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.tree import select
-from ..smooth._base import Wrapper
+from ..smooth._base import TermWrapper
 from . import tuning
 from .progress import Progress
 from .residuals import Residuals
 from .status import RUNNING, is_solved
 
 
-class _Tilted(Wrapper):
+class _Tilted(TermWrapper):
     """phi plus a linear term."""
 
     tilt: Array
@@ -42,8 +42,10 @@ def _is_feasible(setup: Setup, w: Array) -> Array:
     """Relative to the data's size. Relative to its own, any distant point would pass."""
     model = setup.model
     rounding = tuning.roundings * epsilon(model.user_dtype) * jnp.sqrt(setup.units.squares.mv(w**2))
-    miss = peak(setup.plan.scaling.rows * (jnp.abs(model.w.operator.mv(w) - model.c) + rounding))
-    return miss <= tuning.feasible * setup.settings.tol * positive_or(setup.units.given, 1)
+    violation = inf_norm(
+        setup.plan.scaling.rows * (jnp.abs(model.w.operator.mv(w) - model.c) + rounding)
+    )
+    return violation <= tuning.feasible * setup.settings.tol * positive_or(setup.units.data, 1)
 
 
 class Ray(NamedTuple):

@@ -18,7 +18,7 @@ from ..prox._cone_product import ConeProduct
 from ._domains import bounds_in
 
 
-class Affine(Tree):
+class AffineVector(Tree):
     """An affine function of some vectors, which reads only those that it depends on.
 
     So under `vmap` a matrix that no batched parameter enters stays one matrix, factored once.
@@ -28,13 +28,13 @@ class Affine(Tree):
     terms: tuple[Operator | None, ...]
 
     @staticmethod
-    def of(tensor: Any, inputs: Sequence[Any]) -> "Affine":
+    def of(tensor: Any, inputs: Sequence[Any]) -> "AffineVector":
         """`tensor @ (Σ inputs[i] @ vectors[i])`, with the tensor's last column as the constant."""
         terms = []
         for selection in inputs:
             term = scipy.sparse.coo_array(tensor @ selection)
             terms.append(Sparse.of(term.data, term.row, term.col, term.shape) if term.nnz else None)
-        return Affine(tensor[:, [-1]].toarray().ravel(), tuple(terms))
+        return AffineVector(tensor[:, [-1]].toarray().ravel(), tuple(terms))
 
     def __call__(self, vectors: Sequence[Array]) -> Array:
         pairs = zip(self.terms, vectors, strict=True)
@@ -66,7 +66,7 @@ class _Coefficients(NamedTuple):
 
 class AffineMatrix(Tree):
     pattern: Pattern
-    values: Affine
+    values: AffineVector
 
     @staticmethod
     def of(
@@ -80,7 +80,7 @@ class AffineMatrix(Tree):
         places, entry = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
         tensor = scipy.sparse.csr_array((values, (entry, slots)), (len(places), slot_count))
         pattern = Pattern.of(places // shape[1], places % shape[1], shape, cone)
-        return AffineMatrix(pattern, Affine.of(tensor, inputs))
+        return AffineMatrix(pattern, AffineVector.of(tensor, inputs))
 
     def __call__(self, vectors: Sequence[Array]) -> Operator:
         return self.pattern.filled(self.values(vectors))
@@ -90,10 +90,10 @@ class ProgramMap(Tree):
     """From the parameters, as vectors, to the problem."""
 
     P: AffineMatrix | None
-    q: Affine
-    offset: Affine
+    q: AffineVector
+    offset: AffineVector
     A: AffineMatrix
-    b: Affine
+    b: AffineVector
     cone: ConeProduct
 
     @staticmethod
@@ -117,10 +117,10 @@ class ProgramMap(Tree):
             P = AffineMatrix.of(_Coefficients.of(program.P, size), (size, size), slot_count, inputs)
         return ProgramMap(
             P=P,
-            q=Affine.of(objective[:size], inputs),
-            offset=Affine.of(objective[size:], inputs),
+            q=AffineVector.of(objective[:size], inputs),
+            offset=AffineVector.of(objective[size:], inputs),
             A=AffineMatrix.of(A, (height, size), slot_count, inputs, cone),
-            b=Affine.of(b_tensor, inputs),
+            b=AffineVector.of(b_tensor, inputs),
             cone=cone,
         )
 

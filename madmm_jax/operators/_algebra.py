@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._tools.space import Space
 from .._tools.tree import static
 from .._tools.vectors import Piece, assemble, cut, pad, spans
-from ._base import Entries, Operator, Wrapper, Zero
+from ._base import Entries, Operator, Wrapper, ZeroMap
 
 
 def _total(arrays: Iterable[Array]) -> Array:
@@ -86,7 +86,7 @@ def summands(total: Operator) -> tuple[Operator, ...]:
 
 
 def add(*operators: Operator) -> Operator:
-    terms = [term for op in operators for term in summands(op) if not isinstance(term, Zero)]
+    terms = [term for op in operators for term in summands(op) if not isinstance(term, ZeroMap)]
     return Sum(tuple(terms)) if len(terms) > 1 else (terms or operators)[0]
 
 
@@ -163,8 +163,8 @@ def _overlap(first: range, second: range) -> tuple[range, range]:
 
 
 def place(block: Operator, rows: range, columns: range, shape: tuple[int, int]) -> Operator:
-    if isinstance(block, Zero):
-        return Zero(shape)
+    if isinstance(block, ZeroMap):
+        return ZeroMap(shape)
     return block if block.shape == shape else Placed(block, rows, columns, shape)
 
 

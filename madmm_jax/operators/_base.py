@@ -69,6 +69,11 @@ class Operator(Tree):
         return None
 
     @property
+    def is_full(self) -> bool:
+        """Whether it stores about as much as a dense matrix would."""
+        return self.stored is not None and self.stored >= self.shape[0] * self.shape[1] / 4
+
+    @property
     def has_entries(self) -> bool:
         """Whether `entries` works."""
         return False
@@ -102,7 +107,7 @@ class Operator(Tree):
     def window(self, rows: range, columns: range) -> "Operator":
         """A block of it."""
         if not rows or not columns:
-            return Zero((len(rows), len(columns)))
+            return ZeroMap((len(rows), len(columns)))
         if (len(rows), len(columns)) == self.shape:
             return self
         return self._window(rows, columns)
@@ -125,7 +130,7 @@ class SelfAdjoint(Operator):
         return self.mv(y)
 
 
-class Zero(Operator):
+class ZeroMap(Operator):
     size: tuple[int, int] = static()
 
     stored = 0
@@ -155,7 +160,7 @@ class Zero(Operator):
         return self
 
     def _window(self, rows: range, columns: range) -> Operator:
-        return Zero((len(rows), len(columns)))
+        return ZeroMap((len(rows), len(columns)))
 
 
 class Constant(Operator):

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from .._tools.arrays import as_data, epsilon, noise
 from .._tools.faults import Check
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space
 from .._tools.tree import all_finite, as_pytree, is_traced, map_nodes, nodes_of
 from .._tracing.affine import is_homogeneous
@@ -17,7 +17,7 @@ from .._tracing.closure import close
 from .._tracing.degree import degree
 from . import _complex
 from ._algebra import Stack
-from ._base import Operator, Zero
+from ._base import Operator, ZeroMap
 from ._functions import SparseFunction
 from ._matrices import Dense, Diagonal, Function
 from ._sparse import Sparse
@@ -70,7 +70,7 @@ def bind(described: Any, space: Space, dtype: Any, name: str) -> Operator:
                 f"{name} has {described.shape[1]} columns, but its variable has {space.size} "
                 f"entries (shape {space})"
             )
-        return described if 0 not in described.shape else Zero(described.shape)
+        return described if 0 not in described.shape else ZeroMap(described.shape)
     if not callable(described):
         return Diagonal(described, space)
     try:
@@ -112,7 +112,7 @@ def _is_linear(function: Function, dtype: np.dtype) -> jax.Array:
         # Its values may be mere rounding, as those of a sum of centred data are.
         return all_finite(function.mv(mixture))
     a, b, mixed = jax.lax.map(function.mv, jnp.stack([first, second, mixture]))
-    return peak(mixed - 100 * a + 3 * b) <= 1e4 * epsilon(dtype) * peak(mixed, a, b)
+    return inf_norm(mixed - 100 * a + 3 * b) <= 1e4 * epsilon(dtype) * inf_norm(mixed, a, b)
 
 
 def _from_sparse(matrix: Any, name: str) -> Sparse:

@@ -12,7 +12,7 @@ from .._tools.space import Space, ravel
 from .._tools.tree import static
 from .._tools.vectors import cut
 from .._tracing.closure import Closure
-from ._base import Entries, Operator, SelfAdjoint, Zero
+from ._base import Entries, Operator, SelfAdjoint, ZeroMap
 
 
 class Diagonal(SelfAdjoint):
@@ -71,7 +71,7 @@ class Diagonal(SelfAdjoint):
         if rows == columns:
             return Diagonal.of(cut(self.values, rows), len(rows))
         if rows.stop <= columns.start or columns.stop <= rows.start:
-            return Zero((len(rows), len(columns)))
+            return ZeroMap((len(rows), len(columns)))
         return super()._window(rows, columns)
 
 

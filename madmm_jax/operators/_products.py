@@ -11,7 +11,7 @@ from .._tools.space import Space
 from .._tools.tree import map_nodes, static
 from .._tools.vectors import spans
 from ._algebra import Placed, Stack, Sum, add, place, summands, total_stored
-from ._base import Entries, Operator, Wrapper, Zero
+from ._base import Entries, Operator, Wrapper, ZeroMap
 from ._matrices import Dense, Diagonal
 from ._signal import Convolution
 
@@ -77,8 +77,8 @@ class Sandwich(Operator):
 
 
 def sandwich(left: Operator, middle: Operator, right: Operator | None = None) -> Operator:
-    if any(isinstance(factor, Zero) for factor in (left, middle, right)):
-        return Zero((left.shape[1], (left if right is None else right).shape[1]))
+    if any(isinstance(factor, ZeroMap) for factor in (left, middle, right)):
+        return ZeroMap((left.shape[1], (left if right is None else right).shape[1]))
     if right is None and isinstance(middle, Diagonal):
         if isinstance(left, Diagonal):
             return Diagonal.of(left.values**2 * middle.values, left.shape[1])
@@ -98,7 +98,7 @@ def gram_terms(square: Operator) -> list[Operator]:
     for term in summands(square):
         if isinstance(term, Placed) and term.rows == term.columns:
             terms += [_placed_like(term, inner) for inner in gram_terms(term.inner)]
-        elif not isinstance(term, Zero):
+        elif not isinstance(term, ZeroMap):
             terms.append(term)
     return terms
 

@@ -12,7 +12,7 @@ from jax import Array
 from .._tools.arrays import as_data, common_dtype, epsilon, full_precision
 from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.planes import complex_on_real, from_planes, to_planes
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, holds_complex, is_complex, ravel
 from .._tools.tree import Tree, is_a
 from .._tracing.closure import in_precision
@@ -46,10 +46,10 @@ class Prox(Tree):
         entry, z = self._in_precision_of(z)
         flat = ravel(z)
         eps = epsilon(flat.dtype)
-        outside = peak(flat - ravel(entry.into_domain(z))) > 300 * eps * (1 + peak(flat))
+        outside = inf_norm(flat - ravel(entry.into_domain(z))) > 300 * eps * (1 + inf_norm(flat))
         step = jnp.asarray(eps**0.5, flat.dtype)
-        slope = jax.tree.map(lambda a, b: (a - b) / step, z, entry.prox(z, step))
-        return jnp.where(outside, jnp.inf, entry.penalty(z, slope))
+        subgradient = jax.tree.map(lambda a, b: (a - b) / step, z, entry.prox(z, step))
+        return jnp.where(outside, jnp.inf, entry.penalty(z, subgradient))
 
     def _in_precision_of(self, z: ArrayTree) -> tuple["Prox", ArrayTree]:
         z = as_data(z, "z") if _is_list_of_numbers(z) else z
@@ -100,8 +100,8 @@ class Prox(Tree):
         """`argmin f(x) + sum((x - z)² / (2 steps))`, for steps that `tie` leaves as they are."""
         return self.prox(z, steps if self.separable else ravel(steps)[0])
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        """f(z) for z in the domain, where `slope` is a subgradient."""
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        """f(z) for z in the domain, where `subgradient` is a subgradient."""
         return self._penalty(as_one_array(z))
 
     def _penalty(self, z: Array) -> Array:

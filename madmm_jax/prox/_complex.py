@@ -58,8 +58,8 @@ class OnModuli(RealForm):
         own = self._each(lambda x: x[0], lambda x: x, steps)
         return self._with_moduli(z, lambda moduli: self.inner.scaled_prox(moduli, own))
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return self.inner.penalty(self._moduli(z), self._moduli(slope))
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return self.inner.penalty(self._moduli(z), self._moduli(subgradient))
 
     def recession(self, direction: ArrayTree) -> ArrayTree:
         return self._with_moduli(direction, self.inner.recession)

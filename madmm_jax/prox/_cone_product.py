@@ -18,7 +18,7 @@ from ._base import Cone, Prox, Reduce
 from ._spectral import Semidefinite, Spectral
 
 
-class Origin(Cone):
+class ZeroCone(Cone):
     """The cone of equalities."""
 
     separable = True
@@ -166,7 +166,7 @@ class ConeProduct(Cone):
         return self._each(lambda group, x, t: group.scaled_prox(x, t), z, steps)
 
     def pinned(self) -> ArrayTree:
-        return self.rows_of(Origin)
+        return self.rows_of(ZeroCone)
 
     def rows_of(self, kind: type) -> np.ndarray | bool:
         """Which entries lie in groups of this kind; False if none does."""

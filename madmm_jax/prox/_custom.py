@@ -14,7 +14,7 @@ from .._tools.aliases import FunctionLike
 from .._tools.arrays import epsilon
 from .._tools.faults import Check
 from .._tools.planes import from_planes, to_planes
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import as_pytree, is_a, nodes_of, static
 from .._tracing.closure import close
@@ -41,11 +41,11 @@ class Custom(Opaque):
             raise ValueError(f"it maps shape {Space.of(z)} to shape {Space.of(point)}")
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), point, z)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
         flat = ravel(z)
         if self.valuation is not None:
             return jnp.asarray(self.valuation(z), flat.dtype)
-        return self._integrate_slope(flat, Space.of(z))
+        return self._integrated(flat, Space.of(z))
 
     def _on_complex(self, space: Space, name: str) -> Prox:
         def prox(planes: ArrayTree, step: Array) -> ArrayTree:
@@ -56,7 +56,7 @@ class Custom(Opaque):
 
         return custom(prox, value=None if self.valuation is None else value)
 
-    def _integrate_slope(self, z: Array, space: Space) -> Array:
+    def _integrated(self, z: Array, space: Space) -> Array:
         """f(z) - f(prox(0)), by quadrature of the subgradients that small steps reveal.
 
         Exactly zero for a projection, and right to about half the digits for norms and quadratics.
@@ -69,16 +69,16 @@ class Custom(Opaque):
         # A step that moves z by about half its digits, whatever the weight of f.
         step = jnp.ones((), z.dtype)
         for _ in range(2):
-            moved = peak(flat_prox(z, step) - flat_prox(z, 0.5 * step))
-            wanted = epsilon(z.dtype) ** 0.5 * peak(z)
+            moved = inf_norm(flat_prox(z, step) - flat_prox(z, 0.5 * step))
+            wanted = epsilon(z.dtype) ** 0.5 * inf_norm(z)
             step = jax.lax.stop_gradient(step * jnp.where(moved > 0, wanted / moved, 1e-4))
 
-        def slope_along(share: Array) -> Array:
+        def derivative_at(share: Array) -> Array:
             x = origin + share * (z - origin)
             return jnp.vdot(flat_prox(x, step) - flat_prox(x, 2 * step), z - origin) / step
 
         nodes, weights = (x.astype(z.dtype) for x in np.polynomial.legendre.leggauss(12))
-        return jnp.vdot(weights / 2, jax.lax.map(slope_along, (nodes + 1) / 2))
+        return jnp.vdot(weights / 2, jax.lax.map(derivative_at, (nodes + 1) / 2))
 
 
 def custom(

@@ -15,9 +15,9 @@ class Poisson(OnPositives):
     y: ArrayTree
 
     def _prox(self, z: Array, step: Array) -> Array:
-        """The root x >= 0 of `x² - (z - pull) x - pull y`, by the formula with no cancellation."""
-        pull = step * self.weight
-        centre, product = z - pull, pull * self.y
+        """The root x >= 0 of `x² - (z - scaled) x - scaled y`, by the formula with no cancellation."""
+        scaled = step * self.weight
+        centre, product = z - scaled, scaled * self.y
         larger = (jnp.abs(centre) + root(centre**2 + 4 * product)) / 2
         return jnp.where(centre >= 0, larger, ratio(product, larger))
 

@@ -78,9 +78,9 @@ class Huber(OfModuli, Entrywise):
     delta: Any
 
     def _prox(self, z: Array, step: Array) -> Array:
-        pull = step * self.weight
-        inside = jnp.abs(z) <= self.delta * (1 + pull)
-        return jnp.where(inside, z / (1 + pull), z - pull * self.delta * jnp.sign(z))
+        scaled = step * self.weight
+        inside = jnp.abs(z) <= self.delta * (1 + scaled)
+        return jnp.where(inside, z / (1 + scaled), z - scaled * self.delta * jnp.sign(z))
 
     def _penalty(self, z: Array) -> Array:
         size = jnp.abs(z)
@@ -102,10 +102,10 @@ class OnPositives(Entrywise):
 
 class LogBarrier(OnPositives):
     def _prox(self, z: Array, step: Array) -> Array:
-        pull = step * self.weight
+        scaled = step * self.weight
         # The two roots multiply to -pull; take the larger in size first, to avoid cancellation.
-        larger = (jnp.where(z >= 0, z, -z) + jnp.sqrt(z**2 + 4 * pull)) / 2
-        return jnp.where(z >= 0, larger, pull / larger)
+        larger = (jnp.where(z >= 0, z, -z) + jnp.sqrt(z**2 + 4 * scaled)) / 2
+        return jnp.where(z >= 0, larger, scaled / larger)
 
     def _penalty(self, z: Array) -> Array:
         return -jnp.sum(self.weight * jnp.log(z))
@@ -113,14 +113,14 @@ class LogBarrier(OnPositives):
 
 class Entropy(OnPositives):
     def _prox(self, z: Array, step: Array) -> Array:
-        pull = step * self.weight
-        target = z / pull - 1 - jnp.log(pull)
+        scaled = step * self.weight
+        target = z / scaled - 1 - jnp.log(scaled)
         # Newton's method on exp(t) + t = target, from the side where it is monotone.
         t = jnp.where(target > 1, jnp.log(jnp.maximum(target, 1)), target)
         t = jax.lax.fori_loop(
             0, 7, lambda _, t: t - (jnp.exp(t) + t - target) / (jnp.exp(t) + 1), t
         )
-        return pull * jnp.exp(t)
+        return scaled * jnp.exp(t)
 
     def _penalty(self, z: Array) -> Array:
         return jnp.sum(self.weight * z * jnp.log(jnp.where(z > 0, z, 1)))

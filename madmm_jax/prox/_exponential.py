@@ -55,9 +55,9 @@ def _ray_of(point: Triple) -> Array:
     high = jnp.clip(ratio(x, y, jnp.inf), -reach, reach)
 
     def halley(rho: Array) -> Array:
-        value, slope, bend = _tangency(point, rho)
+        value, slope, second = _tangency(point, rho)
         newton = value / slope
-        return newton / (1 - newton * bend / slope / 2)
+        return newton / (1 - newton * second / slope / 2)
 
     def value(rho: Array) -> Array:
         return _tangency(point, rho)[0]

@@ -164,11 +164,11 @@ class Affine(Set):
 
     def checks(self) -> list[Check]:
         offset = jnp.broadcast_to(self.offset, len(self.matrix))
-        miss = jnp.linalg.norm(self.matrix @ (self.inverse @ offset) - offset)
+        residual = jnp.linalg.norm(self.matrix @ (self.inverse @ offset) - offset)
         # The pseudoinverse may come from a lower precision than the one in force now.
         defect = jnp.linalg.norm(self.matrix @ (self.inverse @ self.matrix) - self.matrix)
         rounding = 10 * defect * jnp.linalg.norm(self.inverse @ offset)
-        solvable = miss <= epsilon(miss.dtype) ** 0.5 * jnp.linalg.norm(offset) + rounding
+        solvable = residual <= epsilon(residual.dtype) ** 0.5 * jnp.linalg.norm(offset) + rounding
         return [("A and b must be finite, and A x = b must have a solution", solvable)]
 
     @property

@@ -43,7 +43,7 @@ class _Side(NamedTuple):
         return self.value + self.excess
 
     @property
-    def pull(self) -> Array:
+    def elasticity(self) -> Array:
         """The derivative of `log value` in `log product`."""
         return self.excess / self.width
 
@@ -56,11 +56,11 @@ class _Foot(NamedTuple):
     r: Array
     m: Array
 
-    def pulls(self, alpha: Array) -> tuple[Array, Array]:
+    def elasticities(self, alpha: Array) -> tuple[Array, Array]:
         """The derivative of `log(x^α y^(1-α))` in `log(r m)`, and 1 less it."""
         x, y = self.x, self.y
         rest = alpha * x.value / x.width + (1 - alpha) * y.value / y.width
-        return alpha * x.pull + (1 - alpha) * y.pull, rest
+        return alpha * x.elasticity + (1 - alpha) * y.elasticity, rest
 
 
 @jax.custom_jvp
@@ -80,8 +80,8 @@ def _foot_of(point: Triple, alpha: Array) -> _Foot:
 
     def newton(odds: Array) -> Array:
         foot = at(odds)
-        pull, rest = foot.pulls(alpha)
-        return violation(odds) * z / (pull * foot.r + rest * foot.m)
+        elasticity, rest = foot.elasticities(alpha)
+        return violation(odds) * z / (elasticity * foot.r + rest * foot.m)
 
     # Beyond this, the square root of r m is lost in rounding.
     reach = jnp.full_like(z, by_precision(z.dtype, 80, 34))
@@ -93,16 +93,16 @@ def _foot_of_jvp(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
     """The three equations, differentiated in logarithms."""
     alpha, ((dx, dy, dz), d_alpha) = primals[1], tangents
     x, y, r, m = foot = _foot_of(*primals)
-    pull, rest = foot.pulls(alpha)
+    elasticity, rest = foot.elasticities(alpha)
     direct = alpha * dx / x.width + (1 - alpha) * dy / y.width
-    direct += d_alpha * (jnp.log(x.value) - jnp.log(y.value) + x.pull - y.pull)
-    determinant = pull * r + rest * m
-    d_log_r = (direct * m + pull * dz) / determinant
+    direct += d_alpha * (jnp.log(x.value) - jnp.log(y.value) + x.elasticity - y.elasticity)
+    determinant = elasticity * r + rest * m
+    d_log_r = (direct * m + elasticity * dz) / determinant
     d_log_m = (rest * dz - direct * r) / determinant
 
     def moved(side: _Side, d_start: Array, d_log_weight: Array) -> _Side:
-        common = side.value * side.pull * (d_log_r + d_log_m + d_log_weight)
-        return _Side(common + d_start * side.value / side.width, common - d_start * side.pull)
+        common = side.value * side.elasticity * (d_log_r + d_log_m + d_log_weight)
+        return _Side(common + d_start * side.value / side.width, common - d_start * side.elasticity)
 
     sides = moved(x, dx, d_alpha / alpha), moved(y, dy, -d_alpha / (1 - alpha))
     return foot, _Foot(*sides, r * d_log_r, m * d_log_m)

@@ -72,8 +72,10 @@ class Scale(Rule):
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         return self.inner.prox(z, jax.tree.map(lambda t: t * self.factor, step))
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return self.factor * self.inner.penalty(z, jax.tree.map(lambda g: g / self.factor, slope))
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return self.factor * self.inner.penalty(
+            z, jax.tree.map(lambda g: g / self.factor, subgradient)
+        )
 
     def _own_checks(self) -> list[Check]:
         return [positive(self.factor, "factor")]
@@ -86,8 +88,8 @@ class Shift(KeepsSets, Rule):
         moved = self.inner.prox(_each(jnp.subtract, z, self.offset), step)
         return _each(jnp.add, moved, self.offset)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return self.inner.penalty(_each(jnp.subtract, z, self.offset), slope)
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return self.inner.penalty(_each(jnp.subtract, z, self.offset), subgradient)
 
     def recession(self, direction: ArrayTree) -> ArrayTree:
         return self.inner.recession(direction)
@@ -115,9 +117,9 @@ class PlusQuadratic(Rule):
         moved = _each(lambda x, t, g: (x - t * g) / (1 + t * self.weight), z, step, self.linear)
         return self.inner.prox(moved, damped)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
         own = _each(lambda x, g: x * (self.weight * x / 2 + g), z, self.linear)
-        rest = _each(lambda x, s, g: s - self.weight * x - g, z, slope, self.linear)
+        rest = _each(lambda x, s, g: s - self.weight * x - g, z, subgradient, self.linear)
         return self.inner.penalty(z, rest) + optax.tree.sum(own)
 
     def _own_checks(self) -> list[Check]:
@@ -136,8 +138,8 @@ class Conjugate(Rule):
         dual = self.inner.prox(_each(jnp.divide, z, step), jax.tree.map(jnp.reciprocal, step))
         return _each(lambda x, y, t: x - t * y, z, dual, step)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return optax.tree.vdot(z, slope) - self.inner.penalty(slope, z)
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return optax.tree.vdot(z, subgradient) - self.inner.penalty(subgradient, z)
 
     def pinned(self) -> ArrayTree:
         return False
@@ -153,7 +155,7 @@ class Distance(Rule):
         nearest = ravel(self.inner.prox(z, step))
         return Space.of(z).unravel(nearest + L2(self.weight)._prox(ravel(z) - nearest, step))
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
         return self.weight * norm(ravel(z) - ravel(self.inner.into_domain(z)))
 
     def pinned(self) -> ArrayTree:
@@ -180,8 +182,8 @@ class AlongAxis(KeepsSets, Rule):
     def _prox(self, z: Array, step: Array) -> Array:
         return self._map(lambda x: self.inner.prox(x, step), z)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return jnp.sum(jax.vmap(self.inner.penalty)(self._slices(z), self._slices(slope)))
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return jnp.sum(jax.vmap(self.inner.penalty)(self._slices(z), self._slices(subgradient)))
 
     def _recession(self, direction: Array) -> Array:
         return self._map(self.inner.recession, direction)
@@ -229,8 +231,8 @@ class SeparableSum(Prox):
     def scaled_prox(self, z: ArrayTree, steps: ArrayTree) -> ArrayTree:
         return self._map(lambda entry, x, t: entry.scaled_prox(x, t), z, steps)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return optax.tree.sum(self._map(lambda entry, x, g: entry.penalty(x, g), z, slope))
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return optax.tree.sum(self._map(lambda entry, x, g: entry.penalty(x, g), z, subgradient))
 
     @property
     def separable(self) -> bool:

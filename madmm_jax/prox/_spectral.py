@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from .._tools import lapack
 from .._tools.arrays import as_scalar, epsilon
 from .._tools.faults import Check
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space
 from .._tools.tree import nodes_of
 from ._base import Cone, Prox, Reduce, Set, checked
@@ -47,7 +47,7 @@ def _own_slopes(entry: Prox, values: Array, step: Array) -> Array:
 
 
 def _quotient(rise: Array, run: Array, limit: Array) -> Array:
-    meet = jnp.abs(run) <= 30 * epsilon(run.dtype) * peak(run)
+    meet = jnp.abs(run) <= 30 * epsilon(run.dtype) * inf_norm(run)
     # A proximal map has slopes in [0, 1]; rounding in a near tie must not leave that range.
     slope = jnp.where(meet, limit, rise / jnp.where(meet, 1, run))
     return jnp.where(slope > 1, 1, jnp.where(slope < 0, 0, slope))

@@ -15,7 +15,7 @@ from jax import Array
 from .._tools.arrays import epsilon, noise
 from .._tools.faults import Check
 from .._tools.matrices import is_square, symmetric_part
-from .._tools.reductions import peak
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import static
 from ._base import Cone, Prox, Reduce, Zero
@@ -108,8 +108,8 @@ class OnSymmetric(Prox):
 
     def _stayed_symmetric(self, z: ArrayTree, point: Any) -> Array:
         flat = ravel(point)
-        defect = peak(flat - ravel(self._symmetrized(point)))
-        return defect <= epsilon(flat.dtype) ** 0.5 * peak(flat, ravel(z))
+        defect = inf_norm(flat - ravel(self._symmetrized(point)))
+        return defect <= epsilon(flat.dtype) ** 0.5 * inf_norm(flat, ravel(z))
 
     def _restricted(self, z: ArrayTree, point: Any) -> Any:
         """NaN if the prox left the symmetric matrices: no other answer would be right."""
@@ -129,8 +129,8 @@ class OnSymmetric(Prox):
             leaves[i] = jax.vmap(reduce)(pairs).reshape(leaves[i].shape)
         return self.inner.tie(self.space.structure.unflatten(leaves), reduce)
 
-    def penalty(self, z: ArrayTree, slope: ArrayTree) -> Array:
-        return self.inner.penalty(z, self._symmetrized(slope))
+    def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
+        return self.inner.penalty(z, self._symmetrized(subgradient))
 
     @property
     def is_set(self) -> bool:

@@ -18,7 +18,7 @@ from .._tools.vectors import cut, spans
 from .._tracing.closure import Closure, close, in_precision
 from .._tracing.degree import degree
 from ..operators._algebra import add
-from ..operators._base import Operator, SelfAdjoint, Zero
+from ..operators._base import Operator, SelfAdjoint, ZeroMap
 from ..operators._matrices import Dense
 from ..operators._probing import Probes, probes_for
 
@@ -29,12 +29,12 @@ Blocks = tuple[Space, ...]
 
 
 class Bounds(NamedTuple):
-    """Every Hessian lies between `lower` and `lower + spread`."""
+    """Every Hessian lies between `Q` and `Q + H`."""
 
-    lower: Operator
-    spread: Operator
+    Q: Operator
+    H: Operator
     eta: ArrayLike = 0.0
-    """The paper's η, once `spread` is block diagonal."""
+    """The paper's η, once `H` is block diagonal."""
 
 
 class Term(Tree):
@@ -85,11 +85,11 @@ class Term(Tree):
 
     def hessian(self, w: Array) -> Operator:
         if self.is_quadratic:
-            return self.bounds(w, len(w)).lower
+            return self.bounds(w, len(w)).Q
         return Hessian(self, w)
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        """Bounds with a `spread` that does not couple `w[:split]` with `w[split:]`."""
+        """Bounds with a `H` that does not couple `w[:split]` with `w[split:]`."""
         raise NotImplementedError
 
     def summands(self) -> list["Term"]:
@@ -150,7 +150,7 @@ def hessian_of(terms: list[Term], w: Array) -> Operator:
 
 
 def zero_square(size: int) -> Operator:
-    return Zero((size, size))
+    return ZeroMap((size, size))
 
 
 def joined(blocks: Blocks) -> Space:
@@ -173,7 +173,7 @@ class Nothing(Term):
         return Bounds(zero_square(len(w)), zero_square(len(w)))
 
 
-class Wrapper(Term):
+class TermWrapper(Term):
     """A term that is another, but for what its subclass changes."""
 
     inner: Term
@@ -205,7 +205,7 @@ class Wrapper(Term):
         return self.inner.origins
 
 
-class Multiple(Wrapper):
+class Multiple(TermWrapper):
     factor: Any
 
     def space_of(self, block: str) -> Space | None:
@@ -227,8 +227,8 @@ class Multiple(Wrapper):
         return [self._replace(inner=term) for term in self.inner.summands()]
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        lower, spread, eta = self.inner.bounds(w, split)
-        return Bounds(lower * self.factor, spread * self.factor, eta)
+        Q, H, eta = self.inner.bounds(w, split)
+        return Bounds(Q * self.factor, H * self.factor, eta)
 
     def checks(self, dtype: Any) -> list[Check]:
         return [*super().checks(dtype), nonnegative(self.factor, "the factor of a smooth term")]
@@ -267,8 +267,8 @@ class Total(Term):
         return [summand for term in self.terms for summand in term.summands()]
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        lower, spread, eta = zip(*(term.bounds(w, split) for term in self.terms), strict=True)
-        return Bounds(add(*lower), add(*spread), jnp.max(jnp.array(eta, w.dtype)))
+        Q, H, eta = zip(*(term.bounds(w, split) for term in self.terms), strict=True)
+        return Bounds(add(*Q), add(*H), jnp.max(jnp.array(eta, w.dtype)))
 
     def checks(self, dtype: Any) -> list[Check]:
         return [check for term in self.terms for check in term.checks(dtype)]

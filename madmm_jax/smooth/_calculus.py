@@ -17,10 +17,10 @@ from ..operators._algebra import block_diagonal, place
 from ..operators._base import Operator
 from ..operators._products import sandwich
 from ..operators._signal import Convolution
-from ._base import Blocks, Bounds, Term, Wrapper, as_term, joined, zero_square
+from ._base import Blocks, Bounds, Term, TermWrapper, as_term, joined, zero_square
 
 
-class OnBlock(Wrapper):
+class OnBlock(TermWrapper):
     block: str = static()
     span: range = static(default=range(0))
 
@@ -50,8 +50,8 @@ class OnBlock(Wrapper):
         return [self._replace(inner=term) for term in self.inner.summands()]
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        lower, spread, _ = self.inner.bounds(cut(w, self.span), len(self.span))
-        return Bounds(self._placed(lower, len(w)), self._placed(spread, len(w)))
+        Q, H, _ = self.inner.bounds(cut(w, self.span), len(self.span))
+        return Bounds(self._placed(Q, len(w)), self._placed(H, len(w)))
 
     def unproven(self, w: Array) -> list[Operator]:
         return [self._placed(m, len(w)) for m in self.inner.unproven(cut(w, self.span))]
@@ -61,7 +61,7 @@ class OnBlock(Wrapper):
         return frozenset(self.block)
 
 
-class Composed(Wrapper):
+class Composed(TermWrapper):
     X: Any
 
     def space_of(self, block: str) -> Space | None:
@@ -92,15 +92,15 @@ class Composed(Wrapper):
         return sandwich(self.X, self.inner.hessian(self.X.mv(w)))
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        lower, spread, _ = self.inner.bounds(self.X.mv(w), self.X.shape[0])
-        lower, spread = sandwich(self.X, lower), sandwich(self.X, spread)
-        if split == len(w) or spread.stored == 0:
-            return Bounds(lower, spread)
-        if spread.is_diagonal:
-            return Bounds(lower, spread, 0.5)
+        Q, H, _ = self.inner.bounds(self.X.mv(w), self.X.shape[0])
+        Q, H = sandwich(self.X, Q), sandwich(self.X, H)
+        if split == len(w) or H.stored == 0:
+            return Bounds(Q, H)
+        if H.is_diagonal:
+            return Bounds(Q, H, 0.5)
         # A semidefinite operator lies below twice its two diagonal blocks.
-        halves = [spread.window(span, span) * 2.0 for span in spans([split, len(w) - split])]
-        return Bounds(lower, block_diagonal(halves), 0.5)
+        halves = [H.window(span, span) * 2.0 for span in spans([split, len(w) - split])]
+        return Bounds(Q, block_diagonal(halves), 0.5)
 
     def checks(self, dtype: Any) -> list[Check]:
         return _convert.checks(self.X, dtype, "X") + self.inner.checks(dtype)
@@ -119,7 +119,7 @@ class Deconvolution(Composed):
         return self.normal.mv(w) + self.linear
 
 
-class WithBounds(Wrapper):
+class WithBounds(TermWrapper):
     Q: Any
     D: tuple[Any, ...]
     eta: ArrayLike
@@ -146,8 +146,8 @@ class WithBounds(Wrapper):
         return WithBounds(self.inner.bind(blocks, dtype), Q, D, self.eta)
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        spread = block_diagonal([D.ready() for D in self.D])
-        return Bounds(self.Q.ready(), spread, self.eta if len(self.D) == 2 else 0.0)
+        H = block_diagonal([D.ready() for D in self.D])
+        return Bounds(self.Q.ready(), H, self.eta if len(self.D) == 2 else 0.0)
 
     def checks(self, dtype: Any) -> list[Check]:
         given = zip(("Q", "D1", "D2"), (self.Q, *self.D), strict=False)

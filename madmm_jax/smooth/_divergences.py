@@ -36,7 +36,7 @@ class Divergence(Loss):
         return None
 
 
-class Poisson(Divergence):
+class PoissonLoss(Divergence):
     offset: ArrayTree
 
     def bind(self, blocks: Blocks, dtype: Any) -> Term:
@@ -48,7 +48,7 @@ class Poisson(Divergence):
         return [nonnegative(self.y, "y"), finite(self.offset, "offset")]
 
 
-class LogLink(Poisson):
+class LogLink(PoissonLoss):
     def value(self, w: Array) -> Array:
         return jnp.sum(self._curvature(w) - self.targets * (w + flat(self.offset)))
 
@@ -59,7 +59,7 @@ class LogLink(Poisson):
         return jnp.exp(w + flat(self.offset))
 
 
-class IdentityLink(Poisson):
+class IdentityLink(PoissonLoss):
     def _rates(self, w: Array) -> tuple[Array, Array]:
         """The rates, NaN outside the domain, and the same with 1 for a zero that no count meets."""
         rates = w + flat(self.offset)
@@ -81,7 +81,7 @@ class IdentityLink(Poisson):
         return Shift(_divergences.Poisson(1.0, self.targets), -flat(self.offset))
 
 
-class KullbackLeibler(Divergence):
+class KullbackLeiblerLoss(Divergence):
     def value(self, w: Array) -> Array:
         return jnp.sum(xlogy(w, w / self.targets) - w + self.targets)
 
@@ -98,7 +98,7 @@ class KullbackLeibler(Divergence):
         return _divergences.KullbackLeibler(1.0, self.targets)
 
 
-class Entropy(KullbackLeibler):
+class EntropyLoss(KullbackLeiblerLoss):
     def value(self, w: Array) -> Array:
         return jnp.sum(xlogy(w, w))
 
@@ -136,7 +136,7 @@ def kl_divergence(X: MatrixLike, y: ArrayTree) -> Term:
         X: a matrix, an operator or a linear function; None for the identity.
         y: the reference, which must be positive.
     """
-    loss = KullbackLeibler(as_data(y, "y"))
+    loss = KullbackLeiblerLoss(as_data(y, "y"))
     raise_visible(loss.checks(None))
     return of_linear_model(loss, X)
 
@@ -147,4 +147,4 @@ def entropy(X: MatrixLike = None) -> Term:
     Args:
         X: a matrix, an operator or a linear function; None for the identity.
     """
-    return of_linear_model(Entropy(1.0), X)
+    return of_linear_model(EntropyLoss(1.0), X)

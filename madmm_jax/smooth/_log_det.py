@@ -60,7 +60,7 @@ class _Congruence(SelfAdjoint):
         return (jnp.outer(own, own) + self.W**2).ravel() / 2
 
 
-class NegativeLogDet(Term):
+class LogDetLoss(Term):
     offset: ArrayTree
     space: Space = static(default=Space.array())
 
@@ -80,7 +80,7 @@ class NegativeLogDet(Term):
                 f"offset in phi has shape {np.shape(self.offset)}, not {(order, order)}"
             )
         matrix = matrix.as_complex if space.is_complex else matrix
-        return NegativeLogDet(flat_planes(self.offset, matrix, "offset in phi"), matrix)
+        return LogDetLoss(flat_planes(self.offset, matrix, "offset in phi"), matrix)
 
     def _matrix(self, w: Array) -> Array:
         offset = jnp.ravel(self.offset) if np.ndim(self.offset) else self.offset
@@ -106,5 +106,5 @@ def neg_log_det(X: MatrixLike = None, offset: ArrayTree = 0.0) -> Term:
         X: a linear map whose value is a square matrix, real or complex; None for the identity.
         offset: a matrix to add.
     """
-    term = NegativeLogDet(as_data(offset, "offset", allow_complex=True))
+    term = LogDetLoss(as_data(offset, "offset", allow_complex=True))
     return term if X is None else compose(term, X)

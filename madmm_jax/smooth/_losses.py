@@ -116,7 +116,7 @@ def _on_both_planes(weights: Any, space: Space) -> Any:
     return weights.ravel()[np.concatenate(owners)]
 
 
-class Huber(EntrywiseLoss):
+class HuberLoss(EntrywiseLoss):
     delta: Any
 
     def value(self, w: Array) -> Array:
@@ -213,7 +213,7 @@ def huber(X: MatrixLike, y: ArrayTree, delta: ArrayLike = 1.0) -> Term:
     """
     delta = as_scalar(delta, "delta")
     raise_visible([positive(delta, "delta")])
-    return of_linear_model(Huber(as_data(y, "y"), delta), X)
+    return of_linear_model(HuberLoss(as_data(y, "y"), delta), X)
 
 
 def logistic(X: MatrixLike, y: ArrayTree) -> Term:

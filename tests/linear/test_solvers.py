@@ -28,13 +28,15 @@ DOUBLE = np.dtype(float)
 )
 def test_a_diagonal_plus_rows(solver, random):
     d, F, A = random.uniform(1, 2, 30), random.normal(size=(3, 30)), random.normal(size=(2, 30))
-    stiffness, a, b = np.array([5.0, 20]), random.normal(size=30), random.normal(size=2)
+    weights, a, b = np.array([5.0, 20]), random.normal(size=30), random.normal(size=2)
     matrix = add(Diagonal.of(d, 30), gram(Dense(F), 2.0))
-    system = System(matrix, Dense(A), Diagonal.of(stiffness, 2), DOUBLE)
-    x, force, _ = jax.jit(lambda system: solver.factor(system)(a, b))(system)
-    whole = np.block([[np.diag(d) + 2 * F.T @ F, A.T], [A, -np.diag(1 / stiffness)]])
+    system = System(matrix, Dense(A), Diagonal.of(weights, 2), DOUBLE)
+    x, multiplier, _ = jax.jit(lambda system: solver.factor(system)(a, b))(system)
+    whole = np.block([[np.diag(d) + 2 * F.T @ F, A.T], [A, -np.diag(1 / weights)]])
     tolerance = 0.05 if isinstance(solver, ConjugateGradients) else 1e-10
-    assert_allclose(np.append(x, force), np.linalg.solve(whole, np.append(a, b)), atol=tolerance)
+    assert_allclose(
+        np.append(x, multiplier), np.linalg.solve(whole, np.append(a, b)), atol=tolerance
+    )
 
 
 def test_the_choice_follows_the_structure():

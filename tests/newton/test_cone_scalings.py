@@ -12,7 +12,7 @@ from madmm_jax._newton.cones import system
 from madmm_jax._newton.cones.form import ConicForm
 from madmm_jax._newton.cones.pattern import grouped
 from madmm_jax._newton.cones.product import Product
-from madmm_jax.operators._base import Zero
+from madmm_jax.operators._base import ZeroMap
 
 CONES = {
     "second-order": {"z": 2, "l": 3, "q": [3, 7, 2]},
@@ -41,13 +41,13 @@ def test_scaling_step_length_and_newton_matrix(name, random):
             z = cone(-points[1]) + points[1] + centre / 10
         scaling = product.scaling(s, z)
         R = jax.vmap(scaling.scale, out_axes=1)(jnp.eye(height))
-        zero = Zero((width, width))
+        zero = ZeroMap((width, width))
         form = ConicForm(
             zero, A[0], sparse, ones, cone, ones, jnp.ones(width), 1.0, 1.0, None, None
         )
         newton = system.assemble(form, scaling, jnp.ones(()), form.sigma).dense.reduced.dense(float)
         ds = scaling.slack(moves)
-        reach = 1 / scaling.crowding(moves, 0 * moves)
+        reach = 1 / scaling.inverse_step(moves, 0 * moves)
         edges = jnp.stack([s + 0.98 * reach * ds, s + 1.02 * reach * ds])
         outside = jnp.abs(jax.lax.map(cone, edges) - edges).max(axis=1)
         off_centre = product.scaling(centre, centre).defect(jnp.ones(()), 0 * ds, 0 * ds)

@@ -23,19 +23,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._tools.arrays import epsilon, ratio
-from ..._tools.reductions import dot, peak, peaks
+from ..._tools.reductions import dot, inf_norm, inf_norms
 from ..._tools.tree import select
-from . import system
+from . import system, tuning
 from .form import ConicForm
 from .product import Product
 from .system import Move
 
-_REFINED_TO = 1e-3  # the error of a linear solve, as a share of the iterate's own residuals
-_ROUNDINGS = 100
-_BALANCED = 1e3  # z may outgrow s by this factor before σ follows
 
-
-class Iterate(NamedTuple):
+class EmbeddedPoint(NamedTuple):
     x: Array
     s: Array
     z: Array
@@ -44,9 +40,9 @@ class Iterate(NamedTuple):
 
 
 class Direction(NamedTuple):
-    change: Iterate
-    crowding: Array
-    """One over the step that reaches the boundary."""
+    change: EmbeddedPoint
+    inverse_step: Array
+    """One over the step length that reaches the boundary."""
     mu: Array
     """The iterate's, in equilibrated units."""
     error: Array
@@ -59,21 +55,23 @@ class _Attempt(NamedTuple):
     move: Move
     tau: Array
     kappa: Array
-    crowding: Array
+    inverse_step: Array
     shrinking: Move
     """The solution for the defect λ alone."""
 
 
-def _sigma(form: ConicForm, iterate: Iterate) -> Array:
-    """Toward a distant solution z outgrows s, and the same softness would swamp the primal.
+def _sigma(form: ConicForm, iterate: EmbeddedPoint) -> Array:
+    """Toward a distant solution z outgrows s, and a fixed dual regularization would swamp s.
 
-    It is never lowered: with less damping, x would drift along any ray of the feasible set.
+    It is never lowered: with less primal regularization, x would drift along any ray of the feasible set.
     """
-    primal, dual = peaks(form.rows * iterate.s, iterate.z / form.rows)
-    return jnp.maximum(form.sigma, ratio(dual, primal) / _BALANCED)
+    primal, dual = inf_norms(form.rows * iterate.s, iterate.z / form.rows)
+    return jnp.maximum(form.sigma, ratio(dual, primal) / tuning.balanced)
 
 
-def direction(form: ConicForm, iterate: Iterate, caution: Array, centring: Array) -> Direction:
+def direction(
+    form: ConicForm, iterate: EmbeddedPoint, regularization: Array, centring: Array
+) -> Direction:
     """Towards the solution; or if `centring`, towards the central point with the same μ."""
     x, s, z, tau, kappa = iterate
     cone = Product(form.cone)
@@ -83,20 +81,22 @@ def direction(form: ConicForm, iterate: Iterate, caution: Array, centring: Array
     primal = form.A.mv(x) + s - tau * form.b
     gap = dot(point, point) + tau * kappa
     mu = gap / (cone.degree + 1)
-    relative_mu = mu / (form.length * form.force)
+    relative_mu = mu / (form.primal * form.dual)
     size = jnp.maximum(form.size_of(dual, primal), relative_mu)
 
-    solve = system.factor(form, scaling, caution, _sigma(form, iterate), _REFINED_TO * size)
+    solve = system.factor(
+        form, scaling, regularization, _sigma(form, iterate), tuning.refined * size
+    )
     no_dual, no_primal = jnp.zeros_like(dual), jnp.zeros_like(primal)
     restoring, error, first_error = solve(-dual, -primal, no_primal)
 
-    def work(move: Move) -> Array:
+    def pairing(move: Move) -> Array:
         return dot(dual, move.x) - dot(primal, move.z)
 
     def attempt(number: Array, last: _Attempt) -> _Attempt:
         """The predictor, then the corrector: as two turns of a loop, they are compiled once."""
         predicting = number == 0
-        reached = 1 / jnp.maximum(last.crowding, 1)
+        reached = 1 / jnp.maximum(last.inverse_step, 1)
         sigma = jnp.where(predicting, 0, jnp.where(centring, 1, (1 - reached) ** 3))
         predicted = jnp.where(centring, 0, last.move.s_scaled)
         defect = scaling.defect(sigma * mu, predicted, last.move.z_scaled)
@@ -105,22 +105,22 @@ def direction(form: ConicForm, iterate: Iterate, caution: Array, centring: Array
         shrinking = select(predicting, aimed, last.shrinking)  # the predictor's defect is λ
 
         second_order = dot(point, defect) + tau * kappa - product_wanted - (1 - sigma) * gap
-        known = second_order - work(aimed) - (1 - sigma) * work(restoring)
-        growth = known / (work(restoring) + 2 * work(shrinking) - gap)
+        known = second_order - pairing(aimed) - (1 - sigma) * pairing(restoring)
+        growth = known / (pairing(restoring) + 2 * pairing(shrinking) - gap)
 
         def combined(own: Array, restore: Array, shrink: Array, aim: Array) -> Array:
             return growth * (own + restore + 2 * shrink) + (1 - sigma) * restore + aim
 
         move = jax.tree.map(combined, Move(x, s, z, point, point), restoring, shrinking, aimed)
         d_kappa = product_wanted / tau - (1 + growth) * kappa
-        crowding = scaling.crowding(move.s_scaled, move.z_scaled)
-        crowding = jnp.maximum(crowding, jnp.maximum(-growth, -d_kappa / kappa))
-        return _Attempt(move, growth * tau, d_kappa, crowding, shrinking)
+        inverse_step = scaling.inverse_step(move.s_scaled, move.z_scaled)
+        inverse_step = jnp.maximum(inverse_step, jnp.maximum(-growth, -d_kappa / kappa))
+        return _Attempt(move, growth * tau, d_kappa, inverse_step, shrinking)
 
     nothing, zero = jax.tree.map(jnp.zeros_like, restoring), jnp.zeros_like(mu)
     last = jax.lax.fori_loop(0, 2, attempt, _Attempt(nothing, zero, zero, zero, nothing))
-    change = Iterate(last.move.x, last.move.s, last.move.z, last.tau, last.kappa)
+    change = EmbeddedPoint(last.move.x, last.move.s, last.move.z, last.tau, last.kappa)
     # Near a distant solution the residuals fall below what rounding leaves in the largest entries.
-    magnitude = peak(z / (form.rows * form.force), s * form.rows / form.length)
-    size = jnp.maximum(size, _ROUNDINGS * epsilon(x.dtype) * magnitude)
-    return Direction(change, last.crowding, relative_mu, error / size, first_error / size)
+    magnitude = inf_norm(z / (form.rows * form.dual), s * form.rows / form.primal)
+    size = jnp.maximum(size, tuning.roundings * epsilon(x.dtype) * magnitude)
+    return Direction(change, last.inverse_step, relative_mu, error / size, first_error / size)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...prox._base import Prox
-from .interface import Scaling
+from .interface import ConeScaling
 from .nonsymmetric import SecantScaling
 
 _CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)  # solves -F'(e) = e
@@ -41,7 +41,7 @@ class Exponential(NamedTuple):
     def centre(self, dtype: np.dtype) -> Array:
         return jnp.tile(jnp.array(_CENTRE, dtype), self.size // 3)
 
-    def scaling(self, s: Array, z: Array) -> Scaling:
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
         return SecantScaling(self, s, z)
 
     def gradient(self, s: Array) -> Array:

@@ -10,20 +10,17 @@ from jax import Array
 from ..._geometry.setup import Point, Setup
 from ..._model.model import Model
 from ..._tools.arrays import ratio
-from ..._tools.reductions import dot, mean, peak
+from ..._tools.reductions import dot, inf_norm, mean
 from ...operators._base import Operator
 from ...operators._matrices import Dense
 from ...prox._cone_product import ConeProduct, Orthant, PackedSemidefinite
 from ..composite import Composite
+from . import tuning
 from .lifting import holds_curved_cone, lift
 from .pattern import GroupedSparse
 
-# Of a problem in another form, which is written out. Beyond these, semismooth steps are cheaper.
-_MOST_VARIABLES = 600
-_MOST_ENTRIES = 5_000_000
 
-
-class Pair(NamedTuple):
+class InexactPoint(NamedTuple):
     """A point of the model, whose slope may be only an ε-subgradient."""
 
     point: Point
@@ -39,21 +36,21 @@ class ConicForm(NamedTuple):
     rows: Array
     """The factors that equilibrate A, as do `columns`. They map each cone onto itself."""
     columns: Array
-    length: Array
-    """See `Units`, as for `force`."""
-    force: Array
+    primal: Array
+    """See `Units`, as for `dual`."""
+    dual: Array
     multiplier_of: Callable[[Array], Array]
     """From z to the multiplier λ of `Composite`."""
-    pair_of: Callable[[Array, Array, Array], Pair]
+    pair_of: Callable[[Array, Array, Array], InexactPoint]
     """From x, s and z."""
 
     @property
     def sigma(self) -> Array:
-        return self.force / self.length
+        return self.dual / self.primal
 
     def size_of(self, dual: Array, primal: Array) -> Array:
         """Of two residuals, in equilibrated units."""
-        dual, primal = self.columns * dual / self.force, self.rows * primal / self.length
+        dual, primal = self.columns * dual / self.dual, self.rows * primal / self.primal
         return jnp.sqrt(dot(dual, dual) + dot(primal, primal))
 
 
@@ -73,10 +70,10 @@ def has_conic_form(model: Model) -> bool:
         return False
     size, cone, A = Composite(model).size, _own_cone(model), model.u.parts[0].operator
     if cone is None:
-        if size > _MOST_VARIABLES or not holds_curved_cone(model):
+        if size > tuning.most_variables or not holds_curved_cone(model):
             return False
         lifted = jax.eval_shape(_lifted_cone, model)
-        return lifted is not None and sum(lifted.sizes) * size <= _MOST_ENTRIES
+        return lifted is not None and sum(lifted.sizes) * size <= tuning.most_entries
     if not isinstance(A, GroupedSparse):
         return True
     layouts = zip(cone.groups, A.layouts, strict=True)
@@ -90,7 +87,7 @@ def _lifted_cone(model: Model) -> ConeProduct | None:
 
 def conic_form(setup: Setup) -> ConicForm:
     rows, columns = Composite(setup.model).units(setup.plan.scaling)
-    return _form(setup.model, rows, columns, setup.units.length, setup.units.force)
+    return _form(setup.model, rows, columns, setup.units.primal, setup.units.dual)
 
 
 def unscaled_form(model: Model) -> ConicForm:
@@ -99,23 +96,22 @@ def unscaled_form(model: Model) -> ConicForm:
     return _form(model, *(jnp.ones(shape, model.dtype) for shape in shapes))
 
 
-def _form(model: Model, rows: Array, columns: Array, length: Array, force: Array) -> ConicForm:
+def _form(model: Model, rows: Array, columns: Array, primal: Array, dual: Array) -> ConicForm:
     composite = Composite(model)
     zero = jnp.zeros(composite.size, model.dtype)
     P, q = composite.hessian(zero), composite.gradient(zero)
     cone = _own_cone(model)
     if cone is not None:
 
-        def own_pair(x: Array, s: Array, z: Array) -> Pair:
-            return Pair(composite.to_point(x, z, s), dot(s, z))
+        def own_pair(x: Array, s: Array, z: Array) -> InexactPoint:
+            return InexactPoint(composite.to_point(x, z, s), dot(s, z))
 
         # A loose bound is scaled down, so that its slack starts at about its own size.
-        loose = cone.rows_of(Orthant) & (rows * model.c > length)
-        rows = jnp.where(loose, ratio(length, model.c), rows)
+        loose = cone.rows_of(Orthant) & (rows * model.c > primal)
+        rows = jnp.where(loose, ratio(primal, model.c), rows)
         A = model.u.parts[0].operator
-        return ConicForm(
-            P, q, A, model.c, cone, rows, columns, length, force, lambda z: z, own_pair
-        )
+        data = P, q, A, model.c, cone
+        return ConicForm(*data, rows, columns, primal, dual, lambda z: z, own_pair)
 
     def slack_at(image: Array) -> Array:
         return lift(model, image)[1]  # type: ignore[index]
@@ -129,13 +125,13 @@ def _form(model: Model, rows: Array, columns: Array, length: Array, force: Array
     def multiplier_of(z: Array) -> Array:
         return -jax.linear_transpose(along, origin)(z)[0]
 
-    def pair_of(x: Array, s: Array, z: Array) -> Pair:
+    def pair_of(x: Array, s: Array, z: Array) -> InexactPoint:
         inside = composite.resolve(composite.G(x), rows**-2).w
         point = composite.to_point(x, multiplier_of(z), inside)
-        return Pair(point, jnp.abs(dot(z, slack_at(composite.from_point(point)[2]))))
+        return InexactPoint(point, jnp.abs(dot(z, slack_at(composite.from_point(point)[2]))))
 
     lengths = matrix**2 @ columns**2
     own_rows = jnp.sqrt(ratio(1, cone.tie(lengths, mean), 1))
-    length = jnp.maximum(length, peak(jnp.where(lengths > 0, own_rows * b, 0)))
+    primal = jnp.maximum(primal, inf_norm(jnp.where(lengths > 0, own_rows * b, 0)))
     A = Dense(matrix)
-    return ConicForm(P, q, A, b, cone, own_rows, columns, length, force, multiplier_of, pair_of)
+    return ConicForm(P, q, A, b, cone, own_rows, columns, primal, dual, multiplier_of, pair_of)

@@ -18,23 +18,23 @@ from ...prox._base import Prox
 from .pattern import SchurLayout
 
 
-class Rows(NamedTuple):
+class GroupRows(NamedTuple):
     """A group's rows of a sparse A."""
 
     entries: Entries
     """Rows count from the group's first."""
     width: int
     layout: SchurLayout | None
-    softness: Array
+    delta: Array
     """For each row, δ in the regularized scaling `(R⁻¹R⁻ᵀ + δ)⁻¹`, which stands for `RᵀR`."""
 
 
-class Share(NamedTuple):
+class Contribution(NamedTuple):
     """A group's share of a sparse Newton system. Together its terms make `Aᵀ RᵀR A`."""
 
     entries: Entries
     """Of the system's rows. Columns beyond A's are variables of the group's own."""
-    stiffness: Array
+    weights: Array
     target: Callable[[Array], Array]
     """From the group's part of a right-hand side b, that of those rows."""
     scaled: Callable[[Array, Array], Array]
@@ -45,7 +45,7 @@ class Share(NamedTuple):
     """`Aᵀ RᵀR A` itself, from a group that has no rows in the system."""
 
 
-class Scaling:
+class ConeScaling:
     """A group's scaling at one pair (s, z). It lives within one step."""
 
     point: Array
@@ -67,15 +67,15 @@ class Scaling:
         """For the central point at `mu`, with the second-order term of these scaled moves."""
         raise NotImplementedError
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         """One over the step along these scaled moves that reaches a boundary; any less if < 1."""
         raise NotImplementedError
 
-    def share(self, rows: Rows) -> Share:
+    def share(self, rows: GroupRows) -> Contribution:
         raise NotImplementedError
 
 
-class Interior(Protocol):
+class ConeGroup(Protocol):
     """A group of cones, seen from inside."""
 
     def __init__(self, group: Prox, size: int) -> None: ...
@@ -87,7 +87,7 @@ class Interior(Protocol):
     def centre(self, dtype: np.dtype) -> Array:
         """The point e at which `s = z = e` is central, with μ = 1."""
 
-    def scaling(self, s: Array, z: Array) -> Scaling: ...
+    def scaling(self, s: Array, z: Array) -> ConeScaling: ...
 
 
 def no_entries(like: Array) -> Entries:

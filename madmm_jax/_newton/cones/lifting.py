@@ -12,7 +12,13 @@ from ..._tools.space import ravel
 from ..._tools.tree import nodes_of
 from ..._tools.vectors import cut, join, split
 from ...prox._base import Prox, Zero, as_one_array, fit
-from ...prox._cone_product import ConeProduct, Origin, Orthant, PackedSemidefinite, SecondOrderCones
+from ...prox._cone_product import (
+    ConeProduct,
+    Orthant,
+    PackedSemidefinite,
+    SecondOrderCones,
+    ZeroCone,
+)
 from ...prox._norms import L2Ball, SecondOrderCone
 from ...prox._polyhedra import Box, Halfspace, Hyperplane, Simplex
 from ...prox._rules import AlongAxis, SeparableSum, Shift
@@ -33,13 +39,13 @@ def _box(box: Box, z: Array) -> list[_Membership]:
     above = jnp.where(jnp.isfinite(lower) & ~equal, z - lower, 1)
     below = jnp.where(jnp.isfinite(upper) & ~equal, upper - z, 1)
     pinned = jnp.where(equal, z - lower, 0)
-    return [_Membership(Orthant(), ravel((above, below))), _Membership(Origin(), pinned.ravel())]
+    return [_Membership(Orthant(), ravel((above, below))), _Membership(ZeroCone(), pinned.ravel())]
 
 
 def _semidefinite(z: Array) -> list[_Membership]:
     packed = PackedSemidefinite(len(z))
     twist = (z - z.T)[np.triu_indices(len(z), 1)]
-    return [_Membership(packed, packed.pack((z + z.T)[None] / 2)), _Membership(Origin(), twist)]
+    return [_Membership(packed, packed.pack((z + z.T)[None] / 2)), _Membership(ZeroCone(), twist)]
 
 
 def _second_order(cones: Array) -> list[_Membership]:
@@ -59,11 +65,11 @@ def _memberships(entry: Prox, variable: Any) -> list[_Membership]:
             return _box(entry, z)
         case Simplex():
             excess = jnp.sum(z) - entry.total
-            return [_Membership(Orthant(), z.ravel()), _Membership(Origin(), excess[None])]
+            return [_Membership(Orthant(), z.ravel()), _Membership(ZeroCone(), excess[None])]
         case Hyperplane():
             room = entry.offset - jnp.sum(entry.normal * z)
             return [
-                _Membership(Orthant() if isinstance(entry, Halfspace) else Origin(), room[None])
+                _Membership(Orthant() if isinstance(entry, Halfspace) else ZeroCone(), room[None])
             ]
         case L2Ball():
             return _second_order(ravel((jnp.asarray(entry.radius, z.dtype), z))[None])
@@ -99,7 +105,7 @@ def lift(model: Model, image: Array) -> tuple[ConeProduct, Array] | None:
     """The cone, and the slack that lies in it if `image` lies in the domain of `Composite`'s g."""
     rows, copies = split(image, model.rows)
     if model.slack is None:
-        found = [_Membership(Origin(), model.c - rows)]
+        found = [_Membership(ZeroCone(), model.c - rows)]
     else:
         found = _of_block(model.v, (model.c - rows) / model.slack)
     if len(copies):
@@ -107,7 +113,7 @@ def lift(model: Model, image: Array) -> tuple[ConeProduct, Array] | None:
 
     # All equalities make one group, as do all inequalities.
     gathered = [membership for membership in found if membership.group is None]
-    for kind in (Origin, Orthant):
+    for kind in (ZeroCone, Orthant):
         if slacks := [slack for group, slack in found if isinstance(group, kind)]:
             gathered.append(_Membership(kind(), join(*slacks)))
     gathered += [m for m in found if m.group is not None and not m.group.separable]

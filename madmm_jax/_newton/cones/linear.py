@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._tools.reductions import peak
+from ..._tools.reductions import inf_norm
 from ...prox._base import Prox
-from .interface import Rows, Scaling, Share
+from .interface import ConeScaling, Contribution, GroupRows
 
 
 class Equalities(NamedTuple):
@@ -22,11 +22,11 @@ class Equalities(NamedTuple):
     def centre(self, dtype: np.dtype) -> Array:
         return jnp.zeros(self.size, dtype)
 
-    def scaling(self, s: Array, z: Array) -> Scaling:
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
         return _Pinned(s)
 
 
-class _Pinned(Scaling):
+class _Pinned(ConeScaling):
     """The slack stays zero and the multiplier is free: R is the identity, but R⁻¹ is zero."""
 
     def __init__(self, s: Array) -> None:
@@ -44,11 +44,13 @@ class _Pinned(Scaling):
     def defect(self, mu: Array, ds: Array, dz: Array) -> Array:
         return self.point
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         return jnp.zeros((), ds.dtype)
 
-    def share(self, rows: Rows) -> Share:
-        return Share(rows.entries, 1 / rows.softness, lambda b: b, lambda force, _: force)
+    def share(self, rows: GroupRows) -> Contribution:
+        return Contribution(
+            rows.entries, 1 / rows.delta, lambda b: b, lambda multiplier, _: multiplier
+        )
 
 
 class Inequalities(NamedTuple):
@@ -62,11 +64,11 @@ class Inequalities(NamedTuple):
     def centre(self, dtype: np.dtype) -> Array:
         return jnp.ones(self.size, dtype)
 
-    def scaling(self, s: Array, z: Array) -> Scaling:
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
         return _Diagonal(s, z)
 
 
-class _Diagonal(Scaling):
+class _Diagonal(ConeScaling):
     def __init__(self, s: Array, z: Array) -> None:
         self.point = jnp.sqrt(s * z)
         self.factor = z / self.point
@@ -83,9 +85,11 @@ class _Diagonal(Scaling):
     def defect(self, mu: Array, ds: Array, dz: Array) -> Array:
         return self.point + (ds * dz - mu) / self.point
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
-        return peak(jnp.minimum(jnp.minimum(ds, dz), 0) / self.point)
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
+        return inf_norm(jnp.minimum(jnp.minimum(ds, dz), 0) / self.point)
 
-    def share(self, rows: Rows) -> Share:
-        stiffness = 1 / (self.factor**-2 + rows.softness)
-        return Share(rows.entries, stiffness, lambda b: b, lambda force, _: force / self.factor)
+    def share(self, rows: GroupRows) -> Contribution:
+        weights = 1 / (self.factor**-2 + rows.delta)
+        return Contribution(
+            rows.entries, weights, lambda b: b, lambda multiplier, _: multiplier / self.factor
+        )

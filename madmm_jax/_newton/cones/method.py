@@ -2,8 +2,8 @@
 
 Off the central path, a point lies about √μ from the solution. So once the tolerance is met, a few
 steps only centre the iterate, until its projection onto the cone's boundary meets it too. That
-point is as near as μ, and exactly complementary. Where no solution is
-strictly complementary there may be no such point, and the interior one is the answer.
+point is within about μ, and exactly complementary. Where no solution is strictly complementary
+there may be no such point, and the interior one is the answer.
 """
 
 from typing import NamedTuple
@@ -17,72 +17,63 @@ from ..._linear.system import System
 from ..._model.model import Model
 from ..._tools.arrays import epsilon
 from ..._tools.batch import only_if
-from ..._tools.reductions import dot, every, peak
+from ..._tools.reductions import dot, every, inf_norm
 from ..._tools.tree import all_finite, select
 from ..._verdict.residuals import measure
 from ..._verdict.status import meets_tolerance
 from ...prox._spectral import is_spectral
 from ..composite import Composite
 from ..method import Candidate, NewtonMethod, Start
-from . import system
-from .direction import Direction, Iterate, direction
-from .form import ConicForm, Pair, conic_form, has_conic_form, is_cone_program, unscaled_form
+from . import system, tuning
+from .direction import Direction, EmbeddedPoint, direction
+from .form import (
+    ConicForm,
+    InexactPoint,
+    conic_form,
+    has_conic_form,
+    is_cone_program,
+    unscaled_form,
+)
 from .product import Product
 
-_LEAST_SHARE = 0.9  # of the way to the boundary, for a short step
-_MOST_SHARE = 0.99  # for a full one
-_CLOSING = 1e-2  # of the objective; near a certificate the gap is about as large as that
-_MOST_CENTRINGS = 5
-_CENTRED = 0.2  # a centring move with less crowding than this leaves nothing to gain
-# A semidefinite slack starts this far out. Its dual residual then ends small beside the gap, which
-# matters where the optimum is not attained and that residual meets a large x.
-_SEMIDEFINITE_ROOM = 100
 
-# Errors of a linear solve, as shares of its right-hand side.
-_ACCURATE = 1e-2
-_USELESS = 0.5
-_UNSTABLE = 1.5  # before refinement; regularization alone cannot leave more than it was given
-_LEAST_CAUTION = 1e-3
-_MOST_CAUTION = 1e5
-
-
-class State(NamedTuple):
-    iterate: Iterate
-    caution: Array
+class ConeState(NamedTuple):
+    iterate: EmbeddedPoint
+    regularization: Array
     """Multiplies the regularization."""
     centrings: Array
     """The points offered since the tolerance was first met."""
-    sufficient: Pair
+    sufficient: InexactPoint
     """The last interior point that met it."""
 
 
-def _centre(form: ConicForm) -> Iterate:
+def _centre(form: ConicForm) -> EmbeddedPoint:
     centre = Product(form.cone).centre(form.q.dtype)
-    length = form.length * (_SEMIDEFINITE_ROOM if is_spectral(form.cone) else 1)
-    s, z = length * centre / form.rows, form.force * centre * form.rows
-    return Iterate(jnp.zeros_like(form.q), s, z, jnp.ones_like(length), length * form.force)
+    length = form.primal * (tuning.semidefinite_room if is_spectral(form.cone) else 1)
+    s, z = length * centre / form.rows, form.dual * centre * form.rows
+    return EmbeddedPoint(jnp.zeros_like(form.q), s, z, jnp.ones_like(length), length * form.dual)
 
 
-def init(setup: Setup, start: Start) -> State:
+def init(setup: Setup, start: Start) -> ConeState:
     """The centre of the cone, in the problem's own units. A warm start would lie off the path."""
     one = jnp.ones_like(start.sigma)
-    return State(_centre(conic_form(setup)), one, jnp.int32(0), Pair(start.point, one))
+    return ConeState(_centre(conic_form(setup)), one, jnp.int32(0), InexactPoint(start.point, one))
 
 
-def _moved(state: State, found: Direction) -> State:
+def _moved(state: ConeState, found: Direction) -> ConeState:
     """Take the step, unless its solves failed; and regularize more or less as they ask."""
-    longest = 1 / jnp.maximum(found.crowding, 0.5)
-    share = _LEAST_SHARE + (_MOST_SHARE - _LEAST_SHARE) * jnp.minimum(longest, 1)
+    longest = 1 / jnp.maximum(found.inverse_step, 0.5)
+    share = tuning.least_share + (tuning.most_share - tuning.least_share) * jnp.minimum(longest, 1)
     length = jnp.minimum(share * longest, 1)
     new = jax.tree.map(lambda value, change: value + length * change, state.iterate, found.change)
 
-    stable = found.first_error < _UNSTABLE
-    sound = all_finite(new) & (stable | (found.error < _USELESS))
-    factor = jnp.where(found.error <= _ACCURATE, 1, jnp.where(stable, 1 / 3, 3))
-    caution = jnp.where(sound, state.caution * factor, 10 * state.caution)
-    return state._replace(
-        iterate=select(sound, new, state.iterate), caution=jnp.maximum(caution, _LEAST_CAUTION)
-    )
+    stable = found.first_error < tuning.unstable
+    sound = all_finite(new) & (stable | (found.error < tuning.useless))
+    change = jnp.where(stable, 1 / tuning.scale_change, tuning.scale_change)
+    change, scale = jnp.where(found.error <= tuning.accurate, 1, change), state.regularization
+    scale = jnp.where(sound, scale * change, tuning.scale_after_failure * scale)
+    scale = jnp.maximum(scale, tuning.scale_range[0])
+    return state._replace(iterate=select(sound, new, state.iterate), regularization=scale)
 
 
 def on_the_boundary(setup: Setup, point: Point) -> Point:
@@ -99,24 +90,24 @@ def _is_only_feasibility_met(form: ConicForm, x: Array, s: Array, tol: Array) ->
 
     The multiplier is then exactly 0, which z only nears.
     """
-    miss = peak(form.rows * (form.A.mv(x) + s - form.b))
-    return every((form.q == 0) & (form.P.mv(x) == 0)) & (miss <= tol * form.length)
+    violation = inf_norm(form.rows * (form.A.mv(x) + s - form.b))
+    return every((form.q == 0) & (form.P.mv(x) == 0)) & (violation <= tol * form.primal)
 
 
-def _divisor(form: ConicForm, iterate: Iterate) -> Array:
+def _divisor(form: ConicForm, iterate: EmbeddedPoint) -> Array:
     """τ; but more near a certificate, where x / τ is so large that it would hide the proof.
 
     Near a distant solution τ is small too. But there κ, the duality gap, is small beside the
     objective.
     """
     x, _, _, tau, kappa = iterate
-    gap_is_closing = kappa < _CLOSING * jnp.abs(dot(form.q, x))
+    gap_is_closing = kappa < tuning.closing * jnp.abs(dot(form.q, x))
     return jnp.where(gap_is_closing, tau, jnp.maximum(tau, kappa / _centre(form).kappa))
 
 
-def step(setup: Setup, old: State) -> tuple[State, Candidate]:
+def step(setup: Setup, old: ConeState) -> tuple[ConeState, Candidate]:
     form, centring = conic_form(setup), old.centrings > 0
-    found = direction(form, old.iterate, old.caution, centring)
+    found = direction(form, old.iterate, old.regularization, centring)
     state = _moved(old, found)
     x, s, z, _, _ = state.iterate
 
@@ -126,27 +117,23 @@ def step(setup: Setup, old: State) -> tuple[State, Candidate]:
     enough = meets_tolerance(setup, measure(setup, *inner))
     sufficient = select(enough, inner, old.sufficient)
     centrings = old.centrings + (enough | centring).astype(jnp.int32)
-    centred = centring & (found.crowding < _CENTRED)
-    centrings = jnp.where(centred, jnp.maximum(centrings, _MOST_CENTRINGS), centrings)
-    settled = (centrings > _MOST_CENTRINGS) | (done & enough)
+    centred = centring & (found.inverse_step < tuning.centred)
+    centrings = jnp.where(centred, jnp.maximum(centrings, tuning.most_centrings), centrings)
+    settled = (centrings > tuning.most_centrings) | (done & enough)
     offered = select(settled, sufficient, inner)
 
-    def projected(pair: Pair) -> Pair:
-        return Pair(on_the_boundary(setup, pair.point), jnp.zeros_like(pair.slackness))
+    def projected(pair: InexactPoint) -> InexactPoint:
+        return InexactPoint(on_the_boundary(setup, pair.point), jnp.zeros_like(pair.slackness))
 
     offered = only_if((centrings > 0) & ~settled, projected, offered)
 
     # A distant solution has a small τ, and its own μ is the embedding's over τ².
     own_mu = found.mu / jnp.clip(divisor, epsilon(x.dtype), 1) ** 2
-    can_move = (own_mu > epsilon(x.dtype) ** 1.25) & (state.caution <= _MOST_CAUTION)
-    candidate = Candidate(
-        offered.point,
-        y_move=x,
-        multiplier_move=form.multiplier_of(z),
-        slackness=offered.slackness,
-        exhausted=settled | ((centrings == 0) & ~can_move),
-        polishing=centrings > 0,
-    )
+    can_move = own_mu > epsilon(x.dtype) ** 1.25
+    can_move &= state.regularization <= tuning.scale_range[1]
+    exhausted = settled | ((centrings == 0) & ~can_move)
+    candidate = Candidate(offered.point, x, form.multiplier_of(z), offered.slackness)
+    candidate = candidate._replace(exhausted=exhausted, polishing=centrings > 0)
     return state._replace(centrings=centrings, sufficient=sufficient), candidate
 
 
@@ -160,7 +147,7 @@ CONE_STEPS = NewtonMethod(
     has_conic_form,
     init,
     step,
-    patience=30,
+    patience=tuning.patience,
     system=_typical_system,
     needs_direct=True,
     suffices=is_cone_program,

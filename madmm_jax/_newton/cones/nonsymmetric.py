@@ -20,12 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._tools.arrays import by_precision
-from ..._tools.reductions import peak
-from .interface import Rows, Scaling, Share
-
-_HALVINGS = 11  # of the logarithm of a step, which leaves an error of half a percent
-_SHORTEST_STEP = 1e-4
+from ..._tools.reductions import inf_norm
+from . import tuning
+from .interface import ConeScaling, Contribution, GroupRows
 
 
 class Barrier(Protocol):
@@ -79,7 +76,7 @@ def _inverse(upper: Array) -> Array:
     return jnp.array([*rows, [zero, zero, 1 / f]])
 
 
-class SecantScaling(Scaling):
+class SecantScaling(ConeScaling):
     def __init__(self, barrier: Barrier, s: Array, z: Array) -> None:
         self.barrier = barrier
         self.s, self.z = _vectors(s), _vectors(z)
@@ -116,39 +113,40 @@ class SecantScaling(Scaling):
         rest = mu * self.barrier.gradient(self.s) - third / 2
         return self.point + flat(_transposed_times(self.R_inverse, rest))
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         """By bisection, for each cone alone."""
         ds, dz = self._unscaled(ds, dz)
 
         def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            crowding, factor = state
-            inside = self.barrier.contains(
-                self.s + ds / crowding[None], self.z + dz / crowding[None]
-            )
-            return crowding * jnp.where(inside, 1 / factor, factor), jnp.sqrt(factor)
+            inverse_step, factor = state
+            s, z = self.s + ds / inverse_step[None], self.z + dz / inverse_step[None]
+            inside = self.barrier.contains(s, z)
+            return inverse_step * jnp.where(inside, 1 / factor, factor), jnp.sqrt(factor)
 
         # From the geometric mean of ½ and the largest crowding, by factors that cover that range.
-        middle = jnp.full_like(self.s[0], (2 * _SHORTEST_STEP) ** -0.5)
-        factor = jnp.asarray((2 / _SHORTEST_STEP) ** 0.25, middle.dtype)
-        crowding, factor = jax.lax.fori_loop(0, _HALVINGS, halve, (middle, factor))
-        return peak(crowding) * factor**2
+        middle = jnp.full_like(self.s[0], (2 * tuning.shortest_step) ** -0.5)
+        factor = jnp.asarray((2 / tuning.shortest_step) ** 0.25, middle.dtype)
+        inverse_step, factor = jax.lax.fori_loop(0, tuning.halvings, halve, (middle, factor))
+        return inf_norm(inverse_step) * factor**2
 
-    def share(self, rows: Rows) -> Share:
+    def share(self, rows: GroupRows) -> Contribution:
         """Each cone's three rows are mixed by a root of `(R⁻¹R⁻ᵀ + δ)⁻¹`."""
         identity = jnp.eye(3, dtype=self.R.dtype)[:, :, None]
-        softening = identity * jnp.sqrt(_vectors(rows.softness))[None]
-        root = _inverse(_triangular([*self.R_inverse.swapaxes(0, 1), *softening]))
+        root_delta = identity * jnp.sqrt(_vectors(rows.delta))[None]
+        root = _inverse(_triangular([*self.R_inverse.swapaxes(0, 1), *root_delta]))
         i, j, values = rows.entries
         entries = (
             (3 * (i // 3)[None] + jnp.arange(3, dtype=i.dtype)[:, None]).ravel(),
             jnp.tile(j, 3),
             (root.transpose(1, 2, 0).reshape(3, -1)[:, i] * values[None]).ravel(),
         )
-        return Share(
+        return Contribution(
             entries,
-            jnp.ones_like(rows.softness),
+            jnp.ones_like(rows.delta),
             lambda b: flat(_transposed_times(root, _vectors(b))),
-            lambda force, _: flat(_transposed_times(self.R_inverse, _times(root, _vectors(force)))),
+            lambda multiplier, _: flat(
+                _transposed_times(self.R_inverse, _times(root, _vectors(multiplier)))
+            ),
         )
 
 
@@ -158,7 +156,7 @@ def _secant_rows(s: Array, z: Array, shadow: Array) -> list[Array]:
     mu = gap / 3
     s_off, z_off = s - mu * shadow, z - mu * s
     # On the central path both are rounding, and any direction normal to z serves.
-    central = _dot(s_off, z_off)[None] <= by_precision(s.dtype, 1e-6, 1e-3) * mu
+    central = _dot(s_off, z_off)[None] <= tuning.central(s.dtype) * mu
     zero = jnp.zeros_like(z[0])
     candidates = jnp.stack([z[1], -z[0], zero]), jnp.stack([zero, z[2], -z[1]])
     normal = jnp.where((jnp.abs(z[0]) > jnp.abs(z[2]))[None], *candidates) / mu

@@ -11,10 +11,7 @@ from ..._tools.tree import Tree, static
 from ..._tools.vectors import spans
 from ...operators._sparse import Sparse
 from ...prox._cone_product import ConeProduct, PackedSemidefinite
-
-_PAIR_COST = 100  # of one pair of entries, in floating-point operations of a matrix product
-_PASS_COST = 200  # of filling and moving one entry of a dense matrix, likewise
-_MOST_NUMBERS = 6e7  # in any array that a Schur complement needs on the way
+from . import tuning
 
 
 class SchurLayout(Tree):
@@ -73,9 +70,10 @@ def _light_limit(cones: np.ndarray, lengths: np.ndarray, order: int, count: int)
     for limit in [0, *np.unique(lengths).tolist()]:
         entries = limit * _most(cones[lengths <= limit])
         heavy = _most(cones[lengths > limit])
-        if count * max(entries**2, heavy * max(order**2, entries, heavy)) <= _MOST_NUMBERS:
-            products = (8 if limit else 4) * order + heavy + _PASS_COST
-            costs[limit] = _PAIR_COST * entries * (entries + heavy) + heavy * order**2 * products
+        if count * max(entries**2, heavy * max(order**2, entries, heavy)) <= tuning.most_numbers:
+            products = (8 if limit else 4) * order + heavy + tuning.pass_cost
+            pairs = entries * (entries + heavy)
+            costs[limit] = tuning.pair_cost * pairs + heavy * order**2 * products
     return min(costs, key=costs.__getitem__, default=None)
 
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._tools.arrays import epsilon
 from ...prox._power import PowerCone
-from .interface import Scaling
+from .interface import ConeScaling
 from .nonsymmetric import SecantScaling, flat
 
 _NEWTON_STEPS = 6  # for a shadow; the equation's slope lies between 1 and 2
@@ -44,24 +44,24 @@ class Power(NamedTuple):
         alpha, beta = self._exponents(dtype)
         return flat(jnp.stack([jnp.sqrt(1 + alpha), jnp.sqrt(1 + beta), jnp.zeros_like(alpha)]))
 
-    def scaling(self, s: Array, z: Array) -> Scaling:
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
         return SecantScaling(self, s, z)
 
     def gradient(self, s: Array) -> Array:
         (x, y, z), (alpha, beta) = s, self._exponents(s.dtype)
         p = self._mean(x, y)
         weight = 2 / ((p - z) * (p + z))
-        pull = weight * p**2
-        return jnp.stack([-(alpha * pull + beta) / x, -(beta * pull + alpha) / y, weight * z])
+        factor = weight * p**2
+        return jnp.stack([-(alpha * factor + beta) / x, -(beta * factor + alpha) / y, weight * z])
 
     def hessian_root(self, s: Array) -> list[Array]:
         (x, y, z), (alpha, beta) = s, self._exponents(s.dtype)
         p, zero = self._mean(x, y), jnp.zeros_like(x)
-        bend = p * jnp.sqrt(2 * alpha * beta / ((p - z) * (p + z)))
+        cross = p * jnp.sqrt(2 * alpha * beta / ((p - z) * (p + z)))
         return [
             jnp.stack([alpha * p / x, beta * p / y, zero - 1]) / (p - z)[None],
             jnp.stack([alpha * p / x, beta * p / y, zero + 1]) / (p + z)[None],
-            jnp.stack([bend / x, -bend / y, zero]),
+            jnp.stack([cross / x, -cross / y, zero]),
             jnp.stack([jnp.sqrt(beta) / x, zero, zero]),
             jnp.stack([zero, jnp.sqrt(alpha) / y, zero]),
         ]
@@ -81,9 +81,9 @@ class Power(NamedTuple):
             slope = (1 + t) * ((1 + alpha) / (1 + a * t) + (1 + beta) / (1 + b * t)) - 1
             return level - (value - margin) / slope
 
-        pull = 2 + 2 / jnp.expm1(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, margin / 2))
-        x, y = (alpha * pull + beta) / u, (beta * pull + alpha) / v
-        return jnp.stack([x, y, -w * self._mean(x, y) ** 2 / pull])
+        factor = 2 + 2 / jnp.expm1(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, margin / 2))
+        x, y = (alpha * factor + beta) / u, (beta * factor + alpha) / v
+        return jnp.stack([x, y, -w * self._mean(x, y) ** 2 / factor])
 
     def contains(self, s: Array, z: Array) -> Array:
         return (self._mean(s[0], s[1]) > jnp.abs(s[2])) & (self._dual_mean(z) > jnp.abs(z[2]))

@@ -8,21 +8,27 @@ import numpy as np
 from jax import Array
 
 from ..._tools.vectors import cut, join, spans
-from ...prox._cone_product import ConeProduct, Origin, Orthant, PackedSemidefinite, SecondOrderCones
+from ...prox._cone_product import (
+    ConeProduct,
+    Orthant,
+    PackedSemidefinite,
+    SecondOrderCones,
+    ZeroCone,
+)
 from ...prox._exponential import ExponentialCone
 from ...prox._power import PowerCone
 from .exponential import Exponential
-from .interface import Interior, Scaling
+from .interface import ConeGroup, ConeScaling
 from .linear import Equalities, Inequalities
 from .power import Power
 from .second_order import SecondOrder
-from .semidefinite import Semidefinite
+from .semidefinite import SemidefiniteGroup
 
-_INTERIORS: dict[type, Callable[..., Interior]] = {
-    Origin: Equalities,
+_INTERIORS: dict[type, Callable[..., ConeGroup]] = {
+    ZeroCone: Equalities,
     Orthant: Inequalities,
     SecondOrderCones: SecondOrder,
-    PackedSemidefinite: Semidefinite,
+    PackedSemidefinite: SemidefiniteGroup,
     ExponentialCone: Exponential,
     PowerCone: Power,
 }
@@ -46,8 +52,8 @@ class Product:
         return ProductScaling([(g.scaling(cut(s, at), cut(z, at)), at) for g, at in pieces])
 
 
-class ProductScaling(Scaling):
-    def __init__(self, pieces: list[tuple[Scaling, range]]) -> None:
+class ProductScaling(ConeScaling):
+    def __init__(self, pieces: list[tuple[ConeScaling, range]]) -> None:
         self.pieces = pieces
         self.point = join(*(scaling.point for scaling, _ in pieces))
 
@@ -63,6 +69,6 @@ class ProductScaling(Scaling):
     def defect(self, mu: Array, ds: Array, dz: Array) -> Array:
         return join(*(scaling.defect(mu, cut(ds, at), cut(dz, at)) for scaling, at in self.pieces))
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
-        each = (scaling.crowding(cut(ds, at), cut(dz, at)) for scaling, at in self.pieces)
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
+        each = (scaling.inverse_step(cut(ds, at), cut(dz, at)) for scaling, at in self.pieces)
         return functools.reduce(jnp.maximum, each)

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linear.krylov import Subspace
 from ..._tools.arrays import ratio
 from ..._tools.reductions import dot, totals
-
-_MOST_STEPS = 12
-_PATIENCE = 4  # steps in which the error must halve
-_USEFUL = 0.9  # a solution must cut the error to this share, or it may be noise in a null space
+from ..._tools.tree import select
+from . import tuning
 
 
 class Refined(NamedTuple):
@@ -30,9 +29,7 @@ class _State(NamedTuple):
     best: Refined
     solution: Array
     residual: Array
-    directions: Array
-    images: Array
-    """Of the directions; they are orthonormal."""
+    space: Subspace
     steps: Array
     milestone: Array
     deadline: Array
@@ -52,43 +49,31 @@ def refine(
     """
 
     def remember(old: _State, direction: Array) -> _State:
-        image = product(direction)
-        overlaps = old.images @ image
-        direction = direction - overlaps @ old.directions
-        image = image - overlaps @ old.images
+        direction, image = old.space.new_part(direction, product(direction))
         square, along = totals(image * image, image * old.residual)
-        factor = ratio(1, jnp.sqrt(square))
-        return old._replace(
-            solution=old.solution + ratio(along, square) * direction,
-            directions=old.directions.at[old.steps - 1].set(factor * direction),
-            images=old.images.at[old.steps - 1].set(factor * image),
-        )
+        space = old.space.with_pair(direction, image, jnp.sqrt(square))
+        return old._replace(solution=old.solution + ratio(along, square) * direction, space=space)
 
     def advance(old: _State) -> _State:
         direction, first = approximate(old.residual), old.steps == 0
         new = jax.lax.cond(first, lambda s, d: s._replace(solution=d), remember, old, direction)
         residual = rhs - product(new.solution)
         error = jnp.sqrt(dot(residual, residual))
-        better, halved = first | (error < _USEFUL * old.best.error), error < old.milestone
-        best = Refined(
-            jnp.where(better, new.solution, old.best.solution),
-            jnp.where(better, error, old.best.error),
-            jnp.where(first, error, old.best.first_error),
-        )
-        deadline = jnp.where(halved, old.steps + 1 + _PATIENCE, old.deadline)
-        return new._replace(
-            best=best,
-            residual=residual,
-            steps=old.steps + 1,
-            milestone=jnp.where(halved, error / 2, old.milestone),
-            deadline=jnp.minimum(deadline, _MOST_STEPS + 1),
-        )
+        better, halved = first | (error < tuning.useful * old.best.error), error < old.milestone
+        solution, least = select(better, (new.solution, error), old.best[:2])
+        best = Refined(solution, least, jnp.where(first, error, old.best.first_error))
+        deadline = jnp.where(halved, old.steps + 1 + tuning.refinement_patience, old.deadline)
+        deadline = jnp.minimum(deadline, tuning.most_refinements + 1)
+        milestone = jnp.where(halved, error / 2, old.milestone)
+        return _State(best, new.solution, residual, new.space, old.steps + 1, milestone, deadline)
 
     def going(state: _State) -> Array:
         return (state.best.error > wanted) & (state.steps < state.deadline)
 
     zero, unknown = jnp.zeros(size, rhs.dtype), jnp.full_like(wanted, jnp.inf)
-    tables = (jnp.zeros((_MOST_STEPS, length), rhs.dtype) for length in (size, len(rhs)))
-    best = Refined(zero, unknown, unknown)
-    first = _State(best, zero, rhs, *tables, jnp.int32(0), unknown, jnp.int32(1))  # type: ignore[call-arg]
+    best, space = (
+        Refined(zero, unknown, unknown),
+        Subspace.empty(tuning.most_refinements, rhs, size),
+    )
+    first = _State(best, zero, rhs, space, jnp.int32(0), unknown, jnp.int32(1))
     return jax.lax.while_loop(going, advance, first).best

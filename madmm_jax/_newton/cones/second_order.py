@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from ..._tools.arrays import ratio
-from ..._tools.reductions import peak
+from ..._tools.reductions import inf_norm
 from ..._tools.vectors import join, split
 from ...prox._cone_product import SecondOrderCones
-from .interface import Rows, Scaling, Share
+from .interface import ConeScaling, Contribution, GroupRows
 
 
 class SecondOrder(NamedTuple):
@@ -32,11 +32,11 @@ class SecondOrder(NamedTuple):
     def centre(self, dtype: np.dtype) -> Array:
         return self.group.is_height.astype(dtype)
 
-    def scaling(self, s: Array, z: Array) -> Scaling:
-        return _Boost(self.group, s, z)
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
+        return _NesterovTodd(self.group, s, z)
 
 
-class _Boost(Scaling):
+class _NesterovTodd(ConeScaling):
     def __init__(self, cones: SecondOrderCones, s: Array, z: Array) -> None:
         self.cones = cones
         s_size, z_size = self._size(s), self._size(z)
@@ -83,7 +83,7 @@ class _Boost(Scaling):
         x_tail = (tail - x_top * point) / cones.spread(height)
         return point + jnp.where(cones.is_height, x_top, x_tail)
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         """The automorphism that takes λ to e shows it as an eigenvalue."""
         cones, size = self.cones, jnp.sqrt(self.determinant)
         unit = self.point / cones.spread(size)
@@ -95,29 +95,29 @@ class _Boost(Scaling):
             tail = move - cones.spread((along + top) / (height + 1)) * unit
             return jnp.maximum(cones.radii(tail) - along, 0) / size
 
-        return peak(shortfall(ds), shortfall(dz))
+        return inf_norm(shortfall(ds), shortfall(dz))
 
-    def share(self, rows: Rows) -> Share:
+    def share(self, rows: GroupRows) -> Contribution:
         """One more row adds the large eigenvalue, and a variable relieves the small one."""
         cones, (i, j, values) = self.cones, rows.entries
-        softness, label = cones.heights(rows.softness), cones.spread(jnp.arange(cones.count))
-        stiff, slack = (
+        delta, label = cones.heights(rows.delta), cones.spread(jnp.arange(cones.count))
+        major, minor = (
             jnp.where(cones.is_height, 1, sign * self.axis) / 2**0.5 for sign in (-1, 1)
         )
-        common = 1 / (self.eta**2 + softness)
-        more = jnp.maximum(1 / ((self.eta / self.omega) ** 2 + softness) - common, 0)
-        relief = cones.spread(self.eta * jnp.sqrt(self.omega**2 - 1)) * slack
+        common = 1 / (self.eta**2 + delta)
+        more = jnp.maximum(1 / ((self.eta / self.omega) ** 2 + delta) - common, 0)
+        correction = cones.spread(self.eta * jnp.sqrt(self.omega**2 - 1)) * minor
         entries = (
             join(i, cones.size + label[i], jnp.arange(cones.size)).astype(jnp.int32),
             join(j, j, rows.width + label).astype(jnp.int32),
-            join(values, stiff[i] * values, relief),
+            join(values, major[i] * values, correction),
         )
 
-        def scaled(force: Array, _: Array) -> Array:
-            own, shared = split(force, cones.size)
-            return self.slack(own + cones.spread(shared) * stiff)
+        def scaled(multiplier: Array, _: Array) -> Array:
+            own, shared = split(multiplier, cones.size)
+            return self.slack(own + cones.spread(shared) * major)
 
-        stiffness = join(cones.spread(common), more)
-        return Share(
-            entries, stiffness, lambda b: join(b, cones.sums(stiff * b)), scaled, cones.count
+        weights = join(cones.spread(common), more)
+        return Contribution(
+            entries, weights, lambda b: join(b, cones.sums(major * b)), scaled, cones.count
         )

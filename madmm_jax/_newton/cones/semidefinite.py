@@ -17,15 +17,15 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._tools import lapack
-from ..._tools.reductions import peak
+from ..._tools.reductions import inf_norm
 from ..._tools.tree import static
 from ...operators._base import Entries, SelfAdjoint
 from ...prox._cone_product import PackedSemidefinite, each_matrix
-from .interface import Rows, Scaling, Share, no_entries
+from .interface import ConeScaling, Contribution, GroupRows, no_entries
 from .pattern import SchurLayout
 
 
-class Semidefinite(NamedTuple):
+class SemidefiniteGroup(NamedTuple):
     group: PackedSemidefinite
     size: int
 
@@ -37,7 +37,7 @@ class Semidefinite(NamedTuple):
         rows, columns = self.group.triangle
         return jnp.tile(jnp.asarray(rows == columns, dtype), self.size // len(rows))
 
-    def scaling(self, s: Array, z: Array) -> Scaling:
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
         return _Congruence(self.group, s, z)
 
 
@@ -54,7 +54,7 @@ def _factors(pair: Array) -> Array:
     return jax.lax.map(lambda stack: each_matrix(lapack.cholesky, stack), pair)
 
 
-class _Congruence(Scaling):
+class _Congruence(ConeScaling):
     def __init__(self, cones: PackedSemidefinite, s: Array, z: Array) -> None:
         self.cones = cones
         L, K = _factors(jnp.stack([cones.unpack(s), cones.unpack(z)]))
@@ -83,12 +83,12 @@ class _Congruence(Scaling):
         second_order = (product + product.mT) / (self.values[:, None] + self.values[:, :, None])
         return self.cones.pack(second_order + _diagonal(self.values - mu / self.values))
 
-    def crowding(self, ds: Array, dz: Array) -> Array:
+    def inverse_step(self, ds: Array, dz: Array) -> Array:
         weights = jax.lax.rsqrt(self.values[:, None] * self.values[:, :, None])
         moves = jnp.concatenate([weights * self.cones.unpack(move) for move in (ds, dz)])
-        return peak(jnp.minimum(jax.lax.map(lambda move: lapack.eigh(move)[0][0], moves), 0))
+        return inf_norm(jnp.minimum(jax.lax.map(lambda move: lapack.eigh(move)[0][0], moves), 0))
 
-    def share(self, rows: Rows) -> Share:
+    def share(self, rows: GroupRows) -> Contribution:
         layout, values = rows.layout, rows.entries[2]
         assert layout is not None
         padded = jnp.append(values, jnp.zeros(1, values.dtype))
@@ -100,11 +100,11 @@ class _Congruence(Scaling):
             self._heavy(layout, values),
         )
         nothing = jnp.zeros(0, values.dtype)
-        return Share(
+        return Contribution(
             no_entries(values),
             nothing,
             lambda b: nothing,
-            lambda _, miss: self.scale(miss),
+            lambda _, violation: self.scale(violation),
             matrix=Cliques(blocks, layout.variables, rows.width),
         )
 

@@ -54,36 +54,36 @@ class Linearized(NamedTuple):
     dual: Array
     """The residuals: of stationarity, of the slacks' definition, and of the equalities."""
     primal: Array
-    miss: Array
-    softness: Array
+    violation: Array
+    delta: Array
     """Of each row, in the user's units."""
-    compliance: Array
+    denominator: Array
     """How far each side yields to a change of its multiplier, times that multiplier."""
-    stiffness: Array
+    weights: Array
     """Of each row."""
 
     @staticmethod
-    def of(sides: Sides, at: Variables, softness: Array) -> "Linearized":
+    def of(sides: Sides, at: Variables, delta: Array) -> "Linearized":
         slacks, multipliers, image = at.slacks[:2], at.multipliers[:2], sides.image(at.y)
         primal = slacks - sides.distance(image)
-        yields = jnp.where(kept_inside(sides), 0, softness[None])
+        regularization = jnp.where(kept_inside(sides), 0, delta[None])
         if sides.prices is not None:
             primal -= jnp.where(sides.prices > 0, at.slacks[2:], 0)
-            yields += ratio(at.slacks[2:], at.multipliers[2:])
-        compliance = slacks + yields * multipliers
-        of_sides = multipliers / compliance
+            regularization += ratio(at.slacks[2:], at.multipliers[2:])
+        denominator = slacks + regularization * multipliers
+        of_sides = multipliers / denominator
         return Linearized(
             sides=sides,
             at=at,
             dual=sides.composite.gradient(at.y) + sides.adjoint(at.net),
             primal=jnp.where(sides.present, primal, 0),
-            miss=jnp.where(sides.equal, image - sides.bounds[0], 0),
-            softness=softness,
-            compliance=compliance,
-            stiffness=of_sides[0] + of_sides[1] + jnp.where(sides.equal, 1 / softness, 0),
+            violation=jnp.where(sides.equal, image - sides.bounds[0], 0),
+            delta=delta,
+            denominator=denominator,
+            weights=of_sides[0] + of_sides[1] + jnp.where(sides.equal, 1 / delta, 0),
         )
 
-    def direction(self, solve: Solve, stiff: Array, target: Array) -> Variables:
+    def direction(self, solve: Solve, heavy: Array, target: Array) -> Variables:
         """The move that aims the products of slacks and multipliers at `target`."""
         sides, at = self.sides, self.at
         slacks, multipliers = at.slacks[:2], at.multipliers[:2]
@@ -91,29 +91,29 @@ class Linearized(NamedTuple):
         if sides.prices is not None:
             free_excess = ratio(target[2:] - at.slacks[2:] * at.multipliers[2:], at.multipliers[2:])
         primal = self.primal - free_excess
-        free = (multipliers * (primal - slacks) + target[:2]) / self.compliance
+        free = (multipliers * (primal - slacks) + target[:2]) / self.denominator
         free = jnp.where(sides.present, free, 0)  # the multipliers' moves, if y stayed
-        net = free[1] - free[0] + self.miss / self.softness
-        rest = -ratio(net, self.stiffness)  # the move of each row that would leave its multiplier
+        net = free[1] - free[0] + self.violation / self.delta
+        rest = -ratio(net, self.weights)  # the move of each row that would leave its multiplier
 
-        pull = self.dual + cut(net, sides.copies) if sides.copies else self.dual
-        answer = solve(-pull, sides.without_copies(rest))
+        rhs = self.dual + cut(net, sides.copies) if sides.copies else self.dual
+        answer = solve(-rhs, sides.without_copies(rest))
         moved = sides.image(answer.x)
-        forces = sides.with_copies(answer.force, cut(net + self.stiffness * moved, sides.copies))
+        d_net = sides.with_copies(answer.multiplier, cut(net + self.weights * moved, sides.copies))
         # A stiff row's move is known to more digits from its force than from y.
-        moved = jnp.where(stiff, ratio(forces, self.stiffness) + rest, moved)
+        moved = jnp.where(heavy, ratio(d_net, self.weights) + rest, moved)
 
         outward = sides.sign * moved[None]
-        d_multipliers = free + multipliers / self.compliance * outward
-        yields = jnp.where(kept_inside(sides), 0, self.softness[None])
-        d_slacks = yields * d_multipliers - self.primal - outward
+        d_multipliers = free + multipliers / self.denominator * outward
+        regularization = jnp.where(kept_inside(sides), 0, self.delta[None])
+        d_slacks = regularization * d_multipliers - self.primal - outward
         if sides.prices is not None:
             d_excess = free_excess + ratio(at.slacks[2:], at.multipliers[2:]) * d_multipliers
             d_slacks = jnp.vstack([d_slacks + d_excess, d_excess])
             d_multipliers = jnp.vstack([d_multipliers, -d_multipliers])
         return Variables(
             y=answer.x,
-            equalities=jnp.where(sides.equal, forces, 0),
+            equalities=jnp.where(sides.equal, d_net, 0),
             slacks=jnp.where(paired(sides), d_slacks, 0),
             multipliers=jnp.where(paired(sides), d_multipliers, 0),
         )

@@ -1,7 +1,7 @@
 """Primal-dual interior steps, for any smooth phi when p and q are piecewise linear.
 
 Semismooth steps find one new active bound at a time on some problems, and take thousands of steps.
-Here each step is Newton's on the equations of `barrier`, with a predictor and a corrector that
+Here each step is Newton's on the equations of `direction`, with a predictor and a corrector that
 drive μ to zero: S. Mehrotra, On the implementation of a primal-dual interior point method, 1992.
 Proximal terms keep the system definite: S. Pougkakiotis and J. Gondzio, An interior point-proximal
 method of multipliers for convex quadratic programming, 2021.
@@ -18,29 +18,24 @@ from ..._linear.choose import solver_for
 from ..._linear.system import Solve, System
 from ..._model.model import Model
 from ..._tools.arrays import epsilon, ratio
-from ..._tools.reductions import dot, every, peak, peaks, summarize, total, totals
+from ..._tools.reductions import dot, every, inf_norm, inf_norms, summarize, total, totals
+from ..._tools.tree import select
 from ..._tools.vectors import cut, pad
-from ..composite import Composite, Guarded
+from ..composite import Composite, ShiftedSystem
 from ..method import Candidate, NewtonMethod, Start
+from . import tuning
 from .direction import Linearized, Variables, kept_inside, paired
 from .polyhedral import is_polyhedral
-from .regularization import damping_range, next_softness, softness_range, unit_stiffness
+from .regularization import next_dual_regularization, primal_range
 from .sides import Sides
 
-_TO_THE_BOUNDARY = 0.995  # the share of the way that a step may go
-_GUARD = 1  # roundings of the Newton matrix's diagonal that are added to it
-_LEAST_ROOM = 1e-3  # of a unit: the start's distance from the bounds, if the point has no size
-_INSIDE = 1e-2  # of that distance: how far y itself moves inside, where phi has a domain
-_CREDIBLE_PREDICTOR = 0.1  # a step length; the second-order term of a shorter one misleads
-_MOST_HALVINGS = 40
 
-
-class Interior(NamedTuple):
+class InteriorState(NamedTuple):
     variables: Variables
-    softness: Array
-    """The weight of the proximal term on the multipliers: one over a penalty."""
-    damping: Array
-    """That of the one on y."""
+    dual_regularization: Array
+    """The weight of the proximal term on the multipliers, in units of 1 / σ."""
+    primal_regularization: Array
+    """The weight of the proximal term on y, in units of σ."""
 
 
 def _moved_inside(sides: Sides, y: Array, room: Array) -> Array:
@@ -61,22 +56,23 @@ def _moved_inside(sides: Sides, y: Array, room: Array) -> Array:
     return moved(jax.lax.while_loop(outside, lambda share: share / 10, jnp.ones((), y.dtype)))
 
 
-def init(setup: Setup, start: Start) -> Interior:
+def init(setup: Setup, start: Start) -> InteriorState:
     """Start well inside: about as far from each bound as the point is long."""
     composite, units, dtype = Composite.of(setup), setup.units, setup.model.dtype
     sides = Sides.of(composite)
     factors, columns = composite.units(setup.plan.scaling)
     y, multiplier, image = composite.from_point(start.point)
-    size, miss, pull = peaks(
-        factors * image, factors * (composite.G(y) - image), multiplier / factors
+    residual = composite.G(y) - image
+    size, violation, dual_size = inf_norms(
+        factors * image, factors * residual, multiplier / factors
     )
-    slope = units.linear[: len(y)] if setup.model.phi.is_quadratic else composite.gradient(y)
-    room = (size + miss) / 2 + _LEAST_ROOM * units.length
-    force = (pull + peak(columns * slope)) / 2 + _LEAST_ROOM * units.force
-    mu = room * force
+    gradient = units.linear[: len(y)] if setup.model.phi.is_quadratic else composite.gradient(y)
+    room = (size + violation) / 2 + tuning.least_room * units.primal
+    dual = (dual_size + inf_norm(columns * gradient)) / 2 + tuning.least_room * units.dual
+    mu = room * dual
 
     room = room / sides.factors(setup.plan.scaling)
-    y = _moved_inside(sides, y, _INSIDE * room)
+    y = _moved_inside(sides, y, tuning.inside * room)
     multiplier = pad(multiplier, range(len(image)), len(room))
     distance = sides.distance(sides.image(y))
     slacks = jnp.where(kept_inside(sides), distance, jnp.maximum(distance, room[None]))
@@ -94,10 +90,8 @@ def init(setup: Setup, start: Start) -> Interior:
         slacks=jnp.where(paired(sides), slacks, 1),
         multipliers=jnp.where(paired(sides), multipliers, 0),
     )
-    softness, damping = (
-        jnp.array(x(setup.model).first, dtype) for x in (softness_range, damping_range)
-    )
-    return Interior(variables, softness, damping)
+    first = tuning.first_dual(dtype), primal_range(setup.model)[0]
+    return InteriorState(variables, *(jnp.array(weight, dtype) for weight in first))
 
 
 def _longest(at: Variables, move: Variables, share: float) -> tuple[Array, Array]:
@@ -110,9 +104,9 @@ def _longest(at: Variables, move: Variables, share: float) -> tuple[Array, Array
 def _trusted(linear: Linearized, dy: Array, length: Array, gap: Array) -> Array:
     """Halve a step until phi is defined there, and not much steeper than its model says."""
     composite, y = linear.sides.composite, linear.at.y
-    gradient, bend = composite.gradient(y), dot(dy, composite.hessian(y).mv(dy))
-    allowed = 2 * bend + total(jnp.abs(dy * linear.dual)) + gap
-    shortest = length / 2.0**_MOST_HALVINGS
+    gradient, curvature = composite.gradient(y), dot(dy, composite.hessian(y).mv(dy))
+    allowed = 2 * curvature + total(jnp.abs(dy * linear.dual)) + gap
+    shortest = length / 2.0**tuning.most_halvings
 
     def too_long(length: Array) -> Array:
         rise = dot(dy, composite.gradient(y + length * dy) - gradient)
@@ -122,58 +116,58 @@ def _trusted(linear: Linearized, dy: Array, length: Array, gap: Array) -> Array:
     return jnp.where(length > shortest, length, 0)
 
 
-def _factor(setup: Setup, linear: Linearized, state: Interior) -> tuple[Solve, Array]:
-    sides, sigma = linear.sides, unit_stiffness(setup)
+def _factor(setup: Setup, linear: Linearized, state: InteriorState) -> tuple[Solve, Array]:
+    sides, sigma = linear.sides, setup.newton_sigma
     columns = sides.composite.units(setup.plan.scaling)[1]
-    system = sides.system(linear.at.y, linear.stiffness)
-    system, guard = Guarded.of(system, sigma * state.damping / columns**2, _GUARD)
+    system = sides.system(linear.at.y, linear.weights)
+    system, shift = ShiftedSystem.of(
+        system, sigma * state.primal_regularization / columns**2, tuning.shift
+    )
     if setup.constants and setup.model.slack is None and sides.planes is None:
-        system = system._replace(gram=setup.constants.gram * (sigma / state.softness))
-    return solver_for(system).with_fallback(None).factor(system), guard
+        system = system._replace(gram=setup.constants.gram * (sigma / state.dual_regularization))
+    return solver_for(system).with_fallback(None).factor(system), shift
 
 
-def step(setup: Setup, state: Interior) -> tuple[Interior, Candidate]:
-    sides, at, sigma = Sides.of(Composite.of(setup)), state.variables, unit_stiffness(setup)
+def step(setup: Setup, state: InteriorState) -> tuple[InteriorState, Candidate]:
+    sides, at, sigma = Sides.of(Composite.of(setup)), state.variables, setup.newton_sigma
     factors = sides.factors(setup.plan.scaling)
-    linear = Linearized.of(sides, at, state.softness / (sigma * factors**2))
-    solve, guard = _factor(setup, linear, state)
-    stiff = linear.stiffness > sigma * factors**2
+    linear = Linearized.of(sides, at, state.dual_regularization / (sigma * factors**2))
+    solve, shift = _factor(setup, linear, state)
+    heavy = linear.weights > sigma * factors**2
 
-    predictor = linear.direction(solve, stiff, jnp.zeros_like(at.slacks))
+    predictor = linear.direction(solve, heavy, jnp.zeros_like(at.slacks))
     primal, dual = _longest(at, predictor, 1)
+    after = (at.slacks + primal * predictor.slacks) * (
+        at.multipliers + dual * predictor.multipliers
+    )
     gap, reached, count = totals(
-        at.slacks * at.multipliers,
-        (at.slacks + primal * predictor.slacks) * (at.multipliers + dual * predictor.multipliers),
-        paired(sides).astype(sigma.dtype),
+        at.slacks * at.multipliers, after, paired(sides).astype(sigma.dtype)
     )
     centring = jnp.minimum(ratio(reached, gap), 1) ** 3
     if not setup.model.phi.is_quadratic:
         # While phi's model is still far off, a small μ would trap y next to the wrong bounds.
         unfinished = ratio(total(jnp.abs(predictor.y * linear.dual)), gap)
         centring = jnp.maximum(centring, jnp.minimum(unfinished, 1) / 10)
-    credit = jnp.minimum(jnp.minimum(primal, dual) / _CREDIBLE_PREDICTOR, 1)
+    credit = jnp.minimum(jnp.minimum(primal, dual) / tuning.credible_predictor, 1)
     target = centring * ratio(gap, count) - credit * predictor.slacks * predictor.multipliers
-    move = linear.direction(solve, stiff, target)
+    move = linear.direction(solve, heavy, target)
 
     broke_down = ~every(jnp.isfinite(move.y))
     move = jax.tree.map(lambda x: jnp.where(broke_down, 0, x), move)
-    primal, dual = _longest(at, move, _TO_THE_BOUNDARY)
+    primal, dual = _longest(at, move, tuning.to_the_boundary)
     if not setup.model.phi.is_quadratic:
         primal = dual = _trusted(linear, move.y, jnp.minimum(primal, dual), gap)
-    new = Variables(
-        y=at.y + primal * move.y,
-        equalities=at.equalities + dual * move.equalities,
-        slacks=at.slacks + primal * move.slacks,
-        multipliers=at.multipliers + dual * move.multipliers,
-    )
+    lengths = Variables(y=primal, equalities=dual, slacks=primal, multipliers=dual)
+    new = jax.tree.map(lambda value, length, change: value + length * change, at, lengths, move)
 
-    softness = next_softness(setup, linear, move, guard, state.softness)
-    damping = jnp.maximum(state.damping / 10, damping_range(setup.model).least)
-    softness = jnp.where(broke_down, 100 * state.softness, softness)
-    damping = jnp.where(broke_down, 1e3 * state.damping, damping)
+    delta, rho = state.dual_regularization, state.primal_regularization
+    lowered = jnp.maximum(rho / tuning.change, primal_range(setup.model)[1])
+    usual = next_dual_regularization(setup, linear, move, shift, delta), lowered
+    raised = tuning.dual_growth_after_breakdown * delta, tuning.primal_growth_after_breakdown * rho
+    delta, rho = select(broke_down, raised, usual)
     point, slackness = sides.on_the_boundary(setup, new.y, new.net)
-    multiplier_move = cut(move.net, range(sides.facets.size))
-    return Interior(new, softness, damping), Candidate(point, move.y, multiplier_move, slackness)
+    multiplier_move = cut(move.net, range(sides.function.size))
+    return InteriorState(new, delta, rho), Candidate(point, move.y, multiplier_move, slackness)
 
 
 def _suits(model: Model) -> bool:
@@ -183,14 +177,14 @@ def _suits(model: Model) -> bool:
 def _typical_system(model: Model) -> System:
     sides = Sides.of(Composite(model))
     y = jnp.ones(sides.composite.size, model.dtype)
-    return Guarded.of(sides.system(y, jnp.ones_like(sides.bounds[0])), y, _GUARD).system
+    return ShiftedSystem.of(sides.system(y, jnp.ones_like(sides.bounds[0])), y, tuning.shift).system
 
 
 INTERIOR_STEPS = NewtonMethod(
     _suits,
     init,
     step,
-    patience=60,
+    patience=tuning.patience,
     system=_typical_system,
     needs_direct=True,
     suffices=lambda model: model.phi.is_quadratic,

@@ -1,6 +1,6 @@
 """A piecewise linear function as interior steps see it: two bounds on each entry, and some planes.
 
-To give a set or a penalty interior steps, register its `facets` here.
+To give a set or a penalty interior steps, register its `as_piecewise` here.
 """
 
 import functools
@@ -28,7 +28,7 @@ class Plane(NamedTuple):
     bounds: Array
 
 
-class Facets(NamedTuple):
+class PiecewiseLinear(NamedTuple):
     """`<prices[0], (bounds[0] - z)₊> + <prices[1], (z - bounds[1])₊>`, on the planes."""
 
     bounds: Array
@@ -41,7 +41,7 @@ class Facets(NamedTuple):
     def size(self) -> int:
         return self.bounds.shape[1]
 
-    def mapped(self, offset: Array, factor: Array) -> "Facets":
+    def mapped(self, offset: Array, factor: Array) -> "PiecewiseLinear":
         """As a function of `offset + factor * z`, for a scalar factor."""
 
         def ordered(pair: Array) -> Array:
@@ -53,10 +53,10 @@ class Facets(NamedTuple):
             Plane(normal / factor, bounds + jnp.vdot(normal, offset) / factor)
             for normal, bounds in self.planes
         )
-        return Facets(ordered(offset[None] + factor * self.bounds), prices, planes)
+        return PiecewiseLinear(ordered(offset[None] + factor * self.bounds), prices, planes)
 
 
-def side_by_side(pieces: list[Facets]) -> Facets:
+def side_by_side(pieces: list[PiecewiseLinear]) -> PiecewiseLinear:
     pieces = [piece for piece in pieces if piece.size] or pieces[:1]
     places = spans(piece.size for piece in pieces)
     planes = tuple(
@@ -66,9 +66,9 @@ def side_by_side(pieces: list[Facets]) -> Facets:
     )
     bounds = jnp.concatenate([piece.bounds for piece in pieces], axis=1)
     if all(piece.prices is None for piece in pieces):
-        return Facets(bounds, None, planes)
+        return PiecewiseLinear(bounds, None, planes)
     prices = [jnp.full_like(x.bounds, jnp.inf) if x.prices is None else x.prices for x in pieces]
-    return Facets(bounds, jnp.concatenate(prices, axis=1), planes)
+    return PiecewiseLinear(bounds, jnp.concatenate(prices, axis=1), planes)
 
 
 class NotPolyhedral(Exception):
@@ -90,86 +90,91 @@ def _plane(normal: ArrayLike, lower: ArrayLike, upper: ArrayLike, z: ArrayTree) 
 
 
 @functools.singledispatch
-def facets(entry: Prox, z: ArrayTree) -> Facets:
+def as_piecewise(entry: Prox, z: ArrayTree) -> PiecewiseLinear:
     """For a variable of the shape of z."""
     raise NotPolyhedral
 
 
-@facets.register
-def _of_zero(entry: Zero, z: ArrayTree) -> Facets:
-    return Facets(_pair(-jnp.inf, jnp.inf, z))
+@as_piecewise.register
+def _of_zero(entry: Zero, z: ArrayTree) -> PiecewiseLinear:
+    return PiecewiseLinear(_pair(-jnp.inf, jnp.inf, z))
 
 
-@facets.register
-def _of_box(entry: Box, z: ArrayTree) -> Facets:
-    return Facets(_pair(entry.lower, entry.upper, z))
+@as_piecewise.register
+def _of_box(entry: Box, z: ArrayTree) -> PiecewiseLinear:
+    return PiecewiseLinear(_pair(entry.lower, entry.upper, z))
 
 
-@facets.register
-def _of_l1(entry: L1, z: ArrayTree) -> Facets:
-    return Facets(_pair(0, 0, z), _pair(entry.weight, entry.weight, z))
+@as_piecewise.register
+def _of_l1(entry: L1, z: ArrayTree) -> PiecewiseLinear:
+    return PiecewiseLinear(_pair(0, 0, z), _pair(entry.weight, entry.weight, z))
 
 
-@facets.register
-def _of_hinge(entry: Hinge, z: ArrayTree) -> Facets:
-    return Facets(_pair(1, jnp.inf, z), _pair(entry.weight, jnp.inf, z))
+@as_piecewise.register
+def _of_hinge(entry: Hinge, z: ArrayTree) -> PiecewiseLinear:
+    return PiecewiseLinear(_pair(1, jnp.inf, z), _pair(entry.weight, jnp.inf, z))
 
 
-@facets.register
-def _of_quantile(entry: Quantile, z: ArrayTree) -> Facets:
+@as_piecewise.register
+def _of_quantile(entry: Quantile, z: ArrayTree) -> PiecewiseLinear:
     prices = _pair(entry.weight * (1 - entry.level), entry.weight * entry.level, z)
-    return Facets(_pair(0, 0, z), prices)
+    return PiecewiseLinear(_pair(0, 0, z), prices)
 
 
-@facets.register
-def _of_simplex(entry: Simplex, z: ArrayTree) -> Facets:
-    return Facets(_pair(0, jnp.inf, z), None, _plane(1, entry.total, entry.total, z))
+@as_piecewise.register
+def _of_simplex(entry: Simplex, z: ArrayTree) -> PiecewiseLinear:
+    return PiecewiseLinear(_pair(0, jnp.inf, z), None, _plane(1, entry.total, entry.total, z))
 
 
-@facets.register
-def _of_hyperplane(entry: Hyperplane, z: ArrayTree) -> Facets:
+@as_piecewise.register
+def _of_hyperplane(entry: Hyperplane, z: ArrayTree) -> PiecewiseLinear:
     lower = -jnp.inf if isinstance(entry, Halfspace) else entry.offset
-    return Facets(_pair(-jnp.inf, jnp.inf, z), None, _plane(entry.normal, lower, entry.offset, z))
+    return PiecewiseLinear(
+        _pair(-jnp.inf, jnp.inf, z), None, _plane(entry.normal, lower, entry.offset, z)
+    )
 
 
-@facets.register
-def _of_box_section(entry: BoxSection, z: ArrayTree) -> Facets:
-    return facets(entry.box, z)._replace(planes=facets(entry.plane, z).planes)
+@as_piecewise.register
+def _of_box_section(entry: BoxSection, z: ArrayTree) -> PiecewiseLinear:
+    return as_piecewise(entry.box, z)._replace(planes=as_piecewise(entry.plane, z).planes)
 
 
-@facets.register
-def _of_scale(entry: Scale, z: ArrayTree) -> Facets:
-    inner = facets(entry.inner, z)
+@as_piecewise.register
+def _of_scale(entry: Scale, z: ArrayTree) -> PiecewiseLinear:
+    inner = as_piecewise(entry.inner, z)
     return inner if inner.prices is None else inner._replace(prices=entry.factor * inner.prices)
 
 
-@facets.register
-def _of_shift(entry: Shift, z: ArrayTree) -> Facets:
+@as_piecewise.register
+def _of_shift(entry: Shift, z: ArrayTree) -> PiecewiseLinear:
     if Space.of(entry.offset).is_array:
         offset = ravel(jax.tree.map(lambda leaf: _flat(entry.offset, leaf), z))
     else:
         offset = ravel(jax.tree.map(_flat, entry.offset, z))
-    return facets(entry.inner, z).mapped(offset, jnp.ones((), offset.dtype))
+    return as_piecewise(entry.inner, z).mapped(offset, jnp.ones((), offset.dtype))
 
 
-@facets.register
-def _of_sum(entry: SeparableSum, z: ArrayTree) -> Facets:
-    pieces: list[Facets] = []
-    entry._map(lambda summand, x: pieces.append(facets(summand, x)), z)
+@as_piecewise.register
+def _of_sum(entry: SeparableSum, z: ArrayTree) -> PiecewiseLinear:
+    pieces: list[PiecewiseLinear] = []
+    entry._map(lambda summand, x: pieces.append(as_piecewise(summand, x)), z)
     return side_by_side(pieces)
 
 
-def _of_block(block: Block, dtype: jnp.dtype) -> Facets:
+def _of_block(block: Block, dtype: jnp.dtype) -> PiecewiseLinear:
     zero = jnp.zeros(block.size, dtype)
     return side_by_side(
-        [facets(part.function, part.space.unravel(cut(zero, at))) for part, at in block.pieces]
+        [
+            as_piecewise(part.function, part.space.unravel(cut(zero, at)))
+            for part, at in block.pieces
+        ]
     )
 
 
-def facets_of(model: Model) -> Facets:
+def function_g(model: Model) -> PiecewiseLinear:
     """Those of the function g of `Composite`."""
     if model.slack is None:
-        rows = Facets(jnp.stack([model.c, model.c]))
+        rows = PiecewiseLinear(jnp.stack([model.c, model.c]))
     else:
         rows = _of_block(model.v, model.dtype).mapped(model.c, -model.slack)
     if model.kept.is_smooth:
@@ -179,7 +184,7 @@ def facets_of(model: Model) -> Facets:
 
 def is_polyhedral(model: Model) -> bool:
     try:
-        jax.eval_shape(facets_of, model)
+        jax.eval_shape(function_g, model)
     except NotPolyhedral:
         return False
     return True

@@ -1,70 +1,51 @@
-"""The proximal terms of interior steps: softness on the multipliers, and damping on y."""
-
-from typing import NamedTuple
+"""The proximal terms of interior steps: dual regularization on λ, and primal on y."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._geometry.setup import Setup
 from ..._model.model import Model
-from ..._tools.arrays import by_precision, epsilon
+from ..._tools.arrays import epsilon
 from ..._tools.reductions import summarize
 from ..._tools.vectors import pad
 from . import tuning
 from .direction import Linearized, Variables
 
-_LEAST_ROUNDED_SOFTNESS = 1e-9  # below it, rows that only float32 rounding makes differ would act
+
+def primal_range(model: Model) -> tuple[float, float]:
+    """The first primal regularization, and the least."""
+    own = tuning.first_primal(model.dtype), tuning.least_primal(model.dtype)
+    return tuning.widened_primal if model.widened else own
 
 
-class _Range(NamedTuple):
-    """Of a proximal term, in units of σ. It changes tenfold in a step."""
-
-    first: float
-    least: float
-
-
-def softness_range(model: Model) -> _Range:
-    return _Range(by_precision(model.dtype, 1e-6, 1e-2), by_precision(model.dtype, 1e-16, 1e-6))
-
-
-def damping_range(model: Model) -> _Range:
-    if model.widened:  # rounding tilts a flat direction, down which y must not run far
-        return _Range(1e-6, 1e-9)
-    return _Range(by_precision(model.dtype, 1e-10, 1e-5), by_precision(model.dtype, 1e-15, 1e-7))
-
-
-def unit_stiffness(setup: Setup) -> Array:
-    """ADMM's natural σ falls far below phi's curvature if some variable is large."""
-    return jnp.maximum(setup.natural_sigma, setup.plan.scaling.curvature)
-
-
-def next_softness(
-    setup: Setup, linear: Linearized, move: Variables, guard: Array, softness: Array
+def next_dual_regularization(
+    setup: Setup, linear: Linearized, move: Variables, diagonal_shift: Array, delta: Array
 ) -> Array:
-    """Stiffer rows converge faster, but need a larger guard, which holds y back.
+    """Less of it converges faster, but makes the Newton matrix larger, and so its `shift` too.
 
-    So stiffen them when their softness is what keeps the primal residual up, and soften them when
-    the guard keeps the dual residual up and that matters more to the objective.
+    So it falls if it is what keeps the primal residual up. It rises if the shift keeps the dual
+    residual up, and that matters more to the objective.
     """
-    sides, at, limits = linear.sides, linear.at, softness_range(setup.model)
+    sides, at, dtype = linear.sides, linear.at, setup.model.dtype
     factors = sides.factors(setup.plan.scaling)
     columns = sides.composite.units(setup.plan.scaling)[1]
-    residual = jnp.maximum(*jnp.abs(linear.primal)) + jnp.abs(linear.miss)
+    residual = jnp.maximum(*jnp.abs(linear.primal)) + jnp.abs(linear.violation)
     change = jnp.maximum(*jnp.abs(move.multipliers[:2])) + jnp.abs(move.equalities)
     if setup.model.widened:
         forgiven = _explained_by_rounding(setup, linear, residual)
-        change = jnp.where(forgiven & (softness <= _LEAST_ROUNDED_SOFTNESS), 0, change)
+        change = jnp.where(forgiven & (delta <= tuning.least_rounded_dual), 0, change)
     image = jnp.abs(sides.image(at.y))
-    maxima = [factors * residual, factors * linear.softness * change, factors * image]
+    maxima = [factors * residual, factors * linear.delta * change, factors * image]
     primal, primal_shift, size, primal_gap = summarize(maxima, [jnp.abs(at.net) * residual])
-    shift = jnp.abs(guard * move.y)
+    shift = jnp.abs(diagonal_shift * move.y)
     maxima = [columns * jnp.abs(linear.dual), columns * shift]
     dual, dual_shift, dual_gap = summarize(maxima, [shift * jnp.abs(at.y)])
-    rounding = tuning.roundings * epsilon(softness.dtype) * size
-    too_soft = primal_shift > jnp.maximum(primal / 10, rounding)
-    too_stiff = (dual_shift > dual / 2) & (dual_gap > primal_gap)
-    softness = jnp.where(too_stiff, 10 * softness, jnp.where(too_soft, softness / 10, softness))
-    return jnp.clip(softness, limits.least, limits.first)
+    rounding = tuning.roundings * epsilon(delta.dtype) * size
+    too_large = primal_shift > jnp.maximum(primal / 10, rounding)
+    too_small = (dual_shift > dual / 2) & (dual_gap > primal_gap)
+    lowered = jnp.where(too_large, delta / tuning.change, delta)
+    delta = jnp.where(too_small, tuning.change * delta, lowered)
+    return jnp.clip(delta, tuning.least_dual(dtype), tuning.first_dual(dtype))
 
 
 def _explained_by_rounding(setup: Setup, linear: Linearized, residual: Array) -> Array:
@@ -72,5 +53,5 @@ def _explained_by_rounding(setup: Setup, linear: Linearized, residual: Array) ->
     sides, y, model = linear.sides, linear.at.y, setup.model
     products = jnp.sqrt(setup.units.squares.mv(pad(y**2, range(len(y)), model.w.size)))
     sizes = jnp.maximum(pad(products, range(model.rows), len(residual)), jnp.abs(sides.image(y)))
-    explained = residual <= 10 * epsilon(model.user_dtype) * sizes
+    explained = residual <= tuning.roundings * epsilon(model.user_dtype) * sizes
     return explained if sides.prices is None else explained & ~jnp.any(sides.prices > 0, axis=0)

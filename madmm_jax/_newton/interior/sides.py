@@ -13,19 +13,19 @@ from ..._geometry.scaling import Scaling
 from ..._geometry.setup import Point, Setup
 from ..._linear.system import System
 from ..._tools.arrays import ratio
-from ..._tools.reductions import every, peak, total
+from ..._tools.reductions import every, inf_norm, total
 from ..._tools.tree import select
 from ..._tools.vectors import cut, head, join, spans, split
 from ...operators._algebra import add, place
 from ...operators._base import Operator
 from ...operators._matrices import Dense, Diagonal
 from ..composite import Composite
-from .polyhedral import Facets, facets_of
+from .polyhedral import PiecewiseLinear, function_g
 
 
 class Sides(NamedTuple):
     composite: Composite
-    facets: Facets
+    function: PiecewiseLinear
     planes: Array | None
     """Their rows, as functions of y."""
     bounds: Array
@@ -39,19 +39,19 @@ class Sides(NamedTuple):
 
     @staticmethod
     def of(composite: Composite) -> "Sides":
-        facets = facets_of(composite.model)
-        bounds, prices, planes = facets.bounds, facets.prices, None
-        if facets.planes:
-            bounds = jnp.column_stack([bounds, *(plane.bounds for plane in facets.planes)])
-            planes = jnp.stack([composite.G_adjoint(plane.normal) for plane in facets.planes])
+        function = function_g(composite.model)
+        bounds, prices, planes = function.bounds, function.prices, None
+        if function.planes:
+            bounds = jnp.column_stack([bounds, *(plane.bounds for plane in function.planes)])
+            planes = jnp.stack([composite.G_adjoint(plane.normal) for plane in function.planes])
         equal, finite = bounds[0] == bounds[1], jnp.isfinite(bounds)
         if prices is not None:
-            prices = jnp.pad(prices, [(0, 0), (0, len(facets.planes))], constant_values=jnp.inf)
+            prices = jnp.pad(prices, [(0, 0), (0, len(function.planes))], constant_values=jnp.inf)
             equal, finite = equal & jnp.isinf(prices[0] + prices[1]), finite & (prices > 0)
             prices = jnp.where(finite & jnp.isfinite(prices), prices, 0)
         present = finite & ~equal[None]
         bounds = jnp.where(finite, bounds, 0)
-        return Sides(composite, facets, planes, bounds, present, equal, prices)
+        return Sides(composite, function, planes, bounds, present, equal, prices)
 
     @property
     def sign(self) -> Array:
@@ -66,16 +66,16 @@ class Sides(NamedTuple):
     @property
     def copies(self) -> range:
         """The rows that are entries of y itself."""
-        return range(self.composite.model.rows, self.facets.size)
+        return range(self.composite.model.rows, self.function.size)
 
     def image(self, y: Array) -> Array:
         image = self.composite.G(y)
         return image if self.planes is None else join(image, self.planes @ y)
 
     def adjoint(self, multiplier: Array) -> Array:
-        own, of_planes = split(multiplier, self.facets.size)
-        pull = self.composite.G_adjoint(own)
-        return pull if self.planes is None else pull + of_planes @ self.planes
+        own, of_planes = split(multiplier, self.function.size)
+        of_rows = self.composite.G_adjoint(own)
+        return of_rows if self.planes is None else of_rows + of_planes @ self.planes
 
     def distance(self, image: Array) -> Array:
         """To each side; negative beyond it."""
@@ -95,12 +95,12 @@ class Sides(NamedTuple):
         rows, planes = split(others, self.copies.start)
         return join(rows, copies, planes)
 
-    def system(self, y: Array, stiffness: Array) -> System:
+    def system(self, y: Array, weights: Array) -> System:
         """With one stiffness for each row. That of the copies goes on the diagonal."""
         composite = self.composite
         matrix = composite.hessian(y)
         if self.copies:
-            matrix = add(matrix, Diagonal.of(cut(stiffness, self.copies), len(y)))
+            matrix = add(matrix, Diagonal.of(cut(weights, self.copies), len(y)))
         rows: Operator = composite.model.kept.operator
         if self.planes is not None:
             above, below = spans([rows.shape[0], len(self.planes)])
@@ -108,26 +108,26 @@ class Sides(NamedTuple):
             rows = add(
                 place(rows, above, across, shape), place(Dense(self.planes), below, across, shape)
             )
-        weights = Diagonal.of(self.without_copies(stiffness), rows.shape[0])
-        return System(matrix, rows, weights, composite.model.dtype)
+        own = Diagonal.of(self.without_copies(weights), rows.shape[0])
+        return System(matrix, rows, own, composite.model.dtype)
 
     def on_the_boundary(self, setup: Setup, y: Array, multiplier: Array) -> tuple[Point, Array]:
         """A point with a true subgradient, and its slackness.
 
         Each row moves onto its bound, or drops its multiplier: whichever is the smaller change.
         """
-        composite, units, count = self.composite, setup.units, self.facets.size
+        composite, units, count = self.composite, setup.units, self.function.size
         rows, columns = composite.units(setup.plan.scaling)
         image, (own, of_planes) = composite.G(y), split(multiplier, count)
-        length = jnp.minimum(units.length, 1) + peak(rows * image)
-        force = units.force + peak(columns * self.adjoint(multiplier))
-        step = length / force / rows**2
+        primal = jnp.minimum(units.primal, 1) + inf_norm(rows * image)
+        dual = units.dual + inf_norm(columns * self.adjoint(multiplier))
+        step = primal / dual / rows**2
 
-        moved, own = _complementary(self.facets, image, own, step)
-        for plane, weight in zip(self.facets.planes, of_planes, strict=True):
+        moved, own = _complementary(self.function, image, own, step)
+        for plane, weight in zip(self.function.planes, of_planes, strict=True):
             own += weight * plane.normal
         resolved = composite.resolve(moved + step * own, step)
-        exact = resolved.excess / step if self.facets.planes else own
+        exact = resolved.excess / step if self.function.planes else own
         point = composite.to_point(y, exact, resolved.w)
         if not composite.model.is_sampled or not self.copies:
             return point, jnp.zeros((), y.dtype)
@@ -148,21 +148,25 @@ class Sides(NamedTuple):
         wanted = own - self.composite.gradient(y) - self.adjoint(multiplier)
         stays = (moved != y) & cut(jnp.any(self.hard, axis=0), self.copies)
         wanted = jnp.where(stays & (wanted * (moved - y) > 0), wanted, 0)
-        (on_bounds, slack), (slope, of_slack) = (split(x, len(y)) for x in (point.w, point.slope))
+        (on_bounds, slack), (subgradient, of_slack) = (
+            split(x, len(y)) for x in (point.w, point.subgradient)
+        )
         inside = jnp.where(stays | (moved == y), y, on_bounds)
-        slope = jnp.where(stays, slope - own + wanted, slope)
+        subgradient = jnp.where(stays, subgradient - own + wanted, subgradient)
         slackness = total(wanted * (moved - y))
-        return Point(join(inside, slack), point.x, join(slope, of_slack)), slackness
+        return Point(join(inside, slack), point.x, join(subgradient, of_slack)), slackness
 
 
-def _complementary(facets: Facets, z: Array, multiplier: Array, step: Array) -> tuple[Array, Array]:
+def _complementary(
+    function: PiecewiseLinear, z: Array, multiplier: Array, step: Array
+) -> tuple[Array, Array]:
     """z and the multiplier, changed so that the second is a subgradient at the first."""
-    lower, upper = facets.bounds
-    below, above = jnp.full(2, jnp.inf, z.dtype) if facets.prices is None else facets.prices
+    lower, upper = function.bounds
+    below, above = jnp.full(2, jnp.inf, z.dtype) if function.prices is None else function.prices
     pushed = z + step * multiplier
     moved = jnp.clip(z, lower, upper)
     moved = jnp.where(pushed >= upper, upper, jnp.where(pushed <= lower, lower, moved))
-    if facets.prices is not None:
+    if function.prices is not None:
         paying = (pushed > upper + step * above) | (pushed < lower - step * below)
         moved = jnp.where(paying, z, moved)
     least = jnp.where(moved <= lower, -below, jnp.where(moved > upper, above, 0))

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._tools.tree import select
-
-_FLAT = 1e-4  # of the first slope
-_MOST_TRIALS = 60
+from . import tuning
 
 
 class _End(NamedTuple):
@@ -42,8 +40,8 @@ def minimize_along(slope_at: Callable[[Array], Array], first_slope: Array) -> Ar
         secant = low.step - low.slope * width / (high.slope - low.slope)
         middle = jnp.where(low.step > 0, jnp.sqrt(low.step * high.step), high.step / 4)
         inside = jnp.where((trials % 2 == 0) & (secant > low.step), secant, middle)
-        flat = jnp.abs(slope) <= -_FLAT * first_slope
-        stuck = (trials >= _MOST_TRIALS) | (width <= 1e-6 * low.step)
+        flat = jnp.abs(slope) <= -tuning.flat_slope * first_slope
+        stuck = (trials >= tuning.most_trials) | (width <= tuning.narrow_bracket * low.step)
         following = jnp.where(jnp.isinf(high.step), 4 * step, inside)
         last = jnp.where(high.slope <= -first_slope, high.step, low.step)
         step = jnp.where(flat, step, jnp.where(stuck, last, following))

@@ -1,4 +1,4 @@
-"""Recognize the slips that people make when they write a problem, and say what to write."""
+"""Recognize common mistakes in writing a problem, and say what to write."""
 
 import inspect
 from collections.abc import Callable

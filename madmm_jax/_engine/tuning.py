@@ -1,0 +1,38 @@
+"""The tuning of the loop. Values marked (CPU) suit its costs, and also govern a GPU."""
+
+# The cost of a step and of a finish, in nanoseconds on one core. Only their ratios count. (CPU)
+step_overhead = 6_000  # launching the kernels of one ADMM step
+newton_overhead = 80_000  # and of one Newton step, with its check
+read = 0.6  # one stored number in a product with a vector
+vector_pass = 8  # one entry of the state, through all of a step's vector operations
+decomposition = 200  # one entry of a matrix whose eigenvalues are needed
+multiplication = 0.03  # inside a dense factorization
+newton_products = 6  # times those of an ADMM step: two directions, and the residuals
+newton_steps = 12  # in a typical finish
+
+# The same cost in ADMM steps, where that model does not serve. (CPU)
+small_qp = 64  # variables; up to here, interior steps beat ADMM from a cold start
+small_qp_cost = 30  # its interior steps are fewer and lighter than others'
+unknown_cost = 100  # of a sparse factorization, whose fill the shapes do not tell
+most_cost = 1_000  # ADMM that is unfinished by then seldom finishes
+
+# Pauses, in ADMM steps.
+steps_before_cg = 1_000  # inexact Newton steps are rarely faster than ADMM, so they come late (CPU)
+steps_without_finish = 125  # to look for a certificate; three doublings lead to the above
+steps_for_a_start = 3  # where one costs as much as a Newton step, since both call the host
+light_sparse = 10_000_000  # stored numbers; beyond, a step costs far less than a factorization
+steps_before_replanning = 20  # a logarithm or an entropy shows its scale early, but gradually,
+steps_of_replanning = 80  # so the finish waits for three plans
+most_plans = 8  # finitely many, so that the convergence theorem applies after the last
+least_stretch = 20  # between two pauses: two rounds, so that Anderson's memory fills
+
+# Batches. These govern only a CPU.
+pool_width = 32  # members; wider products are no faster, and their state leaves the cache
+fewest_pooled = 3  # members, for which a product of that width still beats separate ones
+small_member = 32  # variables, up to which launching a kernel costs more than its arithmetic
+group_numbers = 100_000  # in the matrices of a group, which then fit the cache
+own_vectors = 20  # a member that holds more than so many vectors,
+own_numbers = 2_000  # and so many numbers besides, has matrices that a pool cannot share
+
+# Precision. This one is a guess: it has not been timed on a GPU.
+large_on_a_gpu = 100_000  # variables; from here, slow float64 costs more than kernel launches

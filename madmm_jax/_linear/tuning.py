@@ -1,0 +1,28 @@
+"""The tuning of the linear solvers. Values marked (CPU) suit its costs, and also govern a GPU."""
+
+from .._tools.arrays import ByPrecision
+
+# Dense.
+small = 150  # unknowns; up to here, no structure repays the overhead of using it (CPU)
+most_dense = 6_000  # unknowns; the matrix then takes 300 MB, and its factor a second or more (CPU)
+most_written_out = 2_000  # unknowns, if the data are sparse or a function, and so cheap (CPU)
+large = 150  # unknowns, from which copying a factor costs more than compiling a second one (CPU)
+tries = 3  # of a factorization: as it is, and with two shifts; beyond, it is not semidefinite
+shift_growth = 1e3  # between tries, and the roundings in the first shift: two span six orders
+rounded_data = 1e-6  # of its diagonal: how indefinite float32 makes a singular matrix
+
+# Low rank.
+few_rows = 20  # so few are worth writing out even if they are sparse
+most_entries = 10**8  # of the stacked rows, which then take 800 MB
+least_diagonal = ByPrecision(1e4, 30)  # roundings of the whole diagonal; below, x loses all digits
+
+# Sparse. These govern only a CPU, where the factorization runs.
+cheap_factor = 4e9  # multiplications: a second or two
+affordable_band = 1e12  # multiplications; on a mesh, a minimum-degree order needs far fewer
+patterns_kept = 2  # the metric's and the Newton step's, where they differ
+breakdown = 1e-3  # a relative residual that rounding does not explain
+
+# Conjugate gradients.
+cg_tolerance = 1e-3  # every caller iterates on the answer, and so corrects it
+most_cg_steps = 500  # a caller's next step gains more than further ones on this system
+thin = 100  # rows of a Gram matrix, up to which the preconditioner keeps it at little cost
