@@ -7,10 +7,11 @@ and stop on the KKT residuals of the original problem. Each takes `tau` (the dua
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ._admm.step import Iterate, Step
 from ._admm.subproblem import minimizer
@@ -22,15 +23,29 @@ from ._model.model import Block
 from ._model.problem import Problem
 from ._model.settings import Method, Numbers, Options, history_length
 from ._model.solution import Solution
+from ._tools.aliases import MatrixLike
 from ._tools.vectors import cut, join, pad, spans, split
 from .operators._algebra import add
+from .operators._base import Operator
 from .operators._matrices import Diagonal
 from .operators._products import gram
 
 __all__ = ["admm", "alm", "hong", "three_block_admm"]
 
 
-def alm(problem: Problem, **settings: Any) -> Solution:
+class _Settings(TypedDict, total=False):
+    sigma: ArrayLike | None
+    tol: ArrayLike | None
+    max_iter: ArrayLike | None
+    history: bool
+    ergodic: bool
+
+
+class _WithTau(_Settings, total=False):
+    tau: ArrayLike | None
+
+
+def alm(problem: Problem, **settings: Unpack[_WithTau]) -> Solution:
     """The augmented Lagrangian method: minimize over u and v together, then move x.
 
     Args:
@@ -40,7 +55,7 @@ def alm(problem: Problem, **settings: Any) -> Solution:
     return _solve(problem, _ALM, **settings)
 
 
-def admm(problem: Problem, **settings: Any) -> Solution:
+def admm(problem: Problem, **settings: Unpack[_WithTau]) -> Solution:
     """Classic ADMM: minimize the augmented Lagrangian itself over u, then over v.
 
     Args:
@@ -50,7 +65,7 @@ def admm(problem: Problem, **settings: Any) -> Solution:
     return _solve(problem, _ADMM, **settings)
 
 
-def three_block_admm(problem: Problem, **settings: Any) -> Solution:
+def three_block_admm(problem: Problem, **settings: Unpack[_WithTau]) -> Solution:
     """Direct ADMM over u, v and a copy of (u, v) that carries phi. It may diverge.
 
     Each part of a block is a block of its own here, and with no phi there is no copy.
@@ -65,11 +80,11 @@ def three_block_admm(problem: Problem, **settings: Any) -> Solution:
 def hong(
     problem: Problem,
     *,
-    tau: Any = 0.1,
+    tau: ArrayLike = 0.1,
     diminishing: bool = False,
-    S: Any = None,
-    T: Any = None,
-    **settings: Any,
+    S: MatrixLike = None,
+    T: MatrixLike = None,
+    **settings: Unpack[_Settings],
 ) -> Solution:
     """The method of Hong et al.: majorize again before the v step, and take a small dual step.
 
@@ -89,22 +104,20 @@ def hong(
 def _solve(
     problem: Problem,
     method: Method,
-    proximal: tuple[Any, Any] = (None, None),
+    proximal: tuple[MatrixLike, MatrixLike] = (None, None),
     /,
     *,
-    tau: Any = None,
-    sigma: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
+    tau: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
     history: bool = False,
     ergodic: bool = False,
 ) -> Solution:
-    options = Options(
-        plain=True, history=history_length(history, max_iter), ergodic=ergodic, method=method
-    )
-    return run(
-        make_job(describe(problem), options, Numbers(tau, sigma, tol, max_iter), proximal=proximal)
-    )
+    steps = history_length(history, max_iter)
+    options = Options(plain=True, history=steps, ergodic=ergodic, method=method)
+    numbers = Numbers(tau, sigma, tol, max_iter)
+    return run(make_job(describe(problem), options, numbers, proximal=proximal))
 
 
 def _hong_step(setup: Setup, σ: Array, h_scale: Array, diminishing: bool) -> Step:
@@ -127,18 +140,14 @@ def _hong_step(setup: Setup, σ: Array, h_scale: Array, diminishing: bool) -> St
 Sweep = Callable[[Iterate, Callable[[Array], Array]], Iterate]
 
 
-def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Any) -> Sweep:
+def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Operator) -> Sweep:
     """Minimize over each block in turn, then move x. `curvature` bounds the smooth term's."""
     model, at = setup.model, spans(block.size for block in blocks)
-    solvers = [
-        (
-            block,
-            span,
-            minimizer(setup, block, add(curvature.window(span, span), gram(block.operator, σ))),
-        )
-        for block, span in zip(blocks, at, strict=True)
-        if block.size
-    ]
+    solvers = []
+    for block, span in zip(blocks, at, strict=True):
+        if block.size:
+            total = add(curvature.window(span, span), gram(block.operator, σ))
+            solvers.append((block, span, minimizer(setup, block, total)))
 
     def sweep(old: Iterate, gradient: Callable[[Array], Array]) -> Iterate:
         w, r, subgradients = old.w, old.r, []
@@ -155,23 +164,21 @@ def _sweep(setup: Setup, σ: Array, blocks: list[Block], curvature: Any) -> Swee
             r, w = r + block.operator.mv(z - cut(w, span)), w.at[span.start : span.stop].set(z)
             subgradients.append(subgradient)
         x = old.x + setup.settings.tau * σ * r
-        return Iterate(
-            *split(w, model.u.size), x, r, split(join(*subgradients), model.u.size), old.extra
-        )
+        both = split(join(*subgradients), model.u.size)
+        return Iterate(*split(w, model.u.size), x, r, both, old.extra)
 
     return sweep
 
 
-def _upper_bound(setup: Setup, h_scale: Array) -> Any:
+def _upper_bound(setup: Setup, h_scale: Array) -> Operator:
     Q, H, _ = bounds_of(setup.model)[0]
     return add(Q, H * h_scale)
 
 
 def _exact_step(setup: Setup, σ: Array, h_scale: Array, jointly: bool) -> Step:
     model = setup.model
-    sweep = _sweep(
-        setup, σ, [model.w] if jointly else [model.u, model.v], _upper_bound(setup, h_scale)
-    )
+    blocks = [model.w] if jointly else [model.u, model.v]
+    sweep = _sweep(setup, σ, blocks, _upper_bound(setup, h_scale))
     return lambda old, g, k: sweep(old, model.phi.gradient)
 
 
@@ -179,9 +186,8 @@ def _three_block_step(setup: Setup, σ: Array, h_scale: Array) -> Step:
     model, size = setup.model, setup.model.w.size
     blocks = [Block((part,)) for part in model.w.parts]
     if not model.phi.blocks_used:
-        return lambda old, g, k: _sweep(setup, σ, blocks, Diagonal.of(0 * σ, size))(
-            old, jnp.zeros_like
-        )
+        plain = _sweep(setup, σ, blocks, Diagonal.of(0 * σ, size))
+        return lambda old, g, k: plain(old, jnp.zeros_like)
     sweep = _sweep(setup, σ, blocks, Diagonal.of(σ, size))
     minimize = minimizer(setup, None, add(_upper_bound(setup, h_scale), Diagonal.of(σ, size)))
 

@@ -1,7 +1,6 @@
 """Plots of convergence and of sweeps. They need matplotlib, from the `plot` extra."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from ._model.solution import Solution
 
 try:
     from matplotlib import pyplot
+    from matplotlib.axes import Axes
     from matplotlib.colors import LogNorm
     from matplotlib.mathtext import MathTextParser
     from matplotlib.ticker import LogFormatter
@@ -20,7 +20,7 @@ except ImportError as error:
 __all__ = ["convergence", "sweep"]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(7, 4.4), layout="constrained")[1] if ax is None else ax
 
 
@@ -39,9 +39,9 @@ def convergence(
     solutions: Solution | Mapping[str, Solution],
     *,
     slope: bool = False,
-    ax: Any = None,
+    ax: Axes | None = None,
     work: Mapping[str, ArrayLike] | None = None,
-) -> Any:
+) -> Axes:
     """Draw the KKT residual of each step, for solutions made with `history=True`; return the axes.
 
     One solution is drawn with its primal and dual residuals; a dict of them, one curve each.
@@ -60,14 +60,9 @@ def convergence(
         history = solution.history
         if history is None or np.ndim(history.kkt) != 1:
             raise ValueError("each solution must come from a single solve with history=True")
-        own = (
-            {name: history.kkt}
-            if name
-            else {"primal": history.primal_residual, "dual": history.dual_residual}
-        )
-        curves |= {
-            label: np.asarray(values)[: int(solution.iterations)] for label, values in own.items()
-        }
+        both = {"primal": history.primal_residual, "dual": history.dual_residual}
+        own, taken = {name: history.kkt} if name else both, int(solution.iterations)
+        curves |= {label: np.asarray(values)[:taken] for label, values in own.items()}
     ax = _axes(ax)
     for label, values in curves.items():
         done = np.arange(1, len(values) + 1) if work is None else np.asarray(work.get(label, ()))
@@ -88,7 +83,7 @@ def convergence(
     return ax
 
 
-def sweep(solution: SweepSolution, *, ax: Any = None) -> Any:
+def sweep(solution: SweepSolution, *, ax: Axes | None = None) -> Axes:
     """Draw a sweep's iteration counts, as a curve or a heat map; return the axes.
 
     Args:

@@ -1,6 +1,6 @@
-"""Check a sampled bound H on the steps that are taken, and repair it.
+"""Check a sampled bound H on the steps that are taken, and inflate it if it fails.
 
-With e the change of the gradient over a step Δ, a convex phi with Hessians below `inflation * H` has
+If the gradient changes by e over a step Δ, a convex phi with Hessians below `inflation * H` has
 `<e, Δ> ≥ 0` and `|e|² in H⁻¹ ≤ inflation <e, Δ>`.
 """
 
@@ -28,7 +28,7 @@ class Guard(NamedTuple):
         return Guard(jnp.ones_like(like), jnp.zeros_like(like), jnp.int32(0), jnp.array(False))
 
 
-def inspect(
+def inspect_step(
     setup: Setup, guard: Guard, points: tuple[Array, Array], gradients: tuple[Array, Array]
 ) -> tuple[Guard, Array]:
     """Return the guard after one step, and whether that step must be rejected."""
@@ -50,7 +50,7 @@ def inspect(
     return Guard(jnp.where(breach, raised, guard.inflation), needed, guard.cuts, concave), breach
 
 
-def review(guard: Guard) -> Guard:
+def review_guard(guard: Guard) -> Guard:
     """Lower a bound that is far too large, as a sample near a barrier makes it."""
     inflation, needed, cuts, concave = guard
     cut = (needed < inflation / tuning.too_inflated) & (needed > 0) & (cuts < tuning.most_cuts)

@@ -44,9 +44,6 @@ class PauseRule(NamedTuple):
         latest = ratio(jnp.log(old_best / best), taken.astype(best.dtype), speed)
         speed = jnp.where(jnp.isfinite(speed), (speed + latest) / 2, latest)
         earliest = jnp.maximum(tuning.settling_steps, cost / tuning.least_share)
-        slow = (
-            (steps.astype(best.dtype) >= earliest)
-            & (tol > 0)
-            & (jnp.log(best / tol) > speed * cost)
-        )
+        slow = (steps.astype(best.dtype) >= earliest) & (tol > 0)
+        slow &= jnp.log(best / tol) > speed * cost
         return PauseRule(jnp.where(slow, steps, self.pause), Rate(cost, best, speed))

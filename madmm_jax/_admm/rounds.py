@@ -15,7 +15,8 @@ from .._tools.vectors import join, split
 from .._verdict.records import Records, announce
 from .._verdict.residuals import measure
 from .._verdict.status import guarded_status, status_of
-from . import anderson, guard
+from . import anderson
+from .guard import Guard, inspect_step, review_guard
 from .sigma import adapt
 from .state import AdmmState
 from .step import Iterate, majorized_step
@@ -25,7 +26,7 @@ class _Steps(NamedTuple):
     iterate: Iterate
     gradient: Array | None
     """Of phi at the iterate, if a guard needed it."""
-    guard: guard.Guard | None
+    guard: Guard | None
     records: Records
 
 
@@ -37,20 +38,20 @@ def _take_steps(setup: Setup, state: AdmmState, steps: Array) -> AdmmState:
     fixed_step = None if state.guard else make_step(setup, sigma, setup.h_scale_at())
 
     def advance(i: Array, old: _Steps) -> _Steps:
-        index, new_guard, gradient = progress.steps + i, old.guard, old.gradient
+        index, guard, gradient = progress.steps + i, old.guard, old.gradient
         if fixed_step is not None:
             new = fixed_step(old.iterate, model.phi.gradient(old.iterate.w), index)
         else:
-            assert new_guard is not None and gradient is not None
-            step = make_step(setup, sigma, setup.h_scale_at(new_guard.inflation))
+            assert guard is not None and gradient is not None
+            step = make_step(setup, sigma, setup.h_scale_at(guard.inflation))
             new = step(old.iterate, gradient, index)
             following = model.phi.gradient(new.w)
             points, gradients = (old.iterate.w, new.w), (gradient, following)
-            new_guard, rejected = guard.inspect(setup, new_guard, points, gradients)
+            guard, rejected = inspect_step(setup, guard, points, gradients)
             new, gradient = select(rejected, (old.iterate, gradient), (new, following))
         x_tilde = old.iterate.x + sigma * setup.plan.weights * new.r
         records = old.records.add(setup, index, _point(setup, new), x_tilde, sigma)
-        return _Steps(new, gradient, new_guard, records)
+        return _Steps(new, gradient, guard, records)
 
     first = Iterate.at(model, *split(state.iterate, model.w.size))._replace(extra=state.extra)
     gradient = None
@@ -59,7 +60,7 @@ def _take_steps(setup: Setup, state: AdmmState, steps: Array) -> AdmmState:
         first = first._replace(subgradients=jax.tree.map(lambda s: s + jnp.inf, first.subgradients))
         gradient = model.phi.gradient(first.w)
     carry = _Steps(first, gradient, state.guard, progress.records)
-    last, _, new_guard, records = jax.lax.fori_loop(0, steps, advance, carry)
+    last, _, guard, records = jax.lax.fori_loop(0, steps, advance, carry)
     point = _point(setup, last)
     if state.guard:
         point = select(jnp.all(jnp.isinf(point.subgradient)), progress.point, point)
@@ -67,7 +68,7 @@ def _take_steps(setup: Setup, state: AdmmState, steps: Array) -> AdmmState:
     progress = progress._replace(point=point, steps=progress.steps + steps, records=records)
     move = iterate - state.iterate
     return state._replace(
-        progress=progress, iterate=iterate, move=move, guard=new_guard, extra=last.extra
+        progress=progress, iterate=iterate, move=move, guard=guard, extra=last.extra
     )
 
 
@@ -94,13 +95,11 @@ def _accelerate(
         trusted = (new.guard.inflation == old.guard.inflation) & ~new.guard.concave
     residual = weights * new.move
     memory, iterate, accepted = anderson.update(old.memory, slot, new.iterate, residual, trusted)
-    point, move, new_guard = select(
+    point, move, guard = select(
         accepted, *((x.progress.point, x.move, x.guard) for x in (new, old))
     )
     progress = new.progress._replace(point=point)
-    return new._replace(
-        progress=progress, iterate=iterate, move=move, guard=new_guard, memory=memory
-    )
+    return new._replace(progress=progress, iterate=iterate, move=move, guard=guard, memory=memory)
 
 
 def in_admm(setup: Setup, state: AdmmState) -> Array:
@@ -137,23 +136,21 @@ def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
     if state.guard is not None:
         status = guarded_status(status, state.guard.inflation, state.guard.concave, state.accepted)
     progress = progress._replace(residuals=residuals, status=status)
-    pause_rule = state.pause_rule.after_round(
-        taken, progress.steps, residuals.distance, settings.tol
-    )
+    rule = state.pause_rule.after_round(taken, progress.steps, residuals.distance, settings.tol)
     check_first = None if state.check_first is None else jnp.array(False)
-    state = state._replace(progress=progress, pause_rule=pause_rule, check_first=check_first)
+    state = state._replace(progress=progress, pause_rule=rule, check_first=check_first)
     if state.memory is None:
         return state
-    penalty, new_guard = state.penalty, state.guard and guard.review(state.guard)
+    penalty, guard = state.penalty, state.guard and review_guard(state.guard)
     if settings.options.adapt and setup.model.rows:
         adapted = adapt(setup, penalty, residuals, progress.steps)
         penalty = select(progress.running(setup), adapted, penalty)
     changed = penalty.sigma != state.penalty.sigma
-    if new_guard and state.guard:
-        changed |= new_guard.inflation != state.guard.inflation
+    if guard and state.guard:
+        changed |= guard.inflation != state.guard.inflation
     iterate = jnp.where(changed, state.memory.output, state.iterate)
     memory = state.memory.cleared(changed)
-    return state._replace(iterate=iterate, penalty=penalty, guard=new_guard, memory=memory)
+    return state._replace(iterate=iterate, penalty=penalty, guard=guard, memory=memory)
 
 
 def run_rounds(setup: Setup, state: AdmmState) -> AdmmState:

@@ -23,16 +23,14 @@ class AdaptiveSigma(NamedTuple):
         return AdaptiveSigma(sigma, jnp.int32(0), jnp.int32(1))
 
 
-def adapt(
-    setup: Setup, penalty: AdaptiveSigma, residuals: Residuals, count: Array
-) -> AdaptiveSigma:
-    floor = epsilon(penalty.sigma.dtype)
+def adapt(setup: Setup, old: AdaptiveSigma, residuals: Residuals, count: Array) -> AdaptiveSigma:
+    floor = epsilon(old.sigma.dtype)
     factor = jnp.sqrt((residuals.scaled_primal + floor) / (residuals.scaled_dual + floor))
-    allowed = (count >= penalty.due) & (penalty.changes < tuning.most_sigma_changes)
+    allowed = (count >= old.due) & (old.changes < tuning.most_sigma_changes)
     wanted = (factor > tuning.imbalance) | (factor < 1 / tuning.imbalance)
     natural, reach = setup.natural_sigma, tuning.sigma_range(factor.dtype)
-    sigma = penalty.sigma * jnp.clip(factor, *tuning.sigma_change)
+    sigma = old.sigma * jnp.clip(factor, *tuning.sigma_change)
     sigma = jnp.clip(sigma, natural / reach, natural * reach)
-    changes = penalty.changes + 1
+    changes = old.changes + 1
     due = count + tuning.sigma_wait * changes
-    return select(allowed & wanted, AdaptiveSigma(sigma, changes, due), penalty)
+    return select(allowed & wanted, AdaptiveSigma(sigma, changes, due), old)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from .._geometry.bounds import bounds_of
-from .._geometry.plan import make_plan
+from .._geometry.plan import Proximal, make_plan
 from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
@@ -20,7 +22,7 @@ from .._tools.vectors import join, spans
 from .._tracing.closure import in_precision
 from ..operators._algebra import add, block_diagonal
 from ..operators._base import Operator
-from ..operators._products import gram, symmetric_part
+from ..operators._products import gram, self_adjoint_part
 from .margins import DENSE_LIMIT, LeastEigenvalue, RelativeSpectrum
 from .solve import proximal_terms
 
@@ -79,16 +81,16 @@ class _Operators(NamedTuple):
     penalty: list[Operator]
     proximal: list[Operator]
     eta: Any
-    convex: Any
-    diagonal: Any
+    convex: Array
+    diagonal: Array
 
 
 @full_precision
 def certify(
     problem: Problem,
     *,
-    tau: Any = 1.0,
-    sigma: Any = 1.0,
+    tau: ArrayLike = 1.0,
+    sigma: ArrayLike = 1.0,
     S: MatrixLike = None,
     T: MatrixLike = None,
 ) -> Certificate:
@@ -123,25 +125,22 @@ def certify(
 
 
 @jax.jit
-def _gather(model: Model, tau: Any, sigma: Any, given: Any) -> tuple[_Operators, Fault]:
+def _gather(model: Model, tau: Array, sigma: Array, given: Proximal) -> tuple[_Operators, Fault]:
     model, checks = model.ready()
     tau, sigma, given = jax.tree.map(jnp.asarray, in_precision((tau, sigma, given), model.dtype))
     (Q, H, eta), convex = bounds_of(model)
     plan, _ = make_plan(model, plain=True)
     h_scale, blocks, columns = 1 + jnp.where(tau > 1, plan.eta, 0), (model.u, model.v), []
-    for block, at, metric, term in zip(
-        blocks, spans(b.size for b in blocks), plan.metrics, given, strict=True
-    ):
+    places = spans(block.size for block in blocks)
+    for block, at, metric, term in zip(blocks, places, plan.metrics, given, strict=True):
         D, penalty = H.window(at, at), gram(block.operator, sigma)
         rest = add(Q.window(at, at), D, penalty)
         if term is None:
-            term, diagonal = (
-                add(metric.operator(block, sigma, h_scale), -rest),
-                metric.diagonal(sigma, h_scale),
-            )
+            term = add(metric.operator(block, sigma, h_scale), -rest)
+            diagonal = metric.diagonal(sigma, h_scale)
         else:
             checks.append(("S and T must be finite", all_finite(term)))
-            term = symmetric_part(term.ready())
+            term = self_adjoint_part(term.ready())
             diagonal = jnp.abs(rest.diagonal(model.dtype)) + jnp.abs(term.diagonal(model.dtype))
         columns.append((D, penalty, term, positive_or(diagonal, 1)))
     Ds, penalties, terms, diagonals = map(list, zip(*columns, strict=True))

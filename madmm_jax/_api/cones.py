@@ -11,7 +11,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._formats.standard import CONE_KINDS
+from .._formats.standard import CONE_KINDS, Matrix
 from .._model.problem import Problem
 from .._model.solution import Result, Solution
 from .._newton.cones.pattern import grouped
@@ -20,13 +20,7 @@ from ..operators._base import Operator
 from ..operators._matrices import Dense, Diagonal
 from ..operators._sparse import Sparse
 from ..prox._base import Prox
-from ..prox._cone_product import (
-    ConeProduct,
-    Orthant,
-    PackedSemidefinite,
-    SecondOrderCones,
-    ZeroCone,
-)
+from ..prox._cone_product import ConeProduct, Orthant, PsdCones, SecondOrderCones, ZeroCone
 from ..prox._exponential import ExponentialCone
 from ..prox._polyhedra import Box
 from ..prox._power import power_cone
@@ -106,15 +100,16 @@ def cone_problem(P: Operator | None, q: Any, A: Operator, b: Any, cone: ConeProd
     function: Prox = cone
     if cone.separable:  # a QP, which has steps of its own
         equal = np.broadcast_to(cone.pinned(), cone.shape)
-        function = Box(np.zeros(cone.shape, b.dtype), np.where(equal, 0, np.inf).astype(b.dtype))
+        bounds: Any = np.zeros(cone.shape, b.dtype), np.where(equal, 0, np.inf).astype(b.dtype)
+        function = Box(*bounds)
     return Problem(phi=phi, q=function, A=A, B=1.0, c=b)
 
 
 def solve_cone(
-    P: Any,
-    q: Any,
-    A: Any,
-    b: Any,
+    P: Matrix | None,
+    q: np.ndarray,
+    A: Matrix,
+    b: np.ndarray,
     cones: Mapping[str, Any],
     *,
     tol: ArrayLike | None = None,
@@ -156,7 +151,7 @@ def solve_cone(
     return ConeSolution(**shared, x=x, y=y.astype(x.dtype), s=s.astype(x.dtype), _arranged=solution)
 
 
-def _operator(matrix: Any, dtype: np.dtype, cone: ConeProduct | None = None) -> Operator:
+def _operator(matrix: Matrix, dtype: np.dtype, cone: ConeProduct | None = None) -> Operator:
     if not scipy.sparse.issparse(matrix):
         return Dense(np.asarray(matrix, dtype))  # type: ignore[arg-type]
     by_rows = scipy.sparse.csr_array(matrix, dtype=dtype, copy=True)
@@ -165,7 +160,7 @@ def _operator(matrix: Any, dtype: np.dtype, cone: ConeProduct | None = None) -> 
     return Pattern.of(entries.row, entries.col, entries.shape, cone).filled(entries.data)
 
 
-def _counts(cones: Mapping[str, Any], key: str, default: Any) -> list[int]:
+def _counts(cones: Mapping[str, Any], key: str, default: int | list[int]) -> list[int]:
     value = cones.get(key, default)
     try:
         counts = [operator.index(count) for count in np.atleast_1d(value).tolist()]
@@ -187,24 +182,21 @@ def arrange(cones: Mapping[str, Any]) -> Arrangement:
     # Each row gets the number of its group; a cone of one entry is an inequality.
     groups: list[Prox] = [ZeroCone(), Orthant(), SecondOrderCones.of(sizes[sizes > 1].tolist())]
     distinct = np.unique(orders[orders > 1])
-    groups += [PackedSemidefinite(order) for order in distinct.tolist()]
+    groups += [PsdCones(order) for order in distinct.tolist()]
     matrix_groups = np.where(orders > 1, 3 + np.searchsorted(distinct, orders), 1)
-    labels = np.concatenate(
-        [
-            np.repeat([0, 1], [equal, unequal]),
-            np.repeat(np.where(sizes > 1, 2, 1), sizes),
-            np.repeat(matrix_groups, orders * (orders + 1) // 2),
-            np.repeat([len(groups), len(groups) + 1], [3 * (primal + dual), 3 * len(exponents)]),
-        ]
-    )
+    linear = np.repeat([0, 1], [equal, unequal])
+    second_order = np.repeat(np.where(sizes > 1, 2, 1), sizes)
+    semidefinite = np.repeat(matrix_groups, orders * (orders + 1) // 2)
+    triples = np.repeat([len(groups), len(groups) + 1], [3 * (primal + dual), 3 * len(exponents)])
+    labels = np.concatenate([linear, second_order, semidefinite, triples])
     groups += [ExponentialCone(), power_cone(np.abs(exponents))]
     lengths = np.bincount(labels, minlength=len(groups)).tolist()
     present = [(group, length) for group, length in zip(groups, lengths, strict=True) if length]
     cone = ConeProduct(tuple(pair[0] for pair in present), tuple(pair[1] for pair in present))
 
     shares = np.column_stack([-exponents, 1 + exponents, np.ones_like(exponents)])
-    stretch = np.where(exponents[:, None] < 0, shares, 1).ravel()
-    untouched = len(labels) - 3 * dual - len(stretch)
+    factors = np.where(exponents[:, None] < 0, shares, 1).ravel()
+    untouched = len(labels) - 3 * dual - len(factors)
 
     def block_diagonal(triple: np.ndarray, diagonal: np.ndarray) -> scipy.sparse.csr_array:
         repeated = scipy.sparse.kron(scipy.sparse.eye_array(dual), triple)
@@ -214,6 +206,6 @@ def arrange(cones: Mapping[str, Any]) -> Arrangement:
         return matrix
 
     order = np.argsort(labels, kind="stable")
-    rows = block_diagonal(_DUAL_EXPONENTIAL, 1 / stretch)[order]
-    inverse = block_diagonal(np.linalg.inv(_DUAL_EXPONENTIAL), stretch)[:, order]
+    rows = block_diagonal(_DUAL_EXPONENTIAL, 1 / factors)[order]
+    inverse = block_diagonal(np.linalg.inv(_DUAL_EXPONENTIAL), factors)[:, order]
     return Arrangement(cone, rows, inverse)

@@ -16,7 +16,7 @@ from .._model.forms import choose_split
 from .._model.solution import History, Result, Solution, Status
 from .._model.split import Form, Split, as_blocks, as_problem, bundle
 from .._model.terms import Summand, raise_for_bad_term, read_terms, take_out_divergences
-from .._tools.aliases import FunctionLike
+from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import common_dtype, noise, ratio
 from .._tools.faults import finite, raise_visible
 from .._tools.reductions import inf_norm
@@ -43,7 +43,7 @@ class MinimizeSolution(Result):
     """
 
     x: ArrayTree
-    multipliers: tuple[Any, ...]
+    multipliers: tuple[ArrayTree, ...]
     history: History | None
     _split: Solution
     """The solution of the `Problem` that was solved, so that a warm start can resume exactly."""
@@ -85,13 +85,13 @@ class MinimizeSolution(Result):
 
 
 def minimize(
-    phi: Any,
+    phi: FunctionLike | None,
     x0: ArrayTree,
-    terms: Sequence[Any] = (),
+    terms: Sequence[FunctionLike | tuple[FunctionLike, MatrixLike]] = (),
     *,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Any = None,
+    init: MinimizeSolution | ArrayTree | None = None,
     history: bool = False,
     verbose: bool = False,
     backward: str = "auto",
@@ -129,29 +129,18 @@ def minimize(
         TypeError, ValueError: if an argument is bad; the message names it. Under a trace, a bad
             value gives the status `INVALID_INPUT` instead.
     """
-    return minimize_in_form(
-        None,
-        phi,
-        x0,
-        terms,
-        tol=tol,
-        max_iter=max_iter,
-        init=init,
-        history=history,
-        verbose=verbose,
-        backward=backward,
-        backward_tol=backward_tol,
-        precision=precision,
-        smoothing=smoothing,
-    )
+    limits = {"tol": tol, "max_iter": max_iter, "precision": precision}
+    reports = {"history": history, "verbose": verbose}
+    derivatives = {"backward": backward, "backward_tol": backward_tol, "smoothing": smoothing}
+    return minimize_in_form(None, phi, x0, terms, init, **limits, **reports, **derivatives)
 
 
 def minimize_in_form(
     form: Form | None,
-    phi: FunctionLike,
+    phi: FunctionLike | None,
     x0: ArrayTree,
-    terms: Any,
-    init: Any = None,
+    terms: object,
+    init: MinimizeSolution | ArrayTree | None = None,
     **settings: Any,
 ) -> MinimizeSolution:
     """`minimize` with its choice of form overruled, unless that is None."""
@@ -176,9 +165,8 @@ def minimize_in_form(
         raise_visible(finite(leaf, "x0") for leaf in jax.tree.leaves(x0))
         raise_for_bad_term(phi, summands, variable, dtype)
         raise
-    x, multipliers = _by_terms(
-        split, (solution.u, solution.v), solution.multiplier, solution._slope
-    )
+    blocks = solution.u, solution.v
+    x, multipliers = _by_terms(split, blocks, solution.multiplier, solution._slope)
     shares: Any = np.zeros(len(summands), solution.objective.dtype)
     if summands and (is_traced(solution.status) or int(solution.status) == Status.INFEASIBLE):
         maps = [summand.operator(variable, shares.dtype) for summand in summands]
@@ -196,8 +184,8 @@ def minimize_in_form(
 
 @jax.jit
 def _by_terms(
-    split: Split, blocks: tuple[Any, Any], multiplier: ArrayTree, subgradient: Array
-) -> tuple[ArrayTree, tuple[Any, ...]]:
+    split: Split, blocks: tuple[ArrayTree, ArrayTree], multiplier: ArrayTree, subgradient: Array
+) -> tuple[ArrayTree, tuple[ArrayTree, ...]]:
     """x and each term's multiplier, from the solution of the split problem."""
     x = cut(ravel(blocks), range(split.variable.size))
     multipliers = dict(zip(split.rows, split.per_row(multiplier), strict=True))
@@ -215,18 +203,17 @@ def _by_terms(
 def _shares(maps: Sequence[Operator], multipliers: Sequence[ArrayTree]) -> Array:
     """The size of each `Lᵀy`, over the largest. Random factors keep its rows from cancelling."""
     flat = [ravel(y) for y in multipliers]
-    pulls = jnp.stack(
-        [
-            inf_norm(in_precision(L, y.dtype).rmv(y * noise(len(y), y.dtype)))
-            for L, y in zip(maps, flat, strict=True)
-        ]
-    )
+    probes = [y * noise(len(y), y.dtype) for y in flat]
+    products = (in_precision(L, y.dtype).rmv(y) for L, y in zip(maps, probes, strict=True))
+    shares = jnp.stack([inf_norm(product) for product in products])
     sizes = jnp.stack([inf_norm(y) for y in flat])
-    pulls = jnp.where(jnp.max(pulls) > 0, pulls, sizes)  # a row of zeros can be impossible too
-    return ratio(pulls, jnp.max(pulls))
+    shares = jnp.where(jnp.max(shares) > 0, shares, sizes)  # a row of zeros can be impossible too
+    return ratio(shares, jnp.max(shares))
 
 
-def _warm_start(init: Any, summands: Sequence[Summand], split: Split, dtype: DTypeLike) -> Any:
+def _warm_start(
+    init: ArrayTree, summands: Sequence[Summand], split: Split, dtype: DTypeLike
+) -> ArrayTree:
     """`init` for the split problem."""
     variable, own = split.variable, [summand for summand in summands if not summand.in_phi]
     if init is None:

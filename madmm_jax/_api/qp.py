@@ -1,5 +1,6 @@
 """Quadratic programs, as the problem with u = x, v = A x, and a box on v."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
-from .._tools.aliases import MatrixLike
+from .._tools.aliases import Data, MatrixLike, VectorLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
 from .._tools.reductions import inf_norms
@@ -28,7 +29,7 @@ from .._tools.tree import static
 from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._algebra import Sum, summands
-from ..operators._base import Operator, ZeroMap
+from ..operators._base import Described, Operator, ZeroMap
 from ..operators._sparse import Sparse
 from ..prox._polyhedra import Box
 from ..smooth._calculus import OnBlock
@@ -58,14 +59,14 @@ class QPSolution(Result):
 
 def solve_qp(
     P: MatrixLike,
-    q: Any,
+    q: VectorLike,
     A: MatrixLike = None,
-    l: Any = None,
-    u: ArrayTree | None = None,
+    l: VectorLike = None,
+    u: VectorLike = None,
     *,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Any = None,
+    init: QPSolution | Sequence[VectorLike] | None = None,
     verbose: bool = False,
     prepared: Prepared | None = None,
     backward: str = "auto",
@@ -115,24 +116,23 @@ def solve_qp(
     widened = may_widen(precision, data.size) and dtype == np.float32
     numbers = settings.tol, settings.max_iter, settings.smoothing
 
-    def call(task: _QP) -> Any:
+    def call(task: _QP) -> tuple[ArrayTree, Fault]:
         if not widened:
             return driver.run(task)
         return call_in_double(driver.run, task, lambda: task._replace(prepared=None, widened=False))
 
-    solution, fault = with_nan_warning(
-        call, _QP(data, *numbers, init, prepared, options, dtype, widened)
-    )
+    task = _QP(data, *numbers, init, prepared, options, dtype, widened)
+    solution, fault = with_nan_warning(call, task)
     fault.raise_if_visible()
     return solution
 
 
 def prepare_qp(
     P: MatrixLike,
-    q: Any,
+    q: VectorLike,
     A: MatrixLike = None,
-    l: Any = None,
-    u: ArrayTree | None = None,
+    l: VectorLike = None,
+    u: VectorLike = None,
     *,
     precision: str = "auto",
 ) -> Prepared:
@@ -160,11 +160,11 @@ def prepare_qp(
 class _Data(NamedTuple):
     """P and A are operators, scalars or None."""
 
-    P: Operator | ArrayLike | None
-    q: ArrayLike
-    A: Operator | ArrayLike | None
-    l: ArrayLike
-    u: ArrayLike
+    P: Described | None
+    q: Data
+    A: Described | None
+    l: Data
+    u: Data
 
     @property
     def size(self) -> int:
@@ -174,20 +174,16 @@ class _Data(NamedTuple):
         return sizes[0] if sizes else np.shape(self.q)[0]
 
 
-def _as_data(P: MatrixLike, q: ArrayLike, A: MatrixLike, l: ArrayLike, u: ArrayTree) -> _Data:
+def _as_data(P: MatrixLike, q: VectorLike, A: MatrixLike, l: VectorLike, u: VectorLike) -> _Data:
     if any(callable(matrix) and not isinstance(matrix, Operator) for matrix in (P, A)):
         raise TypeError("P and A must be matrices; for linear functions, use solve")
     P = _convert.describe_square(P, "P")
     A = None if A is None else _convert.describe(A, "A")
     if holds_complex(P, A):
         raise TypeError("P and A must hold real numbers; for complex ones, use minimize")
-    return _Data(
-        P,
-        0.0 if q is None else as_data(q, "q"),
-        A,
-        -np.inf if l is None else as_data(l, "l"),
-        np.inf if u is None else as_data(u, "u"),
-    )
+    lower = -np.inf if l is None else as_data(l, "l")
+    upper = np.inf if u is None else as_data(u, "u")
+    return _Data(P, 0.0 if q is None else as_data(q, "q"), A, lower, upper)
 
 
 def _model(data: _Data, user_dtype: np.dtype, widened: bool) -> Model:
@@ -218,20 +214,18 @@ def _warm(init: Any, model: Model) -> Warm | None:
     x, y = jnp.asarray(x, model.dtype), jnp.asarray(y, model.dtype)
     subgradient = jnp.concatenate([jnp.zeros_like(x), y])
     if isinstance(init, QPSolution):
-        return Warm(
-            (x, jnp.asarray(init._slack, model.dtype)), y, subgradient, init.sigma, init.status
-        )
+        slack = jnp.asarray(init._slack, model.dtype)
+        return Warm((x, slack), y, subgradient, init.sigma, init.status)
     slack = in_precision(model.u.operator, model.dtype).mv(x)
     return Warm((x, slack), y, subgradient)
 
 
-def _is_triangular(P: MatrixLike) -> Any:
+def _is_triangular(P: MatrixLike) -> Array | bool:
     if not isinstance(P, Operator) or not P.has_entries:
         return False
     rows, columns, values = P.entries()
-    above, below = inf_norms(
-        jnp.where(rows < columns, values, 0), jnp.where(rows > columns, values, 0)
-    )
+    sides = (jnp.where(side, values, 0) for side in (rows < columns, rows > columns))
+    above, below = inf_norms(*sides)
     return (above > 0) != (below > 0)
 
 
@@ -242,7 +236,7 @@ class _QP(Task):
     tol: Array
     max_iter: Array
     smoothing: Array | None
-    init: QPSolution | tuple[Array, Array] | None
+    init: QPSolution | Sequence[VectorLike] | None
     prepared: Prepared | None
     options: Options = static()
     dtype: np.dtype = static()
@@ -252,9 +246,8 @@ class _QP(Task):
     @property
     def in_phases(self) -> bool:
         """A small or dense QP has one Newton method, which it often needs."""
-        return not self.options.interior_first and any(
-            isinstance(part, Sparse) for part in self.data
-        )
+        is_sparse = any(isinstance(part, Sparse) for part in self.data)
+        return is_sparse and not self.options.interior_first
 
     def job(self) -> Job:
         model = _model(self.data, self.dtype, self.widened)
@@ -264,7 +257,6 @@ class _QP(Task):
         return Job(model, settings, _warm(self.init, model), plan=plan)
 
     def result(self, solution: Solution, fault: Fault) -> tuple[QPSolution, Fault]:
-        result = QPSolution(
-            **solution._shared_fields(), x=solution.u, y=solution.multiplier, _slack=solution.v
-        )
+        own = {"x": solution.u, "y": solution.multiplier, "_slack": solution.v}
+        result = QPSolution(**solution._shared_fields(), **own)
         return result, fault.or_warning(_TRIANGULAR, jnp.logical_not(_is_triangular(self.data.P)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -111,7 +111,7 @@ def solve_with_fault(
     def native() -> Job:
         return make_job(models.native(), options, numbers, init, proximal)
 
-    def call(job: Job) -> Any:
+    def call(job: Job) -> tuple[ArrayTree, Fault]:
         return call_in_double(driver.run, job, native) if job.model.widened else driver.run(job)
 
     return with_nan_warning(call, job)
@@ -142,7 +142,7 @@ def make_job(
     options: Options,
     numbers: Numbers,
     init: Solution | ArrayTree | None = None,
-    proximal: tuple[Any, Any] = (None, None),
+    proximal: tuple[MatrixLike, MatrixLike] = (None, None),
     prepared: Prepared | None = None,
 ) -> Job:
     """Check the arguments of a solve. `proximal` holds S and T."""
@@ -215,7 +215,7 @@ def prepare(problem: Problem, *, plain: bool = False, precision: str = "auto") -
 def proximal_terms(model: Model, S: MatrixLike, T: MatrixLike) -> Proximal:
     """The user's S and T as operators; None where not given."""
 
-    def bound(term: Any, size: int, name: str) -> Operator | None:
+    def bound(term: MatrixLike, size: int, name: str) -> Operator | None:
         if term is None:
             return None
         with jax.enable_x64(model.widened or has_x64()):

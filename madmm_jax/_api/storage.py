@@ -17,6 +17,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def save(path: str | os.PathLike[str], solution: Result) -> None:
         raise type(error)(error.errno, error.strerror, str(Path(path))) from None
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Solution | QPSolution | MinimizeSolution | SweepSolution:
     """Read what `save` wrote. The result serves as `init`.
 
     Its arrays are NumPy's, so float64 keeps its digits whatever JAX's setting. Dicts, lists and
@@ -85,7 +86,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise ValueError(f"{path} is not a saved solution, or is damaged: {error}") from None
     if version != FORMAT:
         raise ValueError(f"{path} has format {version!r}; this madmm_jax reads format {FORMAT}")
-    if not isinstance(solution, Result):
+    if not isinstance(solution, Solution | QPSolution | MinimizeSolution):
         raise ValueError(f"{path} is not a saved solution")
     return solution
 
@@ -93,7 +94,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError
 
 
-def _written(value: Any, arrays: dict[str, Any]) -> Any:
+def _written(value: Any, arrays: dict[str, Any]) -> object:
     """The node for a value. Its arrays are added to `arrays`."""
     if value is None:
         return None
@@ -116,7 +117,7 @@ def _written(value: Any, arrays: dict[str, Any]) -> Any:
     return {"list" if type(value) is list else "tuple": [_written(item, arrays) for item in items]}
 
 
-def _read(node: Any, archive: Any) -> Any:
+def _read(node: object, archive: Mapping[str, np.ndarray]) -> object:
     match node:
         case None:
             return None
@@ -136,6 +137,6 @@ def _read(node: Any, archive: Any) -> Any:
     raise ValueError("its manifest has an unknown entry")
 
 
-def _hashable(value: Any) -> Any:
+def _hashable(value: object) -> object:
     """JSON turns tuples into lists."""
     return tuple(map(_hashable, value)) if isinstance(value, list) else value

@@ -25,6 +25,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, history_length
 from .._model.solution import Solution
+from .._tools.aliases import Marks, VectorLike
 from .._tools.arrays import as_data, has_x64
 from .._tools.compile import compiled
 from .._tools.faults import Fault
@@ -43,7 +44,7 @@ def sweep(
     *,
     tau: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, VectorLike] | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
     init: Solution | None = None,
@@ -81,10 +82,8 @@ def sweep(
     params = dict(params or {})
     if callable(problem) != bool(params) or {"tau", "sigma"} & set(params):
         raise ValueError("params and a function as problem go together, and cannot be tau or sigma")
-    numbers: dict[str, Any] = {
-        name: None if x is None else as_data(x, name)
-        for name, x in (("tau", tau), ("sigma", sigma))
-    }
+    given = {"tau": tau, "sigma": sigma}
+    numbers: Any = {name: None if x is None else as_data(x, name) for name, x in given.items()}
     axes = {name: as_data(values, name) for name, values in params.items()}
     axes |= {name: values for name, values in numbers.items() if np.ndim(values)}
     for name, values in axes.items() or [("tau, sigma or params", ())]:
@@ -180,7 +179,9 @@ def _own_arrays(family: _Family, members: Members) -> list[Array]:
         return arrays
 
     @observed.def_vmap
-    def note_which_are_batched(size: int, batched: Any, arrays: list[Array]) -> Any:
+    def note_which_are_batched(
+        size: int, batched: Marks, arrays: list[Array]
+    ) -> tuple[list[Array], Marks]:
         own.extend(batched[0])
         return arrays, batched[0]
 
@@ -236,9 +237,8 @@ def _in_pieces(
             results.append(solution)
             bar.update(min(size, count - start))
             if family.job.settings.options.race:
-                steps = jnp.where(
-                    solution.success, solution.iterations, family.job.settings.max_iter
-                )
+                limit = family.job.settings.max_iter
+                steps = jnp.where(solution.success, solution.iterations, limit)
                 family = family.stopping_at(jnp.maximum(jnp.min(steps), 1))
     if len(results) == 1 and size == count:
         return results[0]

@@ -31,9 +31,9 @@ class SweepSolution(Solution):
         """The grid point that was solved in the fewest iterations; None if none was solved."""
         solved = [row for row in self.table() if row["status"] == Status.SOLVED.name]
         row = min(solved, key=lambda row: row["iterations"], default=None)
-        return None if row is None else {name: row[name] for name in self._names}
+        return None if row is None else {name: float(row[name]) for name in self._names}
 
-    def table(self) -> list[dict[str, Any]]:
+    def table(self) -> list[dict[str, float | str]]:
         """One row for each grid point, with its status, iterations, objective and residuals."""
         columns: dict[str, Any] = dict(zip(self._names, self._values, strict=True))
         columns["status"] = np.array([Status(code).name for code in np.ravel(self.status)])

@@ -2,7 +2,6 @@
 
 import math
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +30,8 @@ def solve_unrolled(
     problem: Problem,
     steps: int,
     *,
-    tau: Any = 1.0,
-    sigma: Any = 1.0,
+    tau: ArrayLike = 1.0,
+    sigma: ArrayLike = 1.0,
     tol: ArrayLike | None = None,
     init: Solution | None = None,
 ) -> Solution:
@@ -57,9 +56,8 @@ def solve_unrolled(
     steps, model = operator.index(steps), describe(problem)
     if steps < 1:
         raise ValueError("steps must be at least 1")
-    schedules = [
-        cast(as_data(x, name), model.dtype) for x, name in ((tau, "tau"), (sigma, "sigma"))
-    ]
+    given = (tau, "tau"), (sigma, "sigma")
+    schedules = [cast(as_data(x, name), model.dtype) for x, name in given]
     for name, schedule in zip(("tau", "sigma"), schedules, strict=True):
         if np.shape(schedule) not in ((), (steps,)):
             raise ValueError(
@@ -89,9 +87,8 @@ def _unroll(job: Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, F
 
     length, start = math.isqrt(steps), carry.progress.point
     first = Iterate.at(model, model.first_point() if job.warm is None else start.w, start.x)
-    last, _ = jax.lax.scan(
-        stretch, first, jnp.arange(-(-steps // length) * length).reshape(-1, length)
-    )
+    numbers = jnp.arange(-(-steps // length) * length).reshape(-1, length)
+    last, _ = jax.lax.scan(stretch, first, numbers)
     point = Point(last.w, last.x, join(*last.subgradients))
     residuals = measure(setup, jax.lax.stop_gradient(point))
     status = carry.progress.status

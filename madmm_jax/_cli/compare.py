@@ -6,22 +6,23 @@ import runpy
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .. import baselines
 from .._api.solve import solve
 from .._formats.text import InputError, require
 from .._model.problem import Problem
 from .._model.solution import Solution, Status
-from ..smooth._base import Blocks, Term, TermWrapper
+from .._tools.aliases import FunctionLike
+from ..smooth._base import Blocks, Term, TermWrapper, as_term
 from .config import Solver, unknown
 from .output import print_table, save_plot, write_csv
 
-_METHODS: dict[str, tuple[str, Callable[..., Any]]] = {
+_METHODS: dict[str, tuple[str, FunctionLike]] = {
     "alm": ("ALM", baselines.alm),
     "admm": ("classic ADMM", baselines.admm),
     "three_block_admm": ("3-block ADMM", baselines.three_block_admm),
@@ -50,7 +51,7 @@ _calls: list[None] = []
 class _Counted(TermWrapper):
     """A term that counts the evaluations of its gradient that really run."""
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         return _Counted(self.inner.bind(blocks, dtype))
 
     def gradient(self, w: Array) -> Array:
@@ -59,7 +60,7 @@ class _Counted(TermWrapper):
         return self.inner.gradient(w) * one
 
 
-def _count(_: Any) -> bool:
+def _count(_: object) -> bool:
     _calls.append(None)
     return True
 
@@ -77,17 +78,17 @@ def _calls_by_step(run: Callable[..., Solution], steps: int, total: int) -> np.n
     return np.interp(np.arange(1, steps + 1), [*limits, steps], [*counts, total])
 
 
-def _methods(comparison: Comparison, folder: Path) -> dict[str, Callable[..., Any]]:
+def _methods(comparison: Comparison, folder: Path) -> dict[str, FunctionLike]:
     for name in comparison.methods:
         if name not in _METHODS:
             raise unknown("[compare] method", name, list(_METHODS))
     methods = dict(_METHODS[name] for name in comparison.methods)
     for label, script in comparison.scripts.items():
-        methods[label] = (folder / script).is_file() and runpy.run_path(str(folder / script)).get(
-            "solve"
-        )  # type: ignore[assignment]
-        if not callable(methods[label]):
-            raise InputError(f"[compare] scripts: {folder / script} must exist and define solve")
+        path = folder / script
+        found = runpy.run_path(str(path)).get("solve") if path.is_file() else None
+        if not callable(found):
+            raise InputError(f"[compare] scripts: {path} must exist and define solve")
+        methods[label] = found
     if not methods:
         raise InputError("[compare] methods is empty")
     return methods
@@ -104,12 +105,11 @@ def compare(
         raise unknown("[compare] against", comparison.against, _AXES)
     plot = require("madmm_jax.plot", "plot")
     problem = jax.device_put(problem)
-    counted = dataclasses.replace(problem, phi=_Counted(problem.phi))
+    counted = dataclasses.replace(problem, phi=_Counted(as_term(problem.phi, "phi")))
     rows, histories, work = [], {}, {}
     for label, method in _methods(comparison, folder).items():
-        run = functools.partial(
-            method, sigma=solver.sigma, tol=solver.tol, max_iter=solver.max_iter
-        )
+        limits = {"tol": solver.tol, "max_iter": solver.max_iter}
+        run = functools.partial(method, sigma=solver.sigma, **limits)
         # Three runs, since recording residuals costs gradients and counting them costs time.
         histories[label] = run(problem, history=True)
         calls, seconds = _gradient_calls(functools.partial(run, counted)), []

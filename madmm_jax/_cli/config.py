@@ -46,7 +46,7 @@ def read_config(path: Path) -> Config:
     return parse(Config, table, "")
 
 
-def unknown(what: str, found: Any, known: list[str]) -> InputError:
+def unknown(what: str, found: object, known: list[str]) -> InputError:
     close = difflib.get_close_matches(str(found).lower(), known, 1)
     hint = f'did you mean "{close[0]}"?' if close else f"choose from {', '.join(known)}"
     return InputError(f'unknown {what} "{found}"; {hint}')
@@ -76,9 +76,8 @@ def _fits(value: Any, hint: Any) -> bool:
     container = typing.get_origin(hint)
     if container is not None:
         items = value.values() if isinstance(value, dict) else value
-        return isinstance(value, container) and all(
-            _fits(x, typing.get_args(hint)[-1]) for x in items
-        )
+        inner = typing.get_args(hint)[-1]
+        return isinstance(value, container) and all(_fits(x, inner) for x in items)
     if hint is float:
         return _fits(value, int) or (type(value) is float and not math.isnan(value))
     if hint is int:
@@ -90,9 +89,5 @@ def _describe(hint: Any) -> str:
     hint = _without_none(hint)
     if typing.get_origin(hint) is list:
         return f"a list, each item {_describe(typing.get_args(hint)[0])}"
-    return {
-        float: "a number",
-        int: "an integer of 64 bits",
-        bool: "true or false",
-        str: "a string",
-    }.get(hint, "a table")
+    numbers = {float: "a number", int: "an integer of 64 bits"}
+    return (numbers | {bool: "true or false", str: "a string"}).get(hint, "a table")

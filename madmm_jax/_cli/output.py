@@ -1,12 +1,13 @@
 """Tables and plots, on the terminal and in files."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._tools.tables import write_rows
 
 
-def print_table(rows: list[dict[str, Any]]) -> None:
+def print_table(rows: Sequence[Mapping[str, object]]) -> None:
     columns = list(dict.fromkeys(column for row in sorted(rows, key=len)[::-1] for column in row))
     lines = [columns] + [[str(row.get(column, "")) for column in columns] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -19,7 +20,7 @@ def _target(stem: Path, suffix: str) -> Path:
     return stem.with_name(stem.name + suffix)
 
 
-def write_csv(rows: list[dict[str, Any]], stem: Path) -> None:
+def write_csv(rows: Sequence[Mapping[str, object]], stem: Path) -> None:
     write_rows(rows, path := _target(stem, ".csv"))
     print(f"Wrote {path}")
 

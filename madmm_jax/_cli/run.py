@@ -51,12 +51,8 @@ def _solve(instance: Instance, solver: Solver) -> bool:
         kinds = ["stock"] * len(solution.u) + ["fund"] * len(solution.v)
         held = [i for i in np.argsort(-holdings) if holdings[i] > 0]
         print(f"\nHoldings: {len(held)} of {len(holdings)} assets")
-        print_table(
-            [
-                {"asset": instance.names[i], "kind": kinds[i], "weight": f"{holdings[i]:.4f}"}
-                for i in held
-            ]
-        )
+        rows = [(instance.names[i], kinds[i], f"{holdings[i]:.4f}") for i in held]
+        print_table([{"asset": a, "kind": kind, "weight": weight} for a, kind, weight in rows])
     return bool(solution.success)
 
 
@@ -67,11 +63,8 @@ def _sweep(grid: Grid, instance: Instance, solver: Solver, stem: Path) -> bool:
     print(solution)
     if (best := solution.best) is not None:
         count = int(np.min(np.asarray(solution.iterations)[np.asarray(solution.success)]))
-        print(
-            "Best:",
-            ", ".join(f"{name} = {value:g}" for name, value in best.items()),
-            f"({count} iterations)",
-        )
+        point = ", ".join(f"{name} = {value:g}" for name, value in best.items())
+        print(f"Best: {point} ({count} iterations)")
     write_csv(solution.table(), stem)
     save_plot(plot.sweep(solution), stem)
     return best is not None

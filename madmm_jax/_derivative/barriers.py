@@ -1,7 +1,7 @@
 """Sets and penalties with a logarithmic barrier of weight μ, as entries with a smooth prox.
 
 A problem made of them is solved by the point of the central path at which each slack times its
-multiplier is μ, as in `_newton/barrier.py` and `_newton/cones/`.
+multiplier is μ, as in `_newton/interior/` and `_newton/cones/`.
 """
 
 from collections.abc import Callable
@@ -12,19 +12,13 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from .._model.model import Block, Model
-from .._newton.interior.polyhedral import PiecewiseLinear, as_piecewise
+from .._model.model import Model
+from .._newton.interior.polyhedral import POLYHEDRAL, PiecewiseLinear, as_piecewise
 from .._tools.arrays import epsilon, ratio
 from .._tools.reductions import every
 from .._tools.space import Space, ravel
 from ..prox._base import Prox, Zero
-from ..prox._cone_product import (
-    ConeProduct,
-    Orthant,
-    PackedSemidefinite,
-    SecondOrderCones,
-    each_matrix,
-)
+from ..prox._cone_product import ConeProduct, Orthant, PsdCones, SecondOrderCones, each_matrix
 from ..prox._entrywise import LogBarrier
 from ..prox._norms import SecondOrderCone
 from ..prox._rules import AlongAxis, PlusQuadratic, Scale, SeparableSum, Shift
@@ -37,10 +31,7 @@ def with_barriers(model: Model, mu: Array | None) -> Model:
     if mu is None:
         return model
 
-    def of_block(block: Block) -> Block:
-        return Block(tuple(p._replace(function=smoothed(p.function, mu)) for p in block.parts))
-
-    return model._replace(u=of_block(model.u), v=of_block(model.v))
+    return model.map_parts(lambda part: part._replace(function=smoothed(part.function, mu)))
 
 
 def smoothed(entry: Prox, mu: Array) -> Prox:
@@ -60,12 +51,11 @@ def smoothed(entry: Prox, mu: Array) -> Prox:
             return LogBarrier(mu)
         case Semidefinite():
             return NegativeLogDet(LogBarrier(mu))
-        case PackedSemidefinite():
+        case PsdCones():
             return _PackedLogDet(entry, mu)
         case SecondOrderCone() | SecondOrderCones():
             return _SecondOrder(entry, mu)
-    is_polyhedral = as_piecewise.dispatch(type(entry)) is not as_piecewise.dispatch(Prox)
-    return _Polyhedral(entry, mu) if is_polyhedral else entry
+    return _Polyhedral(entry, mu) if isinstance(entry, POLYHEDRAL) else entry
 
 
 class _Barrier(Prox):
@@ -87,7 +77,7 @@ class _Barrier(Prox):
 
 
 class _PackedLogDet(_Barrier):
-    entry: PackedSemidefinite
+    entry: PsdCones
 
     def _with_steps(self, z: Array, steps: Array) -> Array:
         cones, barrier = self.entry, NegativeLogDet(LogBarrier(self.mu))
@@ -124,12 +114,8 @@ class _Polyhedral(_Barrier):
         def residual(multiplier: Array) -> Array:
             """Zero if `multiplier` is the plane's multiplier at the point that it leads to."""
             level = jnp.sum(normal * point(multiplier))[None]
-            return (
-                _entrywise(
-                    PiecewiseLinear(bounds[:, None]), self.mu, level + reach * multiplier, reach
-                )
-                - level
-            )
+            plane = PiecewiseLinear(bounds[:, None])
+            return _entrywise(plane, self.mu, level + reach * multiplier, reach) - level
 
         size = jnp.sum(jnp.abs(normal) * (jnp.abs(flat) + jnp.sqrt(self.mu * steps))) / reach
         unbounded = jnp.full_like(reach, jnp.inf)
@@ -190,9 +176,8 @@ def _root(
             trusted = (jnp.abs(move) <= width / 2) | jnp.isinf(width)
             x = jnp.where(trusted, old.x + move, (low + high) / 2)
             still = ~(jnp.abs(x - old.x) > 4 * epsilon(x.dtype) * (jnp.abs(x) + size))
-            return _Search(
-                jnp.where(old.done, old.x, x), low, high, old.steps + 1, old.done | still
-            )
+            x = jnp.where(old.done, old.x, x)
+            return _Search(x, low, high, old.steps + 1, old.done | still)
 
         def going(state: _Search) -> Array:
             return ~every(state.done) & (state.steps < _MOST_ROOT_STEPS)

@@ -101,7 +101,7 @@ class Linearization(NamedTuple):
         return self.unknown_face()._replace(at=found.at, known=known, polished=self.system.direct)
 
     def _rests_on_rounding(self, at: Estimate) -> Array:
-        """Whether the multipliers are so large that the rounding of G changes their pull.
+        """Whether the multipliers are so large that the rounding of G changes Gᵀλ.
 
         A small tolerance can lead to such a point, held by rows that are meant to be dependent.
         """

@@ -70,11 +70,10 @@ class Equilibration(NamedTuple):
         units = Equilibration(*map(finite_or_one, values))
         if is_polyhedral(setup.model):
             return units
-        # A round face bends as its multiplier over its size, which may be far more than phi does.
+        # A round face's curvature is its multiplier over its size, which may be far above phi's.
         dual_size, primal_size = Estimate.of(composite, point).sizes(units)
-        factor = jnp.clip(
-            ratio(dual_size, primal_size, 1), 1, tuning.most_curvature(dual_size.dtype)
-        )
+        most = tuning.most_curvature(dual_size.dtype)
+        factor = jnp.clip(ratio(dual_size, primal_size, 1), 1, most)
         return units._replace(sigma=factor * units.sigma)
 
     @property
@@ -110,7 +109,7 @@ class Estimate(NamedTuple):
 
     @staticmethod
     def of(composite: Composite, point: Point) -> "Estimate":
-        """Only as exact as the point, whose slope inside a cone is an ε-subgradient."""
+        """Inside a cone, the multiplier is only an ε-subgradient."""
         resolved = split(point.w, composite.size - composite.copies)[1]
         return Estimate(*composite.from_point(point), resolved)
 
@@ -131,10 +130,8 @@ class Estimate(NamedTuple):
     def sizes(self, units: Equilibration) -> KktVector:
         """Of the terms of the two equations."""
         dual_size = jnp.maximum(inf_norm(self.multiplier / units.rows), units.dual)
-        primal_size = jnp.maximum(
-            inf_norm(self.y / units.columns), inf_norm(units.rows * self.image)
-        )
-        return KktVector(dual_size, units.sigma * primal_size)
+        sizes = inf_norm(self.y / units.columns), inf_norm(units.rows * self.image)
+        return KktVector(dual_size, units.sigma * jnp.maximum(*sizes))
 
     def point(self, composite: Composite) -> Point:
         point = composite.to_point(self.y, self.multiplier, self.resolved)

@@ -42,8 +42,8 @@ class Step(NamedTuple):
     @staticmethod
     def of(system: Sensitivity, residuals: KktVector, goal: Array, wanted: Array) -> "Step":
         found = system.solve(jax.tree.map(jnp.negative, residuals), Goal(goal), wanted)
-        (dy, force), at, step = found.solution, system.at, system.units.step
-        z = at.argument(step) + (residuals.rows + system.composite.G(dy) + step * force)
+        (dy, d_lambda), at, step = found.solution, system.at, system.units.step
+        z = at.argument(step) + (residuals.rows + system.composite.G(dy) + step * d_lambda)
         length = jnp.where(found.converged, system.units.size(found.solution), jnp.inf)
         return Step(at.y + dy, z, length, found.least_squares & found.converged)
 

@@ -5,7 +5,7 @@ Differentiating the data at the fixed solution gives the right-hand side of a li
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,9 @@ class _Context(NamedTuple):
     has_fatal_nan: list[Array]
 
 
+_Arguments = tuple[Model, _Context, Point]
+
+
 def differentiate(
     model: Model, tangent: Model, setup: Setup, face: Face, point: Point
 ) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
@@ -58,7 +61,7 @@ def _solution(model: Model, context: _Context, point: Point) -> Point:
 
 @jax.custom_jvp
 def _objective(model: Model, context: _Context, point: Point) -> Array:
-    return model.users_objective(point.w, point.subgradient)
+    return point.objective(model)
 
 
 def _fatal_nans(model: Model, usable: Array) -> list[Array]:
@@ -106,14 +109,14 @@ def _jvp(function: Callable[[Model], T], model: Model, tangent: Model) -> tuple[
 def _poison_unless(valid: Array, tangent: Array) -> Array:
     """`tangent`, but NaN where it is not zero and not `valid`; its transpose does the same."""
 
-    def solve(_: Any, x: Array) -> Array:
+    def solve(_: object, x: Array) -> Array:
         return jnp.where(valid | (x == 0), x, jnp.nan)
 
     return jax.lax.custom_linear_solve(lambda x: x, tangent, solve, symmetric=True)
 
 
 @full_precision
-def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _objective_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     """The envelope theorem: only the Lagrangian's own dependence on the data counts."""
     model, context, point = primals
     w, x, subgradient = select(context.face.usable, point, context.face.point)
@@ -171,7 +174,7 @@ def _linear_solver(context: _Context) -> Callable[[Array, Array], KktVector]:
 
 
 @full_precision
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _solution_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Point, Point]:
     model, context, _ = primals
     point, face, step = _solution(*primals), context.face, context.face.units.step
     model = _without_nan(model, context)
@@ -196,12 +199,12 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     _, along = jax.linearize(lambda pair: kkt(composite, pair), pair)
     core = _linear_solver(context)
 
-    def solve(_: Any, rhs: Array) -> Array:
+    def solve(_: object, rhs: Array) -> Array:
         a, b = split(rhs, composite.size)
         dy, d_lambda = core(a + composite.G_adjoint(b / step), b)
         return join(dy, d_lambda - b / step)
 
-    def solve_transposed(_: Any, rhs: Array) -> Array:
+    def solve_transposed(_: object, rhs: Array) -> Array:
         a, b = split(rhs, composite.size)
         dy, d_lambda = core(a, b)
         return join(dy, d_lambda + (composite.G(dy) - b) / step)

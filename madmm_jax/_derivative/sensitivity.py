@@ -90,9 +90,7 @@ class Sensitivity(Tree):
             return _either(self.attempt == 0, tuning.quick_with_cg, both[1], dtype=model.dtype)
         if not self.solver.is_sparse:
             return both[0]
-        constants = _either(
-            self.direct, *both, dtype=model.dtype
-        )  # only its pattern tells which it is
+        constants = _either(self.direct, *both, dtype=model.dtype)  # its pattern tells which
         stable = jnp.maximum(constants.damping, tuning.stable_damping)
         return constants._replace(damping=jnp.where(self.attempt == 2, stable, constants.damping))
 
@@ -129,11 +127,8 @@ class Sensitivity(Tree):
             return state[0] + 1, _iterate(system, equations, rhs, goal, wanted)
 
         def going(state: tuple[Array, Tangents]) -> Array:
-            return (
-                wanted
-                & ~state[1].converged
-                & (state[0] < 2 + (self.direct & self.solver.may_iterate))
-            )
+            attempts = 2 + (self.direct & self.solver.may_iterate)
+            return wanted & ~state[1].converged & (state[0] < attempts)
 
         # Without factors only a rough answer is worth a quick attempt.
         is_cg = self.solver.is_iterative

@@ -8,10 +8,11 @@ solves. There the solve resumes until the prox's Jacobian has all but stopped ch
 All of that is in the derivative's rule, and so costs other solves nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -39,7 +40,6 @@ class Differentiable(NamedTuple):
     point: Point
     objective: Array
     no_face: Array
-    """Whether a derivative was asked of a solution whose active face could not be found."""
 
 
 @jax.custom_jvp
@@ -48,13 +48,13 @@ def solve(model: Model, setup: Setup, carry: LoopState) -> Differentiable:
     outcome = pool.run(setup, with_members_of(setup, carry))
     point = outcome.progress.point
     no_face = with_members_of(outcome, jnp.array(False))  # JAX needs it batched as the rule's is
-    return Differentiable(
-        outcome, point, model.users_objective(point.w, point.subgradient), no_face
-    )
+    return Differentiable(outcome, point, point.objective(model), no_face)
 
 
 @full_precision
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Differentiable, Differentiable]:
+def _solve_jvp(
+    primals: tuple[Model, Setup, LoopState], tangents: ArrayTree
+) -> tuple[Differentiable, Differentiable]:
     model, (setup, carry) = primals[0], jax.lax.stop_gradient(primals[1:])
     if setup.settings.smoothing is None:
         outcome, face = _solve_to_a_face(setup, carry)
@@ -113,17 +113,15 @@ def _resumed(
     return carry._replace(admm=state, phase=jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE))
 
 
-def _has_settled(
-    linearization: Linearization, old: _Round, face: Face, progress: Progress
-) -> Array:
+def _has_settled(linear: Linearization, old: _Round, face: Face, progress: Progress) -> Array:
     """Whether a face that no Newton step has proved can be trusted."""
     solved, residuals = is_solved(progress.status), progress.residuals
-    before, now = (linearization.error(at) for at in (old.face.at, face.at))
+    before, now = (linear.error(at) for at in (old.face.at, face.at))
     advanced = solved | residuals.at_rounding | (now <= tuning.progress * before)
     # Where steps are cheap, or gain digits fast, it pays to wait for a face that is quite still.
     work = progress.steps_taken.astype(residuals.distance.dtype) * len(progress.point.w)
     dear = (~solved & (work > tuning.dear)) | (old.number == tuning.most_rounds - 1)
-    change = linearization.jacobian_change(old.face.at, face.at)
+    change = linear.jacobian_change(old.face.at, face.at)
     allowed = jnp.where(dear, tuning.settled_if_dear, tuning.settled)
     return (old.number > 0) & advanced & (change <= allowed)
 
@@ -133,13 +131,10 @@ def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> 
     again, solved = old.number > 0, is_solved(progress.status)
     resumed = again & (old.carry.phase != loop.DONE)
     fresh = ~again | (resumed & has_point(progress.status))
-    linearization = Linearization.of(setup, progress.point, usable)
-    face, system = (
-        linearization.face(fresh, setup.settings.tol, ~again & solved),
-        linearization.system,
-    )
+    linear = Linearization.of(setup, progress.point, usable)
+    face, system = linear.face(fresh, setup.settings.tol, ~again & solved), linear.system
     if system.solver.may_iterate:
-        settled = ~system.direct & _has_settled(linearization, old, face, progress)
+        settled = ~system.direct & _has_settled(linear, old, face, progress)
         face = face._replace(known=face.known | settled)
     if setup.model.widened:
         # Rows that are meant to be dependent can be made to agree, but only by huge multipliers.
@@ -162,9 +157,8 @@ def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
     def advance(old: _Round) -> _Round:
         outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.carry)
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
-        face, hopeful = _next_face(
-            setup, old, progress, is_differentiable(setup, first.progress.status)
-        )
+        usable = is_differentiable(setup, first.progress.status)
+        face, hopeful = _next_face(setup, old, progress, usable)
         steps = jnp.where(old.number < 2, first.progress.steps_taken, progress.steps_taken)
         onward = _resumed(carry, outcome, direct, steps < steps_before_cg, hopeful)
         return _Round(old.number + 1, onward, first, face)

@@ -41,9 +41,7 @@ class _Phase(Tree):
 def _paused(task: Task, setup: Setup, carry: LoopState, fault: Fault) -> _Paused:
     outcome = Outcome.of(carry)
     point = outcome.progress.point
-    solution = report(
-        setup, outcome, point, setup.model.users_objective(point.w, point.subgradient)
-    )
+    solution = report(setup, outcome, point, point.objective(setup.model))
     return _Paused(*task.result(solution, fault), carry, Geometry.of(setup))
 
 

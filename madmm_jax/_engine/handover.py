@@ -34,23 +34,19 @@ def first_pause_rule(setup: Setup, finishes: list[Finish], direct: Array, warm: 
     if settings.options.plain:
         return PauseRule(settings.max_iter, None)
     if not finishes or finishes[0].solver.is_iterative:
-        pause_rule = PauseRule(jnp.int32(tuning.steps_without_finish), None)
+        rule = PauseRule(jnp.int32(tuning.steps_without_finish), None)
     elif settings.options.interior_first:
-        pause_rule = PauseRule(jnp.int32(length), None)
+        rule = PauseRule(jnp.int32(length), None)
     else:
-        pause_rule = PauseRule.watching(finish_cost(setup, finishes[0]), length, settings.tol)
+        rule = PauseRule.watching(finish_cost(setup, finishes[0]), length, settings.tol)
         if not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
-            pause_rule = PauseRule(pause_rule.pause, None)
+            rule = PauseRule(rule.pause, None)
         elif _only_finds_a_start(setup, finishes[0]) and not warm:
-            pause_rule = PauseRule(jnp.int32(tuning.steps_for_a_start), None)
-        pause_rule = select(
-            direct[0], pause_rule, pause_rule.until(jnp.int32(tuning.steps_without_finish))
-        )
+            rule = PauseRule(jnp.int32(tuning.steps_for_a_start), None)
+        rule = select(direct[0], rule, rule.until(jnp.int32(tuning.steps_without_finish)))
     if setup.plan.replans and is_curved(setup.model.w):
-        pause_rule = PauseRule(jnp.int32(tuning.steps_before_replanning), None)
-    return pause_rule._replace(
-        pause=jnp.where(settings.tol > 0, pause_rule.pause, settings.max_iter)
-    )
+        rule = PauseRule(jnp.int32(tuning.steps_before_replanning), None)
+    return rule._replace(pause=jnp.where(settings.tol > 0, rule.pause, settings.max_iter))
 
 
 def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:

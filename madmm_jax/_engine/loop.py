@@ -131,9 +131,8 @@ def _replanned(setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
     state, point = carry.admm, carry.progress.point
     setup = setup.planned_at(point.w)
     sigma = setup.natural_sigma if setup.settings.options.adapt else state.penalty.sigma
-    state = state._replace(
-        penalty=AdaptiveSigma.first(sigma), guard=state.guard and Guard.first(sigma)
-    )
+    guard = state.guard and Guard.first(sigma)
+    state = state._replace(penalty=AdaptiveSigma.first(sigma), guard=guard)
     return setup, carry._replace(admm=state.resumed_at(join(point.w, point.x)))
 
 
@@ -175,9 +174,8 @@ def _reviewed(setup: Setup, carry: LoopState) -> LoopState:
     if ray is not None:
         state = select(Ray.is_new(status), _restarted(setup, state), state)
         had_ray, (progress, ray) = ray.found, ray.update(setup, progress)
-        best = best._replace(
-            residuals=select(ray.found, Residuals.unknown(point.w), best.residuals)
-        )
+        unknown = Residuals.unknown(point.w)
+        best = best._replace(residuals=select(ray.found, unknown, best.residuals))
         tried &= ray.found == had_ray
     stretch = jnp.maximum(jnp.where(residuals.at_rounding, steps // 2, steps), tuning.least_stretch)
     state = state._replace(progress=progress, pause_rule=state.pause_rule.until(steps + stretch))

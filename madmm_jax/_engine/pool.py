@@ -10,7 +10,7 @@ much to lose while many members wait for a few. So there:
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax.custom_batching import custom_vmap
 from .._admm.rounds import in_admm, run_round
 from .._admm.state import AdmmState
 from .._geometry.setup import Setup
+from .._tools.aliases import Marks
 from .._tools.arrays import full_precision
 from .._tools.batch import axes, map_in_groups, spread, take, unbatched_on_cpu
 from .._tools.platform import by_platform
@@ -59,7 +60,9 @@ def _run(setup: Setup, carry: LoopState) -> Outcome:
 
 
 @_run.def_vmap
-def _run_members(size: int, batched: list[Any], setup: Setup, carry: LoopState) -> Any:
+def _run_members(
+    size: int, batched: Marks, setup: Setup, carry: LoopState
+) -> tuple[Outcome, Marks]:
     marks, carries = batched[0], spread(carry, batched[1], size)
 
     def on_cpu(setup: Setup, carries: LoopState) -> Outcome:

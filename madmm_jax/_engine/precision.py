@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._model.model import Model
-from .._tools.jax_internals import is_eager
+from .._tools.jax_internals import is_eager, type_of
 from .._tools.platform import with_variant
 from .._tools.tree import nodes_of
 from .._tracing.closure import Closure
@@ -54,7 +54,7 @@ def _stays_double(model: Model) -> bool:
             if eqn.primitive.name in ("pure_callback", "io_callback", "ffi_call", "pallas_call"):
                 return False
             if eqn.primitive.name == "convert_element_type":
-                old, new = eqn.invars[0].aval, eqn.outvars[0].aval
+                old, new = type_of(eqn.invars[0]), type_of(eqn.outvars[0])
                 narrows = old.dtype == DOUBLE and new.dtype.kind == "f" and new.dtype != DOUBLE
                 if narrows and not old.weak_type:
                     return False

@@ -42,18 +42,16 @@ def _warm_point(setup: Setup, warm: Warm) -> tuple[Point, Array]:
     w = model.completed(ravel(warm.w).astype(model.dtype))
     x = jnp.zeros(model.rows, model.dtype) if warm.x is None else ravel(warm.x).astype(model.dtype)
     gradient = model.phi.gradient(w)
-    subgradient = (
-        -gradient - model.w.operator.rmv(x) if warm.subgradient is None else warm.subgradient
-    )
+    stationary = -gradient - model.w.operator.rmv(x)
+    subgradient = stationary if warm.subgradient is None else warm.subgradient
     point = Point(w, x, subgradient.astype(model.dtype))
-    finite = all_finite(
-        point, jnp.asarray(warm.sigma, w.dtype), gradient if model.is_sampled else None
-    )
+    sigma = jnp.asarray(warm.sigma, w.dtype)
+    finite = all_finite(point, sigma, gradient if model.is_sampled else None)
     return point, has_point(jnp.asarray(warm.status)) & finite
 
 
 def _made_consistent(setup: Setup, point: Point, sigma: Array) -> Point:
-    """Make the slope a subgradient at w. That changes nothing unless p or q has changed."""
+    """Take the prox again, so that the subgradient is exact. Nothing changes unless p or q has."""
     model, weight = setup.model, sigma / setup.plan.scaling.columns**2
     z = point.w + point.subgradient / weight
     w = model.w.prox(z, 1 / weight)

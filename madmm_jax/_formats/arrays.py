@@ -151,9 +151,8 @@ class _Arrays:
             u=np.concatenate(upper),
             constant=float(self._vector("r", 1, 0.0)[0]),
         )
-        return with_variable_bounds(
-            program, self._vector("lb", size, -np.inf), self._vector("ub", size, np.inf)
-        )
+        bounds = self._vector("lb", size, -np.inf), self._vector("ub", size, np.inf)
+        return with_variable_bounds(program, *bounds)
 
     def _check_memory(self) -> None:
         """A sparse array, or one number that stands for a vector, can declare any size."""

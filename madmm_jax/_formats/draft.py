@@ -48,11 +48,8 @@ class Draft:
 
     def only_negative(self) -> list[str]:
         """The variables with a negative upper bound, and no lower bound but the default."""
-        return [
-            name
-            for name, column in self.columns.items()
-            if self.upper.get(column, 0) < 0 and column not in self.lower
-        ]
+        negative = {column for column, upper in self.upper.items() if upper < 0} - set(self.lower)
+        return [name for name, column in self.columns.items() if column in negative]
 
     def program(self) -> QuadraticProgram:
         if not (size := len(self.columns)):

@@ -84,9 +84,8 @@ def _fault(name: str, names: Mapping[str, list[int]], closes: bool) -> str | Non
 
 
 def _is_typeset(character: str) -> bool:
-    return character == "·" or (
-        character not in "|~" and unicodedata.category(character) in _TYPESET
-    )
+    is_typeset = character not in "|~" and unicodedata.category(character) in _TYPESET
+    return is_typeset or character == "·"
 
 
 class _Word(NamedTuple):

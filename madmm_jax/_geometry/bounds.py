@@ -29,7 +29,7 @@ def bounds_of(model: Model, local: bool = False) -> tuple[Bounds, Array]:
 def local_diagonal(model: Model, w: Array) -> Array:
     """The diagonal of phi's Hessian at w, exactly where that is affordable."""
     hessian = measured_hessian(model.phi, w, tuning.exact_diagonal)
-    return _finite(jnp.abs(hessian.diagonal(w.dtype)))
+    return finite_or(jnp.abs(hessian.diagonal(w.dtype)), 0)
 
 
 def _sample_points(model: Model, start: Array) -> Array:
@@ -57,7 +57,8 @@ def _sampled(model: Model, start: Array, local: bool) -> tuple[Bounds, Array]:
     if local:
         diagonals = cut(local_diagonal(model, start), used)[None]
     else:
-        diagonals = _finite(jax.lax.map(lambda w: jnp.abs(hessian(w).diagonal(w.dtype)), points))
+        diagonals = jax.lax.map(lambda w: jnp.abs(hessian(w).diagonal(w.dtype)), points)
+        diagonals = finite_or(diagonals, 0)  # a sample outside the domain of phi says nothing
     limit = positive_or(tuning.most_growth * diagonals[0], jnp.inf)
     near = jnp.all(diagonals <= limit[None], axis=1) | (model.samples is not None)
     shape = jnp.max(jnp.where(near[:, None], diagonals, 0), axis=0)
@@ -65,15 +66,11 @@ def _sampled(model: Model, start: Array, local: bool) -> tuple[Bounds, Array]:
     typical = positive_or(typical_size(shape), guess)
     shape = jnp.where(shape > tuning.flat * typical, shape, typical)
 
-    least, greatest = map(_finite, jax.lax.map(lambda w: extremes(hessian(w), shape), points))
+    ends = jax.lax.map(lambda w: extremes(hessian(w), shape), points)
+    least, greatest = (finite_or(values, 0) for values in ends)
     top = jnp.maximum(jnp.max(jnp.where(near, greatest, 0)), 1)
     diagonal = tuning.lanczos_margin * top * shape
     H = place(Diagonal.of(diagonal, len(used)), used, used, (size, size))
     rounding = tuning.concave_rounding(model.user_dtype)
     convex = jnp.all(least >= -rounding * jnp.maximum(greatest, top))
     return Bounds(zero_square(size), H, 0.5 if len(used) > model.u.size else 0.0), convex
-
-
-def _finite(values: Array) -> Array:
-    """A sample outside the domain of phi says nothing."""
-    return finite_or(values, 0)

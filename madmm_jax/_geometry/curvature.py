@@ -8,7 +8,7 @@ from jax import Array
 from .._model.model import Block
 from .._tools.arrays import finite_or, ratio
 from .._tools.space import Space, ravel
-from .._tools.vectors import cut, join
+from .._tools.vectors import join
 from ..prox._base import Prox, as_one_array
 from ..prox._divergences import KullbackLeibler, Poisson
 from ..prox._entrywise import Entropy, LogBarrier
@@ -30,8 +30,7 @@ def _is_curved(entry: Prox) -> bool:
 
 def prox_curvature(block: Block, w: Array) -> Array:
     """About the diagonal of the Hessian of p + q at w; zero for the other kinds of function."""
-    pieces = [_of(part.function, part.space.unravel(cut(w, at))) for part, at in block.pieces]
-    return finite_or(join(*pieces), 0)
+    return finite_or(join(*block.map(_of, w)), 0)
 
 
 def _of(entry: Prox, z: ArrayTree) -> Array:

@@ -4,6 +4,7 @@ Choosing M is choosing the paper's proximal term: `S = M - Q11 - D1 - σAᵀA`, 
 `at(sigma, h_scale)` gives the block's solver, where `h_scale` multiplies D.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -42,6 +43,10 @@ class Metric(Tree):
 
     def for_one_solve(self) -> "Metric":
         """The same metric, less any work that pays only when many solves share it."""
+        return self
+
+    def factored(self, sigma: Array, h_scale: Array) -> "Metric":
+        """The same metric, with any work that serves one σ only."""
         return self
 
 
@@ -101,9 +106,8 @@ class ExactMetric(Metric):
         matrix = self.operator(block, sigma, h_scale)
         system = System.without_rows(jax.lax.stop_gradient(matrix), np.dtype(sigma.dtype))
         solve = solver_for(system).factor(system)
-        return lambda g: jax.lax.custom_linear_solve(
-            matrix.mv, g, lambda _, b: solve(b, None).x, symmetric=True
-        )
+        inverse = functools.partial(jax.lax.custom_linear_solve, matrix.mv, symmetric=True)
+        return lambda g: inverse(g, lambda _, b: solve(b, None).x)
 
 
 class DiagonalizedMetric(ExactMetric):
@@ -180,10 +184,8 @@ class FourierMetric(DiagonalizedMetric):
     @staticmethod
     def of(metric: ExactMetric, grid: tuple[int, ...]) -> "FourierMetric":
         impulse = jnp.zeros_like(metric.diagonals[0]).at[0].set(1)
-        own, AtA = (
-            jnp.abs(jnp.fft.rfftn(operator.mv(impulse).reshape(grid)).real)
-            for operator in (metric.own, metric.AtA)
-        )
+        responses = (operator.mv(impulse).reshape(grid) for operator in (metric.own, metric.AtA))
+        own, AtA = (jnp.abs(jnp.fft.rfftn(response).real) for response in responses)
         return FourierMetric(**vars(metric), spectra=(own, AtA), grid=grid)
 
     def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
@@ -210,16 +212,13 @@ class GaussSeidelMetric(Metric):
         return jnp.concatenate([metric.diagonal(sigma, h_scale) for metric in self.metrics])
 
     def _upper(self, sigma: Array, h_scale: Array) -> dict[tuple[int, int], Operator]:
-        return {
-            pair: add(Q, H * h_scale, AtA * sigma) for pair, (Q, H, AtA) in self.couplings.items()
-        }
+        pairs = self.couplings.items()
+        return {pair: add(Q, H * h_scale, AtA * sigma) for pair, (Q, H, AtA) in pairs}
 
     def at(self, block: Block, sigma: Array, h_scale: Array) -> BlockSolver:
         upper, count = self._upper(sigma, h_scale), len(self.metrics)
-        solvers = [
-            metric.at(Block((part,)), sigma, h_scale)
-            for metric, part in zip(self.metrics, block.parts, strict=True)
-        ]
+        pairs = zip(self.metrics, block.parts, strict=True)
+        solvers = [metric.at(Block((part,)), sigma, h_scale) for metric, part in pairs]
 
         def solve(u: Array, g: Array) -> tuple[Array, Array]:
             old, gradients = ([cut(x, at) for _, at in block.pieces] for x in (u, g))

@@ -64,11 +64,7 @@ class Plan(Tree):
         return any(type(metric) is ExactMetric for metric in self.metrics)
 
     def factored(self, sigma: Array, h_scale: Array) -> "Plan":
-        metrics = (
-            metric.factored(sigma, h_scale) if isinstance(metric, CholeskyMetric) else metric
-            for metric in self.metrics
-        )
-        return self._replace(metrics=tuple(metrics))
+        return self._replace(metrics=tuple(x.factored(sigma, h_scale) for x in self.metrics))
 
 
 def make_plan(

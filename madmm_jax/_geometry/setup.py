@@ -22,11 +22,15 @@ from .scaling import Scaling, equilibrate
 
 
 class Point(NamedTuple):
-    """A candidate solution. `subgradient` is a subgradient of p + q at w."""
+    """A candidate solution w, with its multiplier x and a subgradient of p + q."""
 
     w: Array
     x: Array
     subgradient: Array
+
+    def objective(self, model: Model) -> Array:
+        """The one to report."""
+        return model.users_objective(self.w, self.subgradient)
 
 
 class Units(NamedTuple):
@@ -45,11 +49,10 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(model: Model, scaling: Scaling, local: bool = False) -> "Units":
-        """At the model's start. If `local`, that is near a solution, where slopes are small."""
+        """At the model's start. If `local`, that is near a solution, where gradients are small."""
         columns, curvature, w = scaling.columns, scaling.curvature, model.first_point()
-        gradient = jnp.maximum(
-            jnp.abs(model.phi.gradient(w)), _subgradient_sizes(model, w + columns)
-        )
+        gradient = jnp.abs(model.phi.gradient(w))
+        gradient = jnp.maximum(gradient, _subgradient_sizes(model, w + columns))
         dual, size = inf_norms(columns * finite_or(gradient, 0), w / columns)
         size = jnp.maximum(size, _constants_size(model, scaling.rows * model.c))
         primal = positive_or(jnp.maximum(size, ratio(dual, curvature)), 1)
@@ -67,9 +70,8 @@ def _constants_size(model: Model, constants: Array) -> Array:
     if not isinstance(cone, ConeProduct) or cone.rows_of(Orthant) is False:
         return largest
     met_at_zero = cone.rows_of(Orthant) & (constants > 0)
-    others, reciprocal = inf_norms(
-        jnp.where(met_at_zero, 0, constants), ratio(1, jnp.abs(constants))
-    )
+    sizes = jnp.where(met_at_zero, 0, constants), ratio(1, jnp.abs(constants))
+    others, reciprocal = inf_norms(*sizes)
     return jnp.minimum(largest, tuning.loose_bound * jnp.maximum(others, ratio(1, reciprocal)))
 
 
@@ -116,7 +118,7 @@ class Setup(Tree):
 
     @property
     def natural_sigma(self) -> Array:
-        """The penalty that matches the objective's curvature, or its slope if it has little."""
+        """The penalty that matches the objective's curvature, or its gradient if it has little."""
         return positive_or(self.units.dual / self.units.primal, 1)
 
     @property

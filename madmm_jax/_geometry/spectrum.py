@@ -27,7 +27,7 @@ def tridiagonalize(product: Callable[[Array], Array], start: Array, steps: int) 
         return (current, ratio(image, beta), beta), (alpha, beta)
 
     unit = start * jax.lax.rsqrt(dot(start, start))
-    state = jnp.zeros_like(start), unit, jnp.zeros((), start.dtype)
+    state: tuple[Array, ...] = jnp.zeros_like(start), unit, jnp.zeros((), start.dtype)
     alphas, betas = jax.lax.scan(step, state, length=steps)[1]
     return jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
 

@@ -1,6 +1,6 @@
 """Conjugate gradients on the reduced matrix, with a diagonal plus low rank as the preconditioner.
 
-A few stiff rows or strong factors would otherwise set the condition for all the rest.
+A few heavy rows or strong factors would otherwise set the condition for all the rest.
 
 M. R. Hestenes and E. Stiefel, Methods of conjugate gradients for solving linear systems, 1952.
 JAX has the method too, but does not say how many steps it took, which `max_iter` must bound.

@@ -5,7 +5,7 @@ Gram matrices in `matrix` on `rows`. With V = √W U,
 
     (I + V D⁻¹ Vᵀ) z = V D⁻¹ a - √W b        x = D⁻¹ (a - Vᵀ z)
 
-and √W z is the force. For k rows of length n that costs n k², and stores no n-by-n array.
+and √W z is the multiplier. For k rows of length n that costs n k², and stores no n-by-n array.
 W. W. Hager, Updating the inverse of a matrix, 1989.
 """
 
@@ -73,9 +73,8 @@ class LowRankSolver(LinearSolver):
             if b is not None:
                 image = image - join(jnp.zeros(own_rows.start, dtype), b)
             multiplier = roots * inverse(roots * image)
-            products = [
-                term.left.rmv(cut(multiplier, at)) for term, at in zip(terms, places, strict=True)
-            ]
-            return Answer(inverse_diagonal * (a - sum(products)), cut(multiplier, own_rows))
+            pairs = zip(terms, places, strict=True)
+            product = sum(term.left.rmv(cut(multiplier, at)) for term, at in pairs)
+            return Answer(inverse_diagonal * (a - product), cut(multiplier, own_rows))
 
         return solve

@@ -90,12 +90,11 @@ class SparseSolver(LinearSolver):
     def is_direct(self, system: System) -> Array:
         """Only the host can tell, from the pattern."""
         (rows, columns, _), order, _ = _augmented(system)
+        question = host.Question(order)
 
         def ask() -> Array:
             answer, pattern = jax.ShapeDtypeStruct((), bool), join(rows, columns)
-            return jax.pure_callback(
-                host.Question(order), answer, pattern, vmap_method="sequential"
-            )
+            return jax.pure_callback(question, answer, pattern, vmap_method="sequential")
 
         return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.array(False))
 

@@ -1,11 +1,11 @@
 """The linear system, and what every solver of it offers.
 
-    matrix x + rowsᵀ force = a
-    force = stiffness (rows x - b)
+    matrix x + rowsᵀ multiplier = a
+    multiplier = weights (rows x - b)
 
 `matrix` and `weights` are semidefinite. Eliminating `multiplier` leaves the reduced matrix,
 `matrix + rowsᵀ weights rows`, which must be definite. A solver that does not form it keeps the
-digits of `multiplier` however stiff the rows are.
+digits of `multiplier` however large the weights are.
 """
 
 from collections.abc import Callable

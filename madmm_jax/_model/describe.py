@@ -4,6 +4,7 @@ This runs on the host at every call, so it does no arithmetic.
 """
 
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -11,13 +12,14 @@ import numpy as np
 from chex import ArrayTree
 from jax.typing import DTypeLike
 
+from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import as_data, common_dtype
 from .._tools.planes import flat_planes
 from .._tools.space import Space, holds_complex
 from .._tools.tree import is_traced
 from .._tracing.closure import in_precision
 from ..operators import _convert
-from ..operators._base import Operator, ZeroMap
+from ..operators._base import Described, Operator, ZeroMap
 from ..prox import _custom
 from ..prox._base import Prox
 from ..smooth._base import Nothing, Term, as_term
@@ -27,6 +29,7 @@ from .problem import Problem
 from .split import PendingRows
 
 T = TypeVar("T")
+_Names = tuple[str, str, str]
 
 
 @dataclasses.dataclass
@@ -36,7 +39,7 @@ class _Draft:
     function: Prox
     operator: Any
     start: ArrayTree
-    names: tuple[str, str, str]
+    names: _Names
     space: Space | None = None
     symmetric: symmetry.Spans = frozenset()
 
@@ -101,9 +104,7 @@ def _has_parts(problem: Problem) -> list[bool]:
     return [any(isinstance(field, tuple) for field in pair) for pair in pairs]
 
 
-def _drafts(
-    function: Any, operator: Any, start: ArrayTree, names: tuple[str, str, str]
-) -> list[_Draft]:
+def _drafts(function: Any, operator: Any, start: ArrayTree, names: _Names) -> list[_Draft]:
     fields = function, operator, start
     if not isinstance(function, tuple) and not isinstance(operator, tuple):
         return [_draft(function, operator, start, names)]
@@ -115,13 +116,14 @@ def _drafts(
     drafts = []
     for i in range(lengths.pop()):
         f, op, first = (None if field is None else field[i] for field in fields)
-        drafts.append(
-            _draft(f, op, first, (f"{names[0]}[{i}]", f"{names[1]}[{i}]", f"{names[2]}[{i}]"))
-        )
+        own = f"{names[0]}[{i}]", f"{names[1]}[{i}]", f"{names[2]}[{i}]"
+        drafts.append(_draft(f, op, first, own))
     return drafts
 
 
-def _draft(function: Any, operator: Any, start: ArrayTree, names: tuple[str, str, str]) -> _Draft:
+def _draft(
+    function: FunctionLike | None, operator: MatrixLike, start: ArrayTree, names: _Names
+) -> _Draft:
     mistakes.check_prox(function, names[0])
     return _Draft(
         _custom.as_prox(function, names[0]),
@@ -131,15 +133,14 @@ def _draft(function: Any, operator: Any, start: ArrayTree, names: tuple[str, str
     )
 
 
-def as_variable(value: Any, name: str) -> Any:
+def as_variable(value: ArrayTree, name: str) -> ArrayTree:
     """A list of numbers is an array; any other container is a pytree."""
 
-    def numbers(node: Any) -> bool:
+    def numbers(node: ArrayTree) -> bool:
         return isinstance(node, list) and all(np.ndim(x) == 0 for x in jax.tree.leaves(node))
 
-    return jax.tree.map(
-        lambda leaf: as_data(leaf, name, allow_complex=True), value, is_leaf=numbers
-    )
+    convert = functools.partial(as_data, name=name, allow_complex=True)
+    return jax.tree.map(convert, value, is_leaf=numbers)
 
 
 def _richest(spaces: list[Space]) -> Space:
@@ -207,7 +208,7 @@ def _real_or_complex(draft: _Draft, rows: list[tuple[str, Space]], has_complex_d
     return draft.known.as_complex if images[0].is_complex else draft.known.as_real
 
 
-def _is_scalar(described: Any) -> bool:
+def _is_scalar(described: Described | None) -> bool:
     return described is not None and not callable(described)
 
 
@@ -255,17 +256,16 @@ def _part(draft: _Draft, rows: Space, dtype: DTypeLike) -> Part:
     operator, scale = draft.operator, getattr(draft.operator, "values", 1)
     if operator is None or (not np.ndim(scale) and not is_traced(scale) and scale == 0):
         operator = ZeroMap((rows.size, draft.known.size))
-    function = symmetry.bind_prox(
-        draft.function, draft.known, draft.symmetric, draft.start, dtype, draft.names[0]
-    )
+    space, name = draft.known, draft.names[0]
+    function = symmetry.bind_prox(draft.function, space, draft.symmetric, draft.start, dtype, name)
     return Part(function, operator, draft.known.planar, draft.names[:2])
 
 
-def _start(draft: _Draft) -> Any:
+def _start(draft: _Draft) -> ArrayTree:
     return None if draft.start is None else flat_planes(draft.start, draft.known, draft.names[2])
 
 
-def _samples(samples: ArrayTree, spaces: list[Space]) -> Any:
+def _samples(samples: ArrayTree, spaces: list[Space]) -> ArrayTree:
     if samples is None:
         return None
     points = [as_variable(point, "samples") for point in samples]

@@ -9,6 +9,7 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
+from .._linear import tuning
 from .._linear.choose import solver_for
 from .._linear.system import System
 from .._tools.space import Space
@@ -28,8 +29,7 @@ from . import symmetry
 from .split import Form, Split
 from .terms import Selection, Summand
 
-_SMALL = 150  # variables; up to here a factorization costs no more than a few steps
-_FEW_ROWS = 0.1  # for each variable
+_FEW_ROWS = 0.1  # for each variable; fewer slow the proximal form too little for a factor (CPU)
 
 
 def choose_split(
@@ -124,7 +124,7 @@ def _best_form(
     restricted = any(not isinstance(summand.function.domain, Zero) for summand in leading)
     if restricted and "sampled" in bound.origins:
         return Form.PROXIMAL  # phi may be defined only there
-    if variable.size <= _SMALL:
+    if variable.size <= tuning.small:
         return Form.EXACT
     maps = [summand.operator(variable, dtype) for summand in others]
     step = jax.eval_shape(_exact_step, bound, maps, jax.ShapeDtypeStruct((variable.size,), dtype))

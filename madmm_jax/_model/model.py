@@ -1,6 +1,7 @@
 """The problem as the solver sees it: flat vectors, operators, and no Python functions."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import chex
 import jax
@@ -24,6 +25,8 @@ from ..prox import _custom
 from ..prox._base import Prox, Reduce, Zero
 from ..prox._rules import SeparableSum
 from ..smooth._base import Term
+
+T = TypeVar("T")
 
 _START_DISTANCES = (1e-3, 1.0, 1e3)  # distances at which to look for a start inside phi's domain
 
@@ -81,6 +84,11 @@ class Block(Tree):
     def separable(self) -> bool:
         return all(part.function.separable for part in self.parts)
 
+    def map(self, function: Callable[..., T], *vectors: Array) -> list[T]:
+        """`function` of each part's entry and its pieces of the vectors, in the part's shape."""
+        shaped = ([part.space.unravel(cut(x, at)) for x in vectors] for part, at in self.pieces)
+        return [function(part.function, *xs) for part, xs in zip(self.parts, shaped, strict=True)]
+
     def prox(self, z: Array, step: Array) -> Array:
         return join(*(part.prox(cut(z, at), cut(step, at)) for part, at in self.pieces))
 
@@ -88,10 +96,7 @@ class Block(Tree):
         return self.prox(z, jnp.full_like(z, epsilon(z.dtype) ** 2))
 
     def penalty(self, z: Array, subgradient: Array) -> Array:
-        values = [
-            part.function.penalty(*(part.space.unravel(cut(x, at)) for x in (z, subgradient)))
-            for part, at in self.pieces
-        ]
+        values = self.map(lambda entry, x, ξ: entry.penalty(x, ξ), z, subgradient)
         return sum(values[1:], values[0])
 
     def tie(self, values: Array, reduce: Reduce) -> Array:
@@ -106,7 +111,7 @@ class Layout(Tree):
     v: Space | None = static()
     x: Space = static()
 
-    def variables(self, w: Array) -> tuple[Any, Any]:
+    def variables(self, w: Array) -> tuple[ArrayTree, ArrayTree]:
         u, v = split(w, self.u.size)
         return self.u.unravel(u), None if self.v is None else self.v.unravel(v)
 
@@ -125,7 +130,7 @@ class Model(Tree):
     u: Block
     v: Block
     c: ArrayTree
-    start: tuple[Any, ...]
+    start: tuple[ArrayTree | None, ...]
     """One entry for each part: None where the user gave no start."""
     samples: ArrayTree
     layout: Layout
@@ -134,7 +139,7 @@ class Model(Tree):
     widened: bool = static(default=False)
     """Whether that is float64 although the user's is float32."""
     copies: tuple[tuple[range, range], ...] | None = static(default=None)
-    """None unless v is a slack that `minimize` made. Then its x is u, but for these stretches of u,
+    """None unless v is a slack that `minimize` made. Then its x is u, but for these slices of u,
     each of which is read from its copy in v."""
 
     @property
@@ -157,7 +162,7 @@ class Model(Tree):
 
     @property
     def is_large(self) -> bool:
-        """Whether its vectors outgrow a processor's cache."""
+        """Whether its vectors outgrow a processor's cache (CPU)."""
         return self.w.size >= 100_000
 
     @property
@@ -194,7 +199,7 @@ class Model(Tree):
     def first_point(self) -> Array:
         """The users' start; zero, moved into the domain, where they gave none."""
 
-        def first(part: Part, given: Any) -> Array:
+        def first(part: Part, given: ArrayTree | None) -> Array:
             zero = jnp.zeros(part.space.size, self.dtype)
             return Block((part,)).into_domain(zero) if given is None else ravel(given)
 
@@ -206,21 +211,18 @@ class Model(Tree):
         if isinstance(model.c, Deferred):
             model = model.c.filled_in(model)
 
-        def block(old: Block) -> Block:
-            written = (_convert.written_out(part.operator, self.dtype) for part in old.parts)
-            return Block(
-                tuple(p._replace(operator=o) for p, o in zip(old.parts, written, strict=True))
-            )
+        def written_out(part: Part) -> Part:
+            return part._replace(operator=_convert.written_out(part.operator, self.dtype))
 
-        ready = model._replace(
-            phi=model.phi.ready(self.dtype),
-            u=block(model.u),
-            v=block(model.v),
-            c=jnp.broadcast_to(ravel(model.c), self.rows),
-        )
+        phi, c = model.phi.ready(self.dtype), jnp.broadcast_to(ravel(model.c), self.rows)
+        ready = model.map_parts(written_out)._replace(phi=phi, c=c)
         if model.is_sampled:
             ready = ready._with_finite_start()
         return ready, model._checks()
+
+    def map_parts(self, function: Callable[[Part], Part]) -> "Model":
+        u, v = (Block(tuple(map(function, block.parts))) for block in (self.u, self.v))
+        return self._replace(u=u, v=v)
 
     def completed(self, w: Array) -> Array:
         """w, which may be u alone: v is then the slack that meets the constraint, or its start."""
@@ -249,11 +251,8 @@ class Model(Tree):
             w = fixed.w.into_domain(origin + jnp.where(k > 0, offsets[k - 1], 0))
             return k + 1, w, all_finite(fixed.phi.gradient(w))
 
-        tries, w, found = jax.lax.while_loop(
-            lambda state: ~state[2] & (state[0] < count),
-            attempt,
-            (jnp.int32(0), origin, jnp.array(False)),
-        )
+        first = jnp.int32(0), origin, jnp.array(False)
+        tries, w, found = jax.lax.while_loop(lambda s: ~s[2] & (s[0] < count), attempt, first)
         return self.starting_at(jnp.where(found & (tries > 1), w, given))
 
     def _checks(self) -> list[Check]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
+from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import as_data
 from .._tools.tree import as_pytree
 from ..operators._convert import describe, is_sparse_matrix
@@ -34,11 +35,11 @@ class Problem:
             pairs (u, v). By default, points near the start.
     """
 
-    phi: Any = None
-    p: Any = None
-    q: Any = None
-    A: Any = None
-    B: Any = None
+    phi: FunctionLike | None = None
+    p: FunctionLike | tuple[FunctionLike | None, ...] | None = None
+    q: FunctionLike | tuple[FunctionLike | None, ...] | None = None
+    A: MatrixLike = None
+    B: MatrixLike = None
     c: ArrayTree | None = None
     u0: ArrayTree | None = None
     v0: ArrayTree | None = None

@@ -20,16 +20,10 @@ from ..operators._base import Operator, ZeroMap
 from ..operators._matrices import Dense
 from ..operators._sparse import Sparse
 from ..prox._base import Prox
-from ..prox._cone_product import (
-    ConeProduct,
-    Orthant,
-    PackedSemidefinite,
-    SecondOrderCones,
-    ZeroCone,
-)
+from ..prox._cone_product import ConeProduct, Orthant, PsdCones, SecondOrderCones, ZeroCone
 from ..prox._polyhedra import Box
 from ..prox._rules import SeparableSum
-from .model import Block, Model
+from .model import Model
 
 _SHARE = 100 * float(np.finfo(np.float64).eps)  # of a column's sum: what adding it up may lose
 LARGEST_ROUNDING = 1e-8  # beyond this a number is meant, however large its column's others are
@@ -46,11 +40,10 @@ def without_rounding_rows(model: Model) -> Model:
     # A matrix that a batch shares must stay shared, so it loses a row that any member's would.
     dropped = tiny & ~unless_needed(tiny, small)
 
-    def cleared(block: Block) -> Block:
-        return Block(tuple(p._replace(operator=_cleared(p.operator, dropped)) for p in block.parts))
-
     c = model.c - jnp.where(tiny & small, constants, 0)
-    return model._replace(u=cleared(model.u), v=cleared(model.v), c=c)
+    return model._replace(c=c).map_parts(
+        lambda p: p._replace(operator=_cleared(p.operator, dropped))
+    )
 
 
 def _outside_sizes(model: Model) -> Array:
@@ -111,7 +104,7 @@ def _nearest_bound(function: Prox, z: ArrayTree) -> ArrayTree:
     if isinstance(function, ConeProduct):
         pieces = zip(function.groups, spans(function.sizes), strict=True)
         return join(*(_nearest_bound(group, cut(flat, at)) for group, at in pieces))
-    linear = isinstance(function, ZeroCone | Orthant | SecondOrderCones | PackedSemidefinite)
+    linear = isinstance(function, ZeroCone | Orthant | SecondOrderCones | PsdCones)
     return jnp.full_like(flat, 0 if linear else jnp.inf)
 
 

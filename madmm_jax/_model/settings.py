@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._tools.arrays import as_scalar, by_precision, cast, epsilon
+from .._tools.arrays import ByPrecision, as_scalar, cast, epsilon
 from .._tools.faults import Check, nonnegative, positive
 from .._tools.tree import Tree, is_traced, static
 from .limits import checked_history
@@ -24,7 +25,7 @@ class Method(NamedTuple):
 
     step: Callable[..., Any]
     """As `majorized_step`."""
-    extra: Callable[[Array], Any] = lambda w: None
+    extra: Callable[[Array], ArrayTree] = lambda w: None
     """From the first w, the first `Iterate.extra`."""
 
 
@@ -73,10 +74,10 @@ class Settings(Tree):
     def of(dtype: np.dtype, options: Options, numbers: Numbers) -> "Settings":
         tau, sigma, tol, max_iter, smoothing = numbers
 
-        def number(value: Any, default: float, name: str) -> Array:
+        def number(value: ArrayLike | None, default: float, name: str) -> Array:
             return cast(default if value is None else as_scalar(value, name), dtype)
 
-        tol = number(tol, by_precision(dtype, 1e-6, 1e-4), "tol")
+        tol = number(tol, ByPrecision(1e-6, 1e-4)(dtype), "tol")
         if dtype == np.float32 and not is_traced(tol) and 0 < tol < epsilon(dtype):
             raise ValueError(
                 f"tol={float(tol):g} is out of reach in float32. Use float64 data, after "
@@ -113,7 +114,7 @@ def iteration_limit(max_iter: Any) -> Any:
         raise TypeError(f"max_iter must be an integer, not {max_iter!r}") from None
 
 
-def history_length(history: bool, max_iter: Any) -> int | None:
+def history_length(history: bool, max_iter: ArrayLike | None) -> int | None:
     if history and is_traced(max_iter):
         raise ValueError("history=True needs a max_iter that is not traced: it sizes the arrays")
     return checked_history(max(iteration_limit(max_iter), 1)) if history else None

@@ -110,9 +110,8 @@ class Result(Tree):
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if is_traced(self.status, self.objective) or not isinstance(
-            self.status, Array | np.ndarray
-        ):
+        is_array = isinstance(self.status, Array | np.ndarray)
+        if not is_array or is_traced(self.status, self.objective):
             return f"{name}(status={self.status})"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = [Status(code) for code in codes]
@@ -146,4 +145,4 @@ class Solution(Result):
     history: History | None
     ergodic: Ergodic | None
     _slope: Array
-    """Subgradients of p and q at (u, v), so that a warm start can resume exactly."""
+    """The subgradient of p + q, for an exact warm start. Saved files hold it under this name."""

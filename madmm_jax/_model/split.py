@@ -1,6 +1,6 @@
 """Write `φ(x) + Σ fᵢ(Lᵢ x)` in the paper's form.
 
-Some terms *lead*: they act on stretches of x that do not overlap, and the answer lies exactly in
+Some terms *lead*: they act on slices of x that do not overlap, and the answer lies exactly in
 their domains. The others become rows of the constraint, `Lᵢ x - vᵢ = 0` with `q = Σ fᵢ(vᵢ)`, or
 `Lᵢ x = bᵢ` if all are equalities. The forms differ in where the leading terms go.
 """
@@ -50,7 +50,7 @@ class Split:
     form: Form
     variable: Space
     leading: tuple[tuple[int, Selection], ...]
-    """The position of each leading term in the list, and its stretch, in the order of x."""
+    """The position of each leading term in the list, and its slice, in the order of x."""
     rows: tuple[int, ...]
     """The positions of the terms in the constraint."""
     has_slack: bool
@@ -60,12 +60,12 @@ class Split:
         """Equal for two splits of one variable if a solution of one can start the other."""
         return self.form.value, int(self.has_slack), *self.rows, *(i for i, _ in self.leading)
 
-    def per_row(self, value: Any) -> tuple[Any, ...]:
+    def per_row(self, value: ArrayTree) -> tuple[ArrayTree, ...]:
         """The share of each term in v, or in the multiplier."""
         return (value,) if len(self.rows) == 1 else tuple(value) if self.rows else ()
 
 
-def bundle(values: Sequence[Any]) -> Any:
+def bundle(values: Sequence[ArrayTree]) -> ArrayTree:
     """One value stays bare, which shows its structure to the solver. `per_row` undoes this."""
     return values[0] if len(values) == 1 else tuple(values)
 
@@ -123,7 +123,7 @@ class _Side(Tree):
     """One term's rows of c: the value that an equality asks for, less the map's offset."""
 
     offset: Offset | None
-    value: Any
+    value: ArrayTree
     target: Space = static()
 
     def flat(self, dtype: DTypeLike) -> Array:
@@ -167,10 +167,13 @@ def as_problem(
     if split.has_slack:
         fields["q"] = _sum([summand.function for summand in rows])
         phi = None if phi is None else OnBlock(phi, "u")
-    return Problem(phi=phi, A=PendingRows(rows, split) if rows else None, **fields)
+    fields["A"] = PendingRows(rows, split) if rows else None
+    return Problem(phi=phi, **fields)
 
 
-def as_blocks(x: ArrayTree, summands: Sequence[Summand], split: Split) -> tuple[Any, Any]:
+def as_blocks(
+    x: ArrayTree, summands: Sequence[Summand], split: Split
+) -> tuple[ArrayTree, ArrayTree]:
     """x in the shapes of u and v. v is None unless it is a part of x."""
     problem = as_problem(None, x, summands, split)
     return problem.u0, problem.v0
@@ -188,7 +191,7 @@ def _middle(entries: Sequence[Prox]) -> int:
 def _pieces(
     x0: ArrayTree, summands: Sequence[Summand], split: Split
 ) -> tuple[list[Prox], list[ArrayTree]]:
-    """x cut into the leading terms' stretches and what lies between: their entries and starts."""
+    """x cut into the leading terms' slices and what lies between: their entries and starts."""
     entries: list[Prox] = []
     starts: list[ArrayTree] = []
     done = 0
@@ -198,16 +201,14 @@ def _pieces(
             entries.append(Zero())
             starts.append(array)
         if position is not None and selection is not None:
-            shapes = selection.space.shapes
+            arrays = _reshaped(x0, selection.span, selection.space.shapes)
             entries.append(summands[position].function)
-            starts.append(
-                selection.space.structure.unflatten(_reshaped(x0, selection.span, shapes))
-            )
+            starts.append(selection.space.structure.unflatten(arrays))
             done = selection.span.stop
     return entries, starts
 
 
-def _arrays_in(x: ArrayTree, span: range) -> list[Any]:
+def _arrays_in(x: ArrayTree, span: range) -> list[ArrayTree]:
     """The arrays of x that lie in the span. One that is only partly there is cut, and flat."""
     arrays = []
     for leaf, own in zip(jax.tree.leaves(x), Space.of(x).leaf_spans, strict=True):
@@ -218,10 +219,10 @@ def _arrays_in(x: ArrayTree, span: range) -> list[Any]:
     return arrays
 
 
-def _reshaped(x: ArrayTree, span: range, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+def _reshaped(x: ArrayTree, span: range, shapes: Sequence[tuple[int, ...]]) -> list[ArrayTree]:
     arrays = []
     for shape in shapes:
-        # An array of the stretch lies within one array of x, which may be complex.
+        # An array of the slice lies within one array of x, which may be complex.
         first = _arrays_in(x, span)[0]
         size = int(np.prod(shape))
         array = first if np.size(first) == size else first.reshape(-1)[:size]

@@ -5,20 +5,24 @@ them, and phi reads only its symmetric part, which leaves no direction of negati
 matrix is named by its span in the flat vector.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
+from jax import Array
 from jax.typing import DTypeLike
 
+from .._tools import vectors
+from .._tools.aliases import FunctionLike
 from .._tools.matrices import symmetric_part
 from .._tools.space import Space
 from .._tools.tree import is_traced, nodes_of
 from .._tracing.reading import Analysis
 from ..operators import _convert
+from ..operators._base import Described
 from ..operators._matrices import Diagonal, Function
 from ..prox import _custom
 from ..prox._base import Prox
@@ -74,7 +78,7 @@ def mixes_entries(term: Term) -> bool:
     return any(Analysis(node.function).mixes_entries for node in nodes_of(term, Traced))
 
 
-def _is_multiple_of_identity(operator: Any) -> bool:
+def _is_multiple_of_identity(operator: Described) -> bool:
     return isinstance(operator, Diagonal) and not np.ndim(operator.values)
 
 
@@ -91,16 +95,12 @@ def kept_symmetric(entry: Prox, space: Space) -> Spans:
 
 def _summands(entry: SeparableSum, space: Space) -> list[tuple[Prox, Space, int]]:
     """Each entry, with its variable and where that begins; none if they do not fit the space."""
-    summands: list[tuple[Prox, Space, int]] = []
-
-    def record(own: Prox, x: ArrayTree) -> None:
-        summands.append((own, Space.of(x), sum(done.size for _, done, _ in summands)))
-
     try:
-        entry._map(record, space.abstract(np.float32))
+        pairs = entry.each(lambda own, x: (own, Space.of(x)), space.abstract(np.float32))
     except ValueError:  # the check of the entry reports it
         return []
-    return summands
+    places = vectors.spans(own.size for _, own in pairs)
+    return [(*pair, at.start) for pair, at in zip(pairs, places, strict=True)]
 
 
 def with_symmetric_start(spans: Spans, space: Space, start: ArrayTree | None) -> Spans:
@@ -110,7 +110,7 @@ def with_symmetric_start(spans: Spans, space: Space, start: ArrayTree | None) ->
     return _spans_of(space, marked - {i for i in known if not _is_nearly_symmetric(leaves[i])})
 
 
-def _is_nearly_symmetric(matrix: Any) -> Any:
+def _is_nearly_symmetric(matrix: ArrayTree) -> Array:
     matrix = matrix if is_traced(matrix) else np.asarray(matrix)
     return abs(matrix - symmetric_part(matrix)).max() <= _START_ASYMMETRY * abs(matrix).max()
 
@@ -125,17 +125,16 @@ def bind_prox(
     if isinstance(entry, SeparableSum) and (summands := _summands(entry, space)):
         structure: Any = jax.tree.structure(entry.entries, is_leaf=callable)
         starts = [None] * len(summands) if start is None else structure.flatten_up_to(start)
-        return SeparableSum(
-            structure.unflatten(
-                bind_prox(own, own_space, shifted(spans, -offset), own_start, dtype, name)
-                for (own, own_space, offset), own_start in zip(summands, starts, strict=True)
-            )
+        entries = (
+            bind_prox(own, own_space, shifted(spans, -offset), own_start, dtype, name)
+            for (own, own_space, offset), own_start in zip(summands, starts, strict=True)
         )
+        return SeparableSum(structure.unflatten(entries))
     try:
         entry = mirrored(entry, space.shapes[0]) if space.is_array else entry
     except ValueError as error:
         raise ValueError(f"{name} does not fit a variable of shape {space}: {error}") from None
-    fine: Any = np.True_
+    fine: Array | np.bool_ = np.True_
     if is_traced(start):
         leaves = jax.tree.leaves(start)
         fine = jnp.all(jnp.stack([_is_nearly_symmetric(leaves[i]) for i in marked]))
@@ -158,9 +157,7 @@ def as_meant(term: Term, spans: Spans, dtype: DTypeLike) -> Term:
     if isinstance(term, OnBlock):
         spans = shifted(spans, -term.span.start)
     if isinstance(term, Composed) and not _is_multiple_of_identity(term.X):
-        marked = (
-            _leaves_in(term.X.source, spans & read_as_symmetric(term)) if spans else frozenset()
-        )
+        marked = _leaves_in(term.X.source, spans and spans & read_as_symmetric(term))
         if marked:
             linear = _on_symmetric_parts(term.X.function, marked)
             term = term._replace(X=_convert.bind(linear, term.X.source, dtype, "X in phi"))
@@ -168,8 +165,8 @@ def as_meant(term: Term, spans: Spans, dtype: DTypeLike) -> Term:
     return term._replace(inner=as_meant(term.inner, spans, dtype))
 
 
-def _on_symmetric_parts(function: Callable[..., Any], marked: frozenset[int]) -> Callable[..., Any]:
-    def restricted(*args: Sequence[ArrayTree]) -> Any:
+def _on_symmetric_parts(function: FunctionLike, marked: frozenset[int]) -> FunctionLike:
+    def restricted(*args: Sequence[ArrayTree]) -> ArrayTree:
         leaves, structure = jax.tree.flatten(args)
         parts = (symmetric_part(x) if i in marked else x for i, x in enumerate(leaves))
         return function(*jax.tree.unflatten(structure, parts))

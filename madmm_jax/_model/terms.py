@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
-from .._tools.aliases import FunctionLike
+from .._tools.aliases import Data, FunctionLike
 from .._tools.faults import raise_visible
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, is_inexact, is_traced, nodes_of, static
@@ -45,7 +45,7 @@ class Selection:
 class AffineFunction(Tree):
     """A user's function that may add a constant."""
 
-    function: Any
+    function: FunctionLike
     proven: bool = static()
     """Whether its operations prove it affine. If not, its values are checked."""
     has_forward_mode: bool = static(default=True)
@@ -96,7 +96,7 @@ class Summand(Tree):
         return not self.function.is_set and domain is not None and not isinstance(domain, Zero)
 
     @property
-    def fixed_value(self) -> Any:
+    def fixed_value(self) -> Data:
         assert isinstance(self.function, Box)
         return self.function.lower
 
@@ -130,7 +130,7 @@ def _selection(selection: Selection, variable: Space) -> Operator:
     return Stack((placed,), variable, selection.space)
 
 
-def read_terms(terms: Any, variable: Space, dtype: DTypeLike) -> list[Summand]:
+def read_terms(terms: object, variable: Space, dtype: DTypeLike) -> list[Summand]:
     if terms is None or isinstance(terms, Prox):
         terms = [] if terms is None else [terms]
     if not isinstance(terms, list | tuple):
@@ -232,8 +232,8 @@ def _may_force_zeros(summands: Sequence[Summand]) -> bool:
 
 
 def _weighted_summands(
-    phi: Term | None, factor: ArrayLike | None = None
-) -> Iterator[tuple[Term, Any]]:
+    phi: Term | None, factor: Data | None = None
+) -> Iterator[tuple[Term, Data | None]]:
     if isinstance(phi, Total):
         for term in phi.terms:
             yield from _weighted_summands(term, factor)

@@ -1,6 +1,6 @@
 """A warm start that is given as plain arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from .model import Model
 class Guess(NamedTuple):
     """Real arrays in the order of the flat vectors. v and `x` are None if they were not given."""
 
-    w: tuple[Any, Any]
+    w: tuple[ArrayTree, ArrayTree]
     x: ArrayTree
 
 
@@ -27,7 +27,7 @@ class Given(NamedTuple):
     multiplier: ArrayTree | None = None
 
 
-def from_arrays(init: Any, model: Model) -> Guess:
+def from_arrays(init: ArrayTree, model: Model) -> Guess:
     """`init` is u, or a tuple: `(u, multiplier)` with one block, and `(u, v, multiplier)` with two.
 
     The multiplier may be left out, and v may be None.
@@ -42,7 +42,7 @@ def from_arrays(init: Any, model: Model) -> Guess:
     return Guess((u, v), x)
 
 
-def _by_name(init: Any, model: Model) -> Given:
+def _by_name(init: ArrayTree, model: Model) -> Given:
     has_v = model.layout.v is not None
     if isinstance(init, Given):
         return init
@@ -59,14 +59,14 @@ def _by_name(init: Any, model: Model) -> Given:
     )
 
 
-def fits(value: Any, space: Space) -> bool:
+def fits(value: ArrayTree, space: Space) -> bool:
     """Whether the value has the space's containers and shapes."""
     if isinstance(value, list) and space.is_array:
         return all(np.isscalar(leaf) for leaf in jax.tree.leaves(value))
     return Space.of(value).as_real == space.as_real
 
 
-def checked(value: Any, space: Space | None, name: str) -> Any:
+def checked(value: ArrayTree, space: Space | None, name: str) -> ArrayTree:
     """The value as real arrays in the order of the space's flat vector."""
     assert space is not None
     if not jax.tree.leaves(value) and space.size:

@@ -17,7 +17,7 @@ from .._geometry.scaling import Scaling
 from .._geometry.setup import DenseConstants, Point, Setup
 from .._linear.system import System
 from .._model.model import Model
-from .._tools.arrays import by_precision, epsilon
+from .._tools.arrays import ByPrecision, epsilon
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, join, pad, split
 from ..operators._algebra import add
@@ -107,9 +107,8 @@ class Composite(Tree):
         dtype = self.model.dtype
         hessian = self._hessian_of(jnp.zeros(self.size, dtype), True)
         rows = gram(self.model.kept.operator, scaling.rows**2)
-        return DenseConstants(
-            *(x if x.is_diagonal else Dense(x.dense(dtype)) for x in (hessian, rows))
-        )
+        dense = (x if x.is_diagonal else Dense(x.dense(dtype)) for x in (hessian, rows))
+        return DenseConstants(*dense)
 
     def units(self, scaling: Scaling) -> tuple[Array, Array]:
         """The factors that equilibrate the rows of G, and those of y."""
@@ -159,9 +158,8 @@ class Composite(Tree):
         x, subgradient = split(multiplier, model.rows)
         if not self.copies:
             resolved, subgradient = join(y, resolved), jnp.zeros_like(y)
-        return Point(
-            resolved, x, subgradient if model.slack is None else join(subgradient, -model.slack * x)
-        )
+        both = subgradient if model.slack is None else join(subgradient, -model.slack * x)
+        return Point(resolved, x, both)
 
     def from_point(self, point: Point) -> tuple[Array, Array, Array]:
         """y, the multiplier λ, and the point of g's domain at which λ is a subgradient."""
@@ -177,9 +175,8 @@ class Composite(Tree):
             weights = cut(penalty, at)
             if not len(weights):
                 return ZeroMap((0, 0))
-            _, product = jax.linearize(
-                lambda z: weights * resolve(z, 1 / weights).excess, cut(z, at)
-            )
+            own = cut(z, at)
+            _, product = jax.linearize(lambda z: weights * resolve(z, 1 / weights).excess, own)
             if separable:
                 return Diagonal.of(jnp.maximum(product(jnp.ones_like(weights)), 0), len(weights))
             return _Linear(product, weights / 2)
@@ -214,7 +211,7 @@ class ShiftedSystem(NamedTuple):
     @staticmethod
     def of(system: System, damping: Array, roundings: float) -> "ShiftedSystem":
         dtype = system.dtype
-        share = by_precision(dtype, roundings, 1) * epsilon(dtype)
+        share = ByPrecision(roundings, 1)(dtype) * epsilon(dtype)
         shift = share * jnp.abs(system.reduced.diagonal(dtype))
         matrix = add(system.matrix, Diagonal.of(damping + shift, system.size))
         return ShiftedSystem(system._replace(matrix=matrix), shift)

@@ -118,9 +118,8 @@ def attempt(
     normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
     state = method.init(setup, Start(progress.point, normwise, sigma))
     milestones, zero = jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0)
-    first = _Attempt(
-        state, progress, milestones, zero, zero, FarkasCertificate.none(progress.point)
-    )
+    none = FarkasCertificate.none(progress.point)
+    first = _Attempt(state, progress, milestones, zero, zero, none)
     last = jax.lax.while_loop(going, advance, first)
     return last.progress.with_certificate(setup, last.certificate, last.progress.running(setup))
 

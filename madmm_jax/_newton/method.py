@@ -31,7 +31,7 @@ class Candidate(NamedTuple):
     multiplier_move: Array
     """The last move of λ, which may prove infeasibility."""
     slackness: Array | float = 0.0
-    """ε, if the point's slope is only an ε-subgradient, as inside a cone. It adds to the gap."""
+    """ε, if the point holds only an ε-subgradient, as inside a cone. It adds to the gap."""
     inner_steps: Array | int = 0
     """The iterations that its linear solves took."""
     exhausted: Array | bool = False

@@ -2,18 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .aliases import Data
 from .space import is_complex
 from .tree import is_float
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def as_data(value: Any, name: str, *, allow_complex: bool = False) -> Any:
@@ -37,14 +40,14 @@ def as_data(value: Any, name: str, *, allow_complex: bool = False) -> Any:
     return value.astype(np.float32 if value.dtype == bool else jax.dtypes.canonicalize_dtype(float))
 
 
-def as_scalar(value: Any, name: str, *, allow_complex: bool = False) -> Any:
-    value = as_data(value, name, allow_complex=allow_complex)
-    if np.ndim(value):
-        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
-    return value
+def as_scalar(value: object, name: str, *, allow_complex: bool = False) -> Any:
+    data = as_data(value, name, allow_complex=allow_complex)
+    if np.ndim(data):
+        raise ValueError(f"{name} must be a scalar, but has shape {data.shape}")
+    return data
 
 
-def common_dtype(*trees: Any) -> np.dtype:
+def common_dtype(*trees: ArrayTree) -> np.dtype:
     """The widest float dtype among the arrays. Scalars count only where no array does."""
     floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf) or is_complex(leaf)]
     typed = [x for x in floats if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
@@ -53,7 +56,7 @@ def common_dtype(*trees: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
-def cast(value: Any, dtype: DTypeLike) -> Any:
+def cast(value: ArrayLike, dtype: DTypeLike) -> Any:
     """Convert to `dtype`, on the host if `value` is there. Weak types become strong."""
     if not isinstance(value, jax.Array):
         return np.asarray(value, dtype)
@@ -62,12 +65,13 @@ def cast(value: Any, dtype: DTypeLike) -> Any:
     return jax.lax.convert_element_type(value, dtype)
 
 
+def array_module(*arrays: object) -> ModuleType:
+    """NumPy, unless one is a JAX array. Data on the host then stay there."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
 def has_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-
-def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
-    return double if np.dtype(dtype).itemsize == 8 else single
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -78,7 +82,7 @@ def full_precision(function: F) -> F:
     """Ask for exact float32 products, which accelerators otherwise round to three digits."""
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> object:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
@@ -90,17 +94,17 @@ def diagonal_of(matrix: Array) -> Array:
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+def ratio(top: Data, bottom: Data, otherwise: Data = 0) -> Array:
     """`top / bottom` where `bottom` is positive, with a finite derivative everywhere."""
     positive = bottom > 0
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
-def positive_or(value: Array, otherwise: Any) -> Array:
+def positive_or(value: Array, otherwise: Data) -> Array:
     return jnp.where(value > 0, value, otherwise)
 
 
-def norm(z: Array, axis: Any = None, keepdims: bool = False) -> Array:
+def norm(z: Array, axis: int | None = None, keepdims: bool = False) -> Array:
     """The Euclidean norm, with derivative zero at zero."""
     return root(jnp.sum(z * z, axis=axis, keepdims=keepdims))
 
@@ -111,7 +115,7 @@ def root(square: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
-def noise(size: int, dtype: DTypeLike, seed: Any = 0) -> Array:
+def noise(size: int, dtype: DTypeLike, seed: int = 0) -> Array:
     """A fixed vector, uniform with unit variance. It compiles far faster than `jax.random`."""
     bits = jnp.arange(size, dtype=jnp.uint32) + (jnp.uint32(seed) + 1) * np.uint32(0x9E3779B9)
     for multiplier in (0x7FEB352D, 0x846CA68B):
@@ -126,7 +130,7 @@ class ByPrecision(NamedTuple):
     single: float
 
     def __call__(self, dtype: DTypeLike) -> float:
-        return by_precision(dtype, *self)
+        return self.double if np.dtype(dtype).itemsize == 8 else self.single
 
 
 def finite_or(values: Array, otherwise: ArrayLike) -> Array:

@@ -1,7 +1,7 @@
 """Control over what `vmap` does to a function."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .aliases import Marks
 from .platform import by_platform
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ def _split_on_cpu(
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *args: ArrayTree) -> tuple[T, Any]:
+    def rule(size: int, batched: Marks, *args: ArrayTree) -> tuple[T, Marks]:
         marks = tuple(batched)
         together = jax.vmap(function, in_axes=axes(marks))
 
@@ -96,7 +97,7 @@ def with_members_of(model: ArrayTree, tree: T) -> T:
 
 
 @with_members_of.def_vmap
-def _all_batched(size: int, batched: list[Any], model: ArrayTree, tree: T) -> tuple[T, Any]:
+def _all_batched(size: int, batched: Marks, model: ArrayTree, tree: T) -> tuple[T, Marks]:
     marks = jax.tree.map(lambda _: True, tree)
     return with_members_of(model, spread(tree, batched[1], size)), marks
 
@@ -119,7 +120,9 @@ def unless_needed(mask: Array, needed: Array) -> Array:
 
 
 @unless_needed.def_vmap
-def _unless_needed_by_members(size: int, batched: list[bool], mask: Array, needed: Array) -> Any:
+def _unless_needed_by_members(
+    size: int, batched: list[bool], mask: Array, needed: Array
+) -> tuple[Array, bool]:
     if not batched[0]:
         return unless_needed(mask, jnp.any(needed, axis=0)), False
     return jax.vmap(lambda mask, needed: mask & ~needed, axes(tuple(batched)))(mask, needed), True

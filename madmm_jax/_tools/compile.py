@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from chex import ArrayTree
 
+from .aliases import FunctionLike
 from .jax_internals import is_eager
 from .memory import naming_failed_allocations
 from .store import open_store
@@ -14,8 +15,8 @@ _OLD_XLA = jax.__version_info__[:2] == (0, 10)
 
 
 def compiled(
-    function: Callable[..., Any], is_large: Callable[..., bool] = lambda *_: False
-) -> Callable[..., Any]:
+    function: FunctionLike, is_large: Callable[..., bool] = lambda *_: False
+) -> FunctionLike:
     """`jax.jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
 
     The newer one still serves arguments that are `is_large`: its passes over long vectors are
@@ -27,7 +28,7 @@ def compiled(
         outermost = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: ArrayTree) -> ArrayTree:
         suits = _OLD_XLA and is_eager() and jax.default_backend() == "cpu" and not is_large(*args)
         jitted = outermost if suits else nested
         with naming_failed_allocations():

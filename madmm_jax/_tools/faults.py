@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .aliases import Data
 from .memory import naming_failed_allocations
 from .reductions import every
 from .tree import Tree, is_traced, static
@@ -35,7 +36,7 @@ class Fault(Tree):
             code = jnp.where(every(fine[position]), code, position + 1)
         return Fault(code, messages)
 
-    def or_warning(self, message: str, fine: Any) -> "Fault":
+    def or_warning(self, message: str, fine: Array | bool) -> "Fault":
         """Add one last check, which only warns."""
         code = jnp.where((self.code > 0) | fine, self.code, -1)
         return self._replace(code=code, warning=message)
@@ -61,7 +62,7 @@ def raise_visible(checks: Iterable[Check]) -> None:
             raise ValueError(message)
 
 
-def nonnegative(value: Any, name: str) -> Check:
+def nonnegative(value: Data, name: str) -> Check:
     return f"{name} must be finite and not negative", (value >= 0) & (value < np.inf)
 
 
@@ -69,5 +70,5 @@ def finite(value: Any, name: str) -> Check:
     return f"{name} must be finite", abs(value) < np.inf
 
 
-def positive(value: Any, name: str) -> Check:
+def positive(value: Data, name: str) -> Check:
     return f"{name} must be finite and positive", (value > 0) & (value < np.inf)

@@ -36,7 +36,11 @@ def is_staging() -> bool:
 
 def opened(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Array]]:
     """Its operations, and its constants if it has any."""
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", None) or ()  # type: ignore[return-value]
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", None) or ()  # type: ignore[arg-type]
+
+
+def type_of(atom: Atom) -> jax.core.ShapedArray:
+    return atom.aval  # type: ignore[return-value]
 
 
 def evaluate(jaxpr: Jaxpr, *args: ArrayLike) -> list[Array]:

@@ -15,7 +15,7 @@ from .batch import unbatched_on_cpu
 
 T = TypeVar("T")
 
-SMALL_ORDER = 24  # up to here, a batch is faster in vector arithmetic than in calls to LAPACK
+SMALL_ORDER = 24  # up to here, a batch is faster in vector arithmetic than in calls to LAPACK (CPU)
 
 
 def _safe_in_batches(function: Callable[..., T]) -> Callable[..., T]:
@@ -63,9 +63,8 @@ def _inverse_roots(size: int, batched: list[bool], matrices: Array) -> tuple[Arr
         factors = column * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
         return jnp.where(i > k, jnp.where(j == k, -factors, table - factors * row), table)
 
-    table = jax.lax.fori_loop(
-        jnp.int32(0), jnp.int32(order - 1), eliminate, jnp.moveaxis(matrices, 0, -1)
-    )
+    table = jnp.moveaxis(matrices, 0, -1)
+    table = jax.lax.fori_loop(jnp.int32(0), jnp.int32(order - 1), eliminate, table)
     pivots = jnp.sum(jnp.where(i == j, table, 0), axis=1, keepdims=True)
     unit = jnp.where(i > j, table, (i == j).astype(table.dtype))
     return jnp.moveaxis(unit * jnp.where(pivots > 0, jax.lax.rsqrt(pivots), jnp.nan), -1, 0), True

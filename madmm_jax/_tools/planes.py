@@ -1,12 +1,10 @@
 """Between complex arrays and their planes: real arrays whose first axis has the two parts."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
+from .arrays import array_module
 from .space import Space, holds_complex, is_complex
 from .vectors import spans
 
@@ -18,7 +16,7 @@ def to_planes(value: ArrayTree, space: Space, name: str) -> ArrayTree:
     """
     leaves = []
     for i, (leaf, shape) in enumerate(zip(_per_leaf(value, space), space.shapes, strict=True)):
-        xp: Any = jnp if isinstance(leaf, jax.Array) else np
+        xp = array_module(leaf)
         try:
             leaf = xp.broadcast_to(leaf, shape)
         except ValueError:
@@ -31,16 +29,15 @@ def to_planes(value: ArrayTree, space: Space, name: str) -> ArrayTree:
     return space.structure.unflatten(leaves)
 
 
-def flat_planes(value: ArrayTree, space: Space, name: str) -> Any:
+def flat_planes(value: ArrayTree, space: Space, name: str) -> ArrayTree:
     """The same as one flat vector. Real data for a real variable are left as they are."""
     if not space.is_complex and not holds_complex(value):
         return value
     leaves = jax.tree.leaves(to_planes(value, space, name))
-    xp: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
-    return xp.concatenate([leaf.ravel() for leaf in leaves])
+    return array_module(*leaves).concatenate([leaf.ravel() for leaf in leaves])
 
 
-def _per_leaf(value: Any, space: Space) -> list[Any]:
+def _per_leaf(value: ArrayTree, space: Space) -> list[ArrayTree]:
     if not Space.of(value).is_array:
         return space.structure.flatten_up_to(value)
     if np.size(value) != space.entries or not np.ndim(value):

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 from jax.extend import core
 
@@ -39,7 +40,7 @@ class _Variant:
     def __repr__(self) -> str:
         return "|".join(sorted(self.platforms))
 
-    def context(self) -> contextlib.AbstractContextManager[Any]:
+    def context(self) -> contextlib.AbstractContextManager[object]:
         return jax.enable_x64(self.x64)
 
     def with_function(self, function: Flat) -> "_Variant":
@@ -50,7 +51,7 @@ def with_variant(
     function: Callable[..., T],
     variant: Callable[..., T],
     platforms: frozenset[str],
-    *args: Any,
+    *args: ArrayTree,
     x64: bool = False,
 ) -> T:
     """`function(*args)`, but `variant(*args)` on `platforms`. Neither may capture a tracer."""
@@ -67,7 +68,7 @@ def with_variant(
     return results[0].unflatten(outputs)
 
 
-def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) -> T:
+def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: ArrayTree) -> T:
     if jax.default_backend() == "cpu":
         return with_variant(on_cpu, elsewhere, PLATFORMS - {"cpu"}, *args)
     return with_variant(elsewhere, on_cpu, frozenset(["cpu"]), *args)
@@ -76,7 +77,7 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: An
 _call = core.Primitive("with_variant")
 
 
-def _bind(function: Flat, variant: _Variant, args: Sequence[Any]) -> list[Array]:
+def _bind(function: Flat, variant: _Variant, args: Sequence[Array]) -> list[Array]:
     with variant.context():
         return _call.bind(*args, jaxpr=jax.make_jaxpr(function)(*args), variant=variant)
 
@@ -102,7 +103,7 @@ def _evaluate(*args: Array, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Seque
 
 
 def _lower(
-    platform: str | None, context: Any, *args: Any, jaxpr: core.ClosedJaxpr, variant: _Variant
+    platform: str | None, context: object, *args: object, jaxpr: core.ClosedJaxpr, variant: _Variant
 ) -> Any:
     function = variant.function if platform in variant.platforms else _as_function(jaxpr)
     with variant.context():
@@ -130,7 +131,7 @@ def _differentiate(
     def forward(*args: Array) -> list[Array]:
         function = _of_some(_as_function(jaxpr), args, moving, list(range(count)))
 
-        def with_all(*values: Array) -> Any:
+        def with_all(*values: Array) -> tuple[list[Array], Sequence[Array]]:
             outputs = function(*values)
             return [outputs[i] for i in floats], outputs
 

@@ -14,7 +14,9 @@ from jax import Array
 
 Combine = Callable[[Array, Array], Array]
 
-_FUSED_LIMIT = 4_096  # entries; on longer vectors the plain reduction is faster and rounds less
+_FUSED_LIMIT = (
+    4_096  # entries; on longer vectors the plain reduction is faster and rounds less (CPU)
+)
 
 
 def _reduce(combines: Sequence[Combine], vectors: list[Array]) -> list[Array]:

@@ -10,13 +10,15 @@ import io
 import pickle
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+
+from .aliases import FunctionLike
 
 _KNOWN_INTERNALS = jax.__version_info__[:2] <= (0, 12)
 _VERSIONED = {__name__.partition(".")[0], "jax", "jaxlib", "numpy", "scipy"}
@@ -26,7 +28,7 @@ _VERSIONED = {__name__.partition(".")[0], "jax", "jaxlib", "numpy", "scipy"}
 class _VersionedPickler(pickle.Pickler):
     """A pickle names functions and classes, and does not hold their code."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, type | types.FunctionType):
             package = str(value.__module__).partition(".")[0]
             if package not in _VERSIONED and package not in sys.stdlib_module_names:
@@ -61,7 +63,7 @@ def to_bytes(program: Any) -> bytes:
         parts.host_callbacks, parts.keepalive = held
 
 
-def _records_within(function: Callable[..., Any]) -> Iterator[Callable[..., Any]]:
+def _records_within(function: FunctionLike) -> Iterator[FunctionLike]:
     """JAX's record of a `pure_callback`, which maps flat arguments to flat results."""
     for cell in getattr(function, "__closure__", None) or ():
         if hasattr(cell.cell_contents, "callback_func"):
@@ -95,7 +97,7 @@ def from_bytes(content: bytes) -> jax.stages.Compiled:
     )
 
 
-def _call_back(record: Callable[..., Any], *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+def _call_back(record: FunctionLike, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(np.asarray(result) for result in record(*arrays))
 
 

@@ -16,14 +16,15 @@ import pickle
 import platform
 import secrets
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import jax
 import jaxlib
 import numpy as np
 import scipy
+from chex import ArrayTree
 
 from .serialize import from_bytes, to_bytes, versioned_bytes
 
@@ -83,9 +84,9 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 class Store:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._programs: dict[str, Callable[..., Any]] = {}
+        self._programs: dict[str, jax.stages.Compiled] = {}
 
-    def call(self, jitted: Any, identity: object, *args: Any) -> Any:
+    def call(self, jitted: jax.stages.Wrapped, identity: object, *args: ArrayTree) -> ArrayTree:
         """`jitted(*args)`. `identity` is its function, with whatever else it was made from."""
         key = _key(identity, args)
         if key is None:
@@ -133,7 +134,7 @@ def _load(path: Path) -> jax.stages.Compiled | None:
     return program
 
 
-def _key(identity: object, args: tuple[Any, ...]) -> str | None:
+def _key(identity: object, args: tuple[ArrayTree, ...]) -> str | None:
     """None if the program depends on code that is not ours, or on a closure."""
     leaves, structure = jax.tree.flatten(args)
     kinds = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in map(jax.typeof, leaves)]

@@ -6,7 +6,12 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
 from jax import Array
+from jax.typing import ArrayLike
+
+from .aliases import FunctionLike
 
 T = TypeVar("T")
 Node = TypeVar("Node")
@@ -31,39 +36,37 @@ class Tree:
         shown = ", ".join(f"{field.name}={getattr(self, field.name)!r}" for field in fields)
         return f"{type(self).__name__}({shown})"
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` with one scalar condition, over whole pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: ArrayTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     if isinstance(leaf, float):
         return True
-    dtype = getattr(leaf, "dtype", None)
-    if dtype is None:
-        return False
+    dtype = getattr(leaf, "dtype", np.dtype(bool))
     return getattr(dtype, "kind", "") == "f" or jnp.issubdtype(dtype, jnp.floating)
 
 
-def is_inexact(leaf: Any) -> bool:
+def is_inexact(leaf: object) -> bool:
     """Whether it is real or complex, and so may have a derivative."""
     return is_float(leaf) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_pytree(function: FunctionLike) -> FunctionLike:
     """Make a plain function a pytree with no leaves, so that it passes through `jit`."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def all_finite(*trees: Any) -> Array:
+def all_finite(*trees: ArrayTree) -> Array:
     leaves = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
     # x - x is NaN exactly where x is not finite, and a sum is the cheapest reduction.
     return jnp.isfinite(sum((jnp.sum(leaf - leaf) for leaf in leaves), 0.0))

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import epsilon, noise
+from .._tools.jax_internals import Atom, type_of
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, ravel
 from .._tools.tree import is_inexact
@@ -104,9 +105,10 @@ def linear_part(function: Callable[[ArrayTree], ArrayTree], x: ArrayTree) -> Arr
 
 
 def selected_span(function: Closure, source: Space) -> range | None:
-    """Where the result lies in the argument's flat vector, if it is only a stretch of that."""
+    """Where the result lies in the argument's flat vector, if it is only a slice of that."""
     jaxpr = function.program.jaxpr
-    known = dict(zip(jaxpr.invars[len(function.captured) :], source.leaf_spans, strict=True))
+    arguments: Sequence[Atom] = jaxpr.invars[len(function.captured) :]
+    known = dict(zip(arguments, source.leaf_spans, strict=True))
     for eqn in jaxpr.eqns:
         operand = eqn.invars[0] if len(eqn.invars) == 1 else None
         if isinstance(operand, core.Var) and operand in known:
@@ -121,7 +123,7 @@ def selected_span(function: Closure, source: Space) -> range | None:
 
 
 def _span_after(eqn: core.JaxprEqn, span: range) -> range | None:
-    name, before, after = eqn.primitive.name, eqn.invars[0].aval, eqn.outvars[0].aval
+    name, before, after = eqn.primitive.name, type_of(eqn.invars[0]), type_of(eqn.outvars[0])
     if name == "squeeze" or (name == "reshape" and eqn.params["dimensions"] is None):
         return span
     if name != "slice" or before.dtype.kind == "c" or set(eqn.params["strides"] or ()) - {1}:

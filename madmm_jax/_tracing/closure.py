@@ -18,7 +18,15 @@ from jax.typing import DTypeLike
 
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import cast, full_precision
-from .._tools.jax_internals import Atom, Jaxpr, evaluate, jaxpr_of, opened, with_traced_rule
+from .._tools.jax_internals import (
+    Atom,
+    Jaxpr,
+    evaluate,
+    jaxpr_of,
+    opened,
+    type_of,
+    with_traced_rule,
+)
 from .._tools.tree import Tree, is_a, is_float, is_inexact, static
 
 T = TypeVar("T")
@@ -59,7 +67,7 @@ class Closure(Tree):
         # On its way through a `jit` without x64, a float64 input may have been narrowed.
         jaxpr, given = self.program.jaxpr, [*self.captured, *jax.tree.leaves(args)]
         pairs = zip(given, jaxpr.invars, strict=True)
-        inputs = [cast(x, v.aval.dtype) if is_inexact(v.aval) else x for x, v in pairs]
+        inputs = [cast(x, type_of(v).dtype) if is_inexact(v.aval) else x for x, v in pairs]
         return self.program.out_structure.unflatten(evaluate(jaxpr, *inputs))
 
     def for_inputs(self, of_captured: T, of_argument: T) -> list[T]:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from .._tools.jax_internals import evaluate, jaxpr_of
+from .._tools.jax_internals import evaluate, jaxpr_of, type_of
 from .closure import Closure
 from .walk import is_jit, walk
 
@@ -70,10 +70,10 @@ class Listing:
         eqn = operation.eqn
         inputs, outputs = ([core.Var(x.aval) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
         typed = map(_with_type, operands, inputs)
-        alone = eqn.replace(invars=inputs, outvars=outputs)
+        alone = eqn.replace(invars=list(inputs), outvars=outputs)
         return evaluate(jaxpr_of(inputs, [alone], outputs, self._function.program.jaxpr), *typed)
 
 
 def _with_type(value: Array, variable: core.Var) -> Array:
-    dtype = variable.aval.dtype
+    dtype = type_of(variable).dtype
     return value if jax.typeof(value).dtype == dtype else jax.lax.convert_element_type(value, dtype)

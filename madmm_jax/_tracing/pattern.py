@@ -17,9 +17,9 @@ from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from .._tools.jax_internals import Jaxpr, opened
+from .._tools.jax_internals import Jaxpr, opened, type_of
 from .._tools.tree import is_inexact
-from .walk import MOVES, shape_of, walk
+from .walk import MOVES, walk
 
 Pattern: TypeAlias = scipy.sparse.csr_array
 
@@ -49,7 +49,7 @@ def dependence(jaxpr: Jaxpr, constants: Sequence[np.ndarray | None]) -> Pattern 
 
     `constants` are the other arguments: those that hold integers, where they are known.
     """
-    size = math.prod(shape_of(opened(jaxpr)[0].invars[-1]))
+    size = math.prod(type_of(opened(jaxpr)[0].invars[-1]).shape)
     identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
     facts = [_Fact(value=value) for value in constants] + [_Fact(identity)]
     apply = functools.partial(_apply, size=size)
@@ -103,15 +103,15 @@ def _moved(eqn: core.JaxprEqn, facts: list[_Fact], size: int) -> list[_Fact]:
     operands, patterns = [], [Pattern((1, size), dtype=bool)]
     for atom, fact in zip(eqn.invars, facts, strict=True):
         if fact.pattern is not None:
-            operands.append(_numbers(shape_of(atom), sum(p.shape[0] for p in patterns)))
+            operands.append(_numbers(type_of(atom).shape, sum(p.shape[0] for p in patterns)))
             patterns.append(fact.pattern)
         elif is_inexact(atom.aval):
-            operands.append(np.zeros(shape_of(atom), np.int32))
+            operands.append(np.zeros(type_of(atom).shape, np.int32))
         elif fact.value is not None:
             operands.append(fact.value)
         else:
             raise _Unknown
-    if math.prod(shape_of(eqn.outvars[0])) > _MOST_PER_INPUT * size:
+    if math.prod(type_of(eqn.outvars[0]).shape) > _MOST_PER_INPUT * size:
         raise _Unknown
     if "fill_value" in eqn.params:
         eqn = eqn.replace(params=eqn.params | {"fill_value": 0})
@@ -135,8 +135,8 @@ class _Links(NamedTuple):
 
 
 def _links(eqn: core.JaxprEqn, position: int, facts: list[_Fact]) -> _Links:
-    name, shape = eqn.primitive.name, shape_of(eqn.outvars[0])
-    sources, targets = _numbers(shape_of(eqn.invars[position])), _numbers(shape)
+    name, shape = eqn.primitive.name, type_of(eqn.outvars[0]).shape
+    sources, targets = _numbers(type_of(eqn.invars[position]).shape), _numbers(shape)
     if name == "reduce_sum":
         targets = np.expand_dims(targets, tuple(eqn.params["axes"]))
     elif name == "dot_general":
@@ -175,7 +175,7 @@ def _product_links(
 
 def _convolution_links(eqn: core.JaxprEqn, position: int) -> _Links:
     """Convolve the entries' numbers with each unit kernel."""
-    shape, kernel = (shape_of(atom) for atom in eqn.invars)
+    shape, kernel = (type_of(atom).shape for atom in eqn.invars)
     if position == 1 or math.prod(kernel) > _MOST_PER_INPUT or math.prod(shape) >= 2**24:
         raise _Unknown
     numbers = _numbers(shape, 1).astype(np.float32)
@@ -199,6 +199,6 @@ def _scatter_targets(
 
     if numbers.size >= 2**24:
         raise _Unknown
-    updates = jax.ShapeDtypeStruct(shape_of(eqn.invars[2]), np.float32)
+    updates = jax.ShapeDtypeStruct(type_of(eqn.invars[2]).shape, np.float32)
     (gathered,) = jax.linear_transpose(scatter, updates)((numbers + 1).astype(np.float32))
     return np.asarray(gathered).astype(int) - 1

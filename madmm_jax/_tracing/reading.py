@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 
 from .._tools.aliases import FunctionLike
+from .._tools.jax_internals import type_of
 from .._tools.matrices import is_positive_definite, is_symmetric
 from .closure import Closure
 from .listing import Listing, Operation, Replacement
-from .walk import shape_of
 
 _NEED_DEFINITE = frozenset(["slogdet", "det", "inv", "solve"])
 _SYMMETRIZE = frozenset(["cholesky", "_cholesky", "eigh", "_eigh"])
@@ -86,7 +86,7 @@ class Analysis:
             if operation.name in _MATRIX_FUNCTIONS | _MAY_MIX and any(varying):
                 return True
             is_product = operation.name == "dot_general" and all(varying)
-            if is_product and shape_of(operation.eqn.outvars[0]):
+            if is_product and type_of(operation.eqn.outvars[0]).shape:
                 return True
         return False
 
@@ -114,19 +114,19 @@ class Analysis:
 def _is_matrix_function(operation: Operation) -> bool:
     if operation.name not in _MATRIX_FUNCTIONS or not operation.inputs:
         return False
-    shape = shape_of(operation.eqn.invars[0])
+    shape = type_of(operation.eqn.invars[0]).shape
     return len(shape) >= 2 and shape[-1] == shape[-2]
 
 
 def _after(operation: Operation, inputs: Sequence[_Sources | None]) -> _Sources:
     varying = [sources for sources in inputs if sources is not None]
     joint = _Sources(*(frozenset().union(*ways) for ways in zip(*varying, strict=True)))
-    name, shapes = operation.name, [shape_of(atom) for atom in operation.eqn.invars]
+    name, shapes = operation.name, [type_of(atom).shape for atom in operation.eqn.invars]
     if name in _SUMS:
         return joint
     if len(varying) == 1:
         own = next(i for i, sources in enumerate(inputs) if sources is not None)
-        result = shape_of(operation.eqn.outvars[0])
+        result = type_of(operation.eqn.outvars[0]).shape
         if name in _REARRANGE and own == 0 and result[-2:] == shapes[0][-2:]:
             return joint
         if (name == "mul" or (name == "div" and own == 0)) and not shapes[1 - own]:

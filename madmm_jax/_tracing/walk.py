@@ -22,10 +22,6 @@ def is_jit(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name == "jit"
 
 
-def shape_of(atom: Atom) -> tuple[int, ...]:
-    return atom.aval.shape  # type: ignore[attr-defined]
-
-
 def walk(
     jaxpr: Jaxpr,
     inputs: Sequence[Fact],

@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from .._geometry.setup import Point, Setup
@@ -24,7 +23,6 @@ from .._tools.reductions import every, inf_norm, summarize, totals
 from .._tools.space import ravel
 from .._tools.tree import select
 from .._tools.vectors import cut, join
-from ..prox._base import Prox
 from . import tuning
 from .residuals import Residuals, objective_size
 from .status import RUNNING
@@ -70,15 +68,12 @@ class FarkasCertificate(NamedTuple):
         while the margin shrinks: a curved set may then touch the constraints far away.
         """
         scaling, is_ray = setup.plan.scaling, self.status == int(Status.UNBOUNDED)
-        size = jnp.where(
-            is_ray, inf_norm(best.x / scaling.rows), inf_norm(best.w / scaling.columns)
-        )
+        primal, dual = inf_norm(best.w / scaling.columns), inf_norm(best.x / scaling.rows)
         # So far out, rounding may excuse any residual, but not the objective's error.
         scale = objective_size(setup.model, best) + setup.units.dual * setup.units.primal
-        near = (residuals.worst <= tuning.refuting_residual) & (
-            residuals.objective_error <= tuning.refuting_error * scale
-        )
-        refuted = near & (2 * size > self.radius)
+        near = residuals.worst <= tuning.refuting_residual
+        near &= residuals.objective_error <= tuning.refuting_error * scale
+        refuted = near & (2 * jnp.where(is_ray, dual, primal) > self.radius)
         if not _has_flat_domains(setup.model):
             refuted |= self.strength < tuning.faded * self.first_strength
         return (self.status != RUNNING) & ~refuted
@@ -89,22 +84,14 @@ def _has_flat_domains(model: Model) -> bool:
     return all(domain is not None and domain.separable for domain in domains)
 
 
-def _each_domain(
-    block: Block, method: Callable[[Prox, ArrayTree], ArrayTree], vector: Array
-) -> list[ArrayTree]:
-    return [method(p.function.domain, p.space.unravel(cut(vector, at))) for p, at in block.pieces]  # type: ignore[arg-type]
-
-
 def _recession(block: Block, direction: Array) -> Array:
-    return ravel(_each_domain(block, lambda domain, d: domain.recession(d), direction))
+    return ravel(block.map(lambda entry, d: entry.domain.recession(d), direction))
 
 
 def _pooled(block: Block, sizes: Array) -> Array:
     """The entries of a set that is not separable are all judged by the largest of their sizes."""
     each = [(part.function.separable, cut(sizes, at)) for part, at in block.pieces]
-    return join(
-        *(own if separable else jnp.full(len(own), inf_norm(own)) for separable, own in each)
-    )
+    return join(*(x if separable else jnp.full(len(x), inf_norm(x)) for separable, x in each))
 
 
 class _Defect(NamedTuple):
@@ -146,13 +133,12 @@ def _infeasible(setup: Setup, best: Point, y: Array) -> FarkasCertificate:
         y = y + _recession(model.v, -model.slack * y) / model.slack
     y = ratio(y, inf_norm(y / scaling.rows))
     normal = -model.w.operator.rmv(y)
-    supports = jnp.stack(_each_domain(model.w, lambda domain, z: domain.support(z), normal))
+    supports = jnp.stack(model.w.map(lambda entry, z: entry.domain.support(z), normal))
     offset, offset_size = totals(model.c * y, jnp.abs(model.c * y))
     defect = jnp.abs(_recession(model.w, normal))
     scaled = scaling.columns * defect
-    largest, defects, gain, products = summarize(
-        [scaled], [scaled, defect * jnp.abs(best.w), jnp.abs(normal * best.w)]
-    )
+    sums = [scaled, defect * jnp.abs(best.w), jnp.abs(normal * best.w)]
+    largest, defects, gain, products = summarize([scaled], sums)
     rounding = tuning.separation_roundings * epsilon(dtype) * (products + offset_size)
     separation = -offset - jnp.sum(supports) - rounding
     separates = separation > tuning.least_radius(dtype) * (gain + setup.units.primal * defects)
@@ -160,14 +146,12 @@ def _infeasible(setup: Setup, best: Point, y: Array) -> FarkasCertificate:
     significant = jnp.abs(y) > tuning.noise(dtype) * scaling.rows
     own, noise = _product_sizes(setup.units.squares.rmv, y, significant)
     own = _pooled(model.w, own)
-    cancels = every(
-        defect <= 2 * (tuning.cancelled * own + model.rows**0.5 * _pooled(model.w, noise))
-    )
+    allowed = tuning.cancelled * own + model.rows**0.5 * _pooled(model.w, noise)
 
     point = Point(best.w, ratio(y, inf_norm(y)), ratio(normal, inf_norm(y)))
     left = _Defect(defect, own, noise, defects)
     certificate = _graded(model, Status.INFEASIBLE, point, separation, left, setup.units.primal)
-    found = separates & cancels & (largest <= tuning.most_defect(dtype))
+    found = separates & every(defect <= 2 * allowed) & (largest <= tuning.most_defect(dtype))
     return select(found, certificate, FarkasCertificate.none(best))
 
 
@@ -188,13 +172,9 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> FarkasCertificate:
     d = ratio(d, inf_norm(d / scaling.columns))
     significant = jnp.abs(d) > tuning.noise(dtype) * scaling.columns
     diagonal = jnp.abs(setup.plan.diagonals[0]) * d**2
-    descent, curvature, length, own_curvature, noise_curvature = totals(
-        -units.linear * d,
-        d * model.phi.hessian(w).mv(d),
-        (d / scaling.columns) ** 2,
-        jnp.where(significant, diagonal, 0),
-        jnp.where(significant, 0, diagonal),
-    )
+    sums = -units.linear * d, d * model.phi.hessian(w).mv(d), (d / scaling.columns) ** 2
+    parts = jnp.where(significant, diagonal, 0), jnp.where(significant, 0, diagonal)
+    descent, curvature, length, own_curvature, noise_curvature = totals(*sums, *parts)
     straight = curvature <= 4 * epsilon(dtype) * scaling.curvature * length
     straight &= curvature <= tuning.cancelled * own_curvature + 2 * len(d) * noise_curvature
 

@@ -38,7 +38,7 @@ class Records(NamedTuple):
         history, sums = self
         if history is not None:
             residuals = measure(setup, point)
-            objective = setup.model.users_objective(point.w, point.subgradient)
+            objective = point.objective(setup.model)
             kkt = jnp.maximum(residuals.primal, residuals.dual)
             row = History(kkt, residuals.primal, residuals.dual, objective, sigma)
             history = jax.tree.map(lambda column, value: column.at[index].set(value), history, row)

@@ -94,11 +94,9 @@ def _rows(setup: Setup, w: Array) -> _Equations:
     Au, Bv = model.u.operator.mv(u), model.v.operator.mv(v)
     products = finite_or(jnp.sqrt(setup.units.squares.mv(w**2)), 0)
     constant = model.c
-    if model.slack is not None and not model.v.separable:  # such a slack has no constant per row
+    if model.slack is not None and not model.v.separable:  # it has no constant for each row
         constant = jnp.zeros_like(model.c)
-    elif (
-        model.slack is not None and model.v.parts[0].function.is_set
-    ):  # an active bound is constant
+    elif model.slack is not None and model.v.parts[0].function.is_set:  # the bound is one too
         constant = model.c - Bv
     return _Equations(
         error=_error(Au + Bv - model.c),
@@ -113,9 +111,8 @@ def _rows(setup: Setup, w: Array) -> _Equations:
 def _columns(setup: Setup, point: Point, curvature: Array) -> _Equations:
     model, linear = setup.model, setup.units.linear
     gradient, CTx = model.phi.gradient(point.w), model.w.operator.rmv(point.x)
-    parts = (
-        (gradient - linear, linear) if setup.settings.options.qp else (gradient, point.subgradient)
-    )
+    is_qp = setup.settings.options.qp
+    parts = (gradient - linear, linear) if is_qp else (gradient, point.subgradient)
     return _Equations(
         error=_error(gradient + CTx + point.subgradient),
         terms=_magnitude(*parts, CTx),
@@ -217,7 +214,7 @@ def _allowed(side: _Equations, size: Array, cap: Array | float, most: Array) -> 
 
 
 def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Residuals:
-    """`slackness` is ε, if the point's slope is only an ε-subgradient."""
+    """`slackness` is ε, if the point holds only an ε-subgradient."""
     model, units, w = setup.model, setup.units, point.w
     eps, size = epsilon(w.dtype), _sizes(model, w)
     curvature = _gradient_change(setup, w, size)
@@ -234,9 +231,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     dual_size = column.scaled_size + tuning.zero_size * dual_unit
     allowed_rows = _allowed(rows, primal_size, jnp.maximum(units.row_norms, 1), 1 + row.terms)
     allowed_columns = _allowed(columns, dual_size, jnp.inf, 1 + column.terms)
-    roundings = jnp.minimum(
-        ratio(eps, setup.settings.tol), 1 / tuning.roundings
-    )  # as a share of tol
+    roundings = jnp.minimum(ratio(eps, setup.settings.tol), 1 / tuning.roundings)  # in tolerances
     least = tuning.roundings * roundings
 
     def worst_entry(side: _Equations, allowed: Array) -> Array:
@@ -284,6 +279,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         column.scaled_error / dual_size,
         slackness / (variation + tiny),
     )
+    is_near = jnp.maximum(worst_row, worst_column) <= tuning.trusted
     values = [
         row.error / (1 + row.terms),
         column.error / (1 + jnp.maximum(column.terms, least * inf_norm(curvature))),
@@ -292,8 +288,6 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         worst,
         _error(jnp.sqrt(worst * jnp.maximum(normwise, eps))),
         _error(backward),
-        jnp.where(
-            jnp.maximum(worst_row, worst_column) <= tuning.trusted, effect + splitting, jnp.inf
-        ),
+        jnp.where(is_near, effect + splitting, jnp.inf),
     ]
     return Residuals(jnp.stack(values))

@@ -42,9 +42,8 @@ def _is_feasible(setup: Setup, w: Array) -> Array:
     """Relative to the data's size. Relative to its own, any distant point would pass."""
     model = setup.model
     rounding = tuning.roundings * epsilon(model.user_dtype) * jnp.sqrt(setup.units.squares.mv(w**2))
-    violation = inf_norm(
-        setup.plan.scaling.rows * (jnp.abs(model.w.operator.mv(w) - model.c) + rounding)
-    )
+    violation = jnp.abs(model.w.operator.mv(w) - model.c) + rounding
+    violation = inf_norm(setup.plan.scaling.rows * violation)
     return violation <= tuning.feasible * setup.settings.tol * positive_or(setup.units.data, 1)
 
 

@@ -22,7 +22,7 @@ _NEAR_ZERO = 1e-6  # of the largest eigenvalue: a move may push such a one below
 _ON_THE_EDGE = 1e-3  # a distance; CVXPY's `ceil` and `floor` round away less than this
 _LARGEST_MATRIX = 200  # order; beyond, the cuts of one matrix take too much memory
 
-Bounds = tuple[np.ndarray, np.ndarray]
+Limits = tuple[np.ndarray, np.ndarray]
 
 
 def _picking(rows: np.ndarray, height: int) -> csr_array:
@@ -68,7 +68,7 @@ def _eigenvalues(cones: Cones, slack: np.ndarray) -> csr_array:
     return scipy.sparse.vstack(cuts, format="csr")
 
 
-def bounds_in(A: csr_array, b: np.ndarray) -> Bounds:
+def bounds_in(A: csr_array, b: np.ndarray) -> Limits:
     """The bounds on x among the rows of `A x <= b`, but for those that may be rounding errors."""
     A = A.copy()
     A.eliminate_zeros()
@@ -89,7 +89,7 @@ def _unit_rows(rows: csr_array, A: csr_array) -> csr_array:
 
 
 def _strictly_inside(
-    program: ConeProgram, x: np.ndarray, bounds: Bounds, positive: csr_array, zero: csr_array
+    program: ConeProgram, x: np.ndarray, bounds: Limits, positive: csr_array, zero: csr_array
 ) -> np.ndarray:
     """By least squares on what is too small: S.-P. Han's method for inequalities.
 
@@ -113,7 +113,7 @@ def _strictly_inside(
     return x
 
 
-def _moves_inside(program: ConeProgram, x: np.ndarray, bounds: Bounds) -> Iterator[np.ndarray]:
+def _moves_inside(program: ConeProgram, x: np.ndarray, bounds: Limits) -> Iterator[np.ndarray]:
     """The points to try, the most thorough first."""
     cones, height = program.cones, len(program.b)
     arguments, equal = _arguments(cones, height), _picking(cone_rows(cones)["z"], height)

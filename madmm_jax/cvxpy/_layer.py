@@ -7,7 +7,9 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._api.cones import arrange
 from .._api.nan_warning import with_nan_warning
@@ -21,7 +23,7 @@ from .._tools.tree import Tree, is_traced, static
 from .._tracing.closure import in_precision
 from ._domains import signed_rows
 from ._leaves import Input, Output, dual_output, inputs_of, primal_output
-from ._solver import MADMM, cones_of
+from ._solver import MADMM, CvxpyData, cones_of
 from ._tensors import ProgramMap, constant_bounds
 
 
@@ -55,7 +57,7 @@ class Layer:
         self._model = model
         self._numbers = numbers
 
-    def __call__(self, *values: Any, init: LayerSolution | None = None) -> LayerSolution:
+    def __call__(self, *values: ArrayLike, init: LayerSolution | None = None) -> LayerSolution:
         """Solve the model. `init` is an earlier result of this layer, to start from."""
         inputs = self._model.inputs
         if len(values) != len(inputs):
@@ -75,9 +77,8 @@ def _checked(given: Input, value: Any) -> Any:
     value = as_data(value, given.name)
     shape = np.shape(value)
     if shape != given.shape:
-        batch = (
-            len(shape) > len(given.shape) and shape[len(shape) - len(given.shape) :] == given.shape
-        )
+        extra = len(shape) - len(given.shape)
+        batch = extra > 0 and shape[extra:] == given.shape
         hint = "; for a batch, use jax.vmap" if batch else ""
         raise ValueError(f"{given.name} must have shape {given.shape}, not {shape}{hint}")
     if not is_traced(value):
@@ -88,7 +89,7 @@ def _checked(given: Input, value: Any) -> Any:
 @compiled
 @full_precision
 def _evaluate(
-    model: _Model, values: tuple[Any, ...], numbers: Numbers, init: Solution | None
+    model: _Model, values: tuple[Array, ...], numbers: Numbers, init: Solution | None
 ) -> tuple[LayerSolution, Fault]:
     dtype = common_dtype(values)
     model, values = in_precision((model, values), dtype)
@@ -113,7 +114,7 @@ def _evaluate(
 class _Target(MADMM):
     """Ends CVXPY's chain before any parameter is read."""
 
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def apply(self, problem: ParamConeProg) -> tuple[CvxpyData, CvxpyData]:
         return self._prepare_data_and_inv_data(problem)[1:]
 
 
@@ -183,7 +184,7 @@ def _as_list(leaves: Any, name: str) -> list[Any]:
     return list(leaves)
 
 
-def _check_model(problem: Any, parameters: list[Any], gp: bool) -> None:
+def _check_model(problem: cp.Problem, parameters: list[cp.Parameter], gp: bool) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
     if not problem.variables():

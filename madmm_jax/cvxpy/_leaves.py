@@ -12,11 +12,15 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from jax import Array
 
+from .._formats.standard import Matrix
+from .._tools.aliases import Indices
 from .._tools.faults import Check
 from .._tools.tree import Tree, static
 
@@ -38,7 +42,7 @@ class Input(Tree):
     logarithmic: bool = static()
     """Whether the program also uses its logarithm."""
 
-    def checks(self, value: Any) -> list[Check]:
+    def checks(self, value: Array | np.ndarray) -> list[Check]:
         """A sign matters: CVXPY's proof of convexity, and so its program, may rest on it."""
         rules = [("be finite", lambda x: abs(x) < np.inf), *(_SIGNS[sign] for sign in self.signs)]
         return [(f"{self.name} must {words}", test(value)) for words, test in rules]
@@ -48,38 +52,39 @@ class Input(Tree):
         return [flat, jnp.log(flat)] if self.logarithmic else [flat]
 
 
-def inputs_of(parameters: Sequence[Any], chain: Any, program: Any) -> tuple[list[Input], list[Any]]:
+def inputs_of(
+    parameters: Sequence[cp.Parameter], chain: SolvingChain, program: ParamConeProg
+) -> tuple[list[Input], list[Matrix]]:
     """The inputs; and for each of their `vectors`, the matrix that puts it in CVXPY's vector."""
-    logarithms: dict[int, list[int]] = next(
-        (r.param_id_map for r in chain.reductions if isinstance(r, Dgp2Dcp)), {}
-    )
+    logarithms = _logarithms(chain, "param_id_map")
     inputs, selections = [], []
     for number, parameter in enumerate(parameters):
         own = [parameter.id, *logarithms.get(parameter.id, [])]
         selections += [_selection(parameter.shape, key, chain, program) for key in own]
         attributes = parameter.attributes
-        inputs.append(
-            Input(
-                f"parameter {number}" + _given_name(parameter),
-                parameter.shape,
-                tuple(sign for sign in _SIGNS if attributes[sign]),
-                any(attributes[kind] for kind in ("symmetric", "PSD", "NSD")),
-                len(own) > 1,
-            )
-        )
+        name = f"parameter {number}" + _given_name(parameter)
+        signs = tuple(sign for sign in _SIGNS if attributes[sign])
+        symmetric = any(attributes[kind] for kind in ("symmetric", "PSD", "NSD"))
+        inputs.append(Input(name, parameter.shape, signs, symmetric, len(own) > 1))
     return inputs, selections
 
 
-def _given_name(parameter: Any) -> str:
+def _given_name(parameter: cp.Parameter) -> str:
     name = parameter.name()
     return "" if name == f"{cp.settings.PARAM_PREFIX}{parameter.id}" else f" ({name})"
 
 
-def _linear_reductions(chain: Any) -> list[Any]:
+def _logarithms(chain: SolvingChain, table: str) -> dict[int, list[int]]:
+    return next((getattr(r, table) for r in chain.reductions if isinstance(r, Dgp2Dcp)), {})
+
+
+def _linear_reductions(chain: SolvingChain) -> list[Any]:
     return [reduction for reduction in chain.reductions if not isinstance(reduction, Dgp2Dcp)]
 
 
-def _selection(shape: tuple[int, ...], key: int, chain: Any, program: Any) -> Any:
+def _selection(
+    shape: tuple[int, ...], key: int, chain: SolvingChain, program: ParamConeProg
+) -> Matrix:
     size = int(np.prod(shape))
     positions = {key: np.arange(size).reshape(shape)}
     for reduction in _linear_reductions(chain):
@@ -95,8 +100,8 @@ def _selection(shape: tuple[int, ...], key: int, chain: Any, program: Any) -> An
 class Output(Tree):
     """A variable: each entry is a multiple of one entry of the solution, or of the multiplier."""
 
-    index: Any
-    weights: Any
+    index: Indices
+    weights: np.ndarray
     dual: bool = static(default=False)
     logarithmic: bool = static(default=False)
 
@@ -105,13 +110,11 @@ class Output(Tree):
         return jnp.exp(value) if self.logarithmic else value
 
 
-def primal_output(variable: Any, chain: Any, program: Any) -> Output:
+def primal_output(variable: cp.Variable, chain: SolvingChain, program: ParamConeProg) -> Output:
     values = program.split_solution(np.arange(1.0, program.x.size + 1))
     for reduction in reversed(_linear_reductions(chain)):
         values = reduction.var_forward(values)
-    logarithms: dict[int, list[int]] = next(
-        (r.var_id_map for r in chain.reductions if isinstance(r, Dgp2Dcp)), {}
-    )
+    logarithms = _logarithms(chain, "var_id_map")
     table = values.get(logarithms.get(variable.id, [variable.id])[0], np.zeros(variable.shape))
     table = np.reshape(table.toarray() if scipy.sparse.issparse(table) else table, variable.shape)
     index = np.maximum(table - 1, 0).astype(np.int32)
@@ -119,7 +122,12 @@ def primal_output(variable: Any, chain: Any, program: Any) -> Output:
 
 
 def dual_output(
-    variable: Any, constraint: Any, chain: Any, inverse_data: Any, program: Any, order: np.ndarray
+    variable: cp.Variable,
+    constraint: cp.Constraint,
+    chain: SolvingChain,
+    inverse_data: Any,
+    program: ParamConeProg,
+    order: np.ndarray,
 ) -> Output:
     """`order` gives the place of each of CVXPY's rows in the multiplier."""
 

@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims, ParamConeProg
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import defines, utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -18,7 +18,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 from .._api.cones import ConeSolution, solve_cone
 from .._api.qp import solve_qp
 from .._formats.padding import pad_cone_program, pad_qp
-from .._formats.standard import INFINITE, ConeProgram, Cones, cone_rows
+from .._formats.standard import INFINITE, ConeProgram, Cones, QuadraticProgram, cone_rows
 from .._model.solution import Result, Status
 from .._verdict.status import is_nearly_solved
 from ._domains import into_domains, is_on_the_edge, with_distance
@@ -34,13 +34,17 @@ _DEFAULT_TOL = 1e-7  # CVXPY's users are used to the digits of interior-point so
 _STEPS_OFF_THE_EDGE = 500  # enough for interior steps; the first answer is right without it
 
 
+CvxpyData: TypeAlias = dict[str, Any]
+"""What CVXPY passes between its stages, under the keys of `cvxpy.settings`."""
+
+
 class _Outcome(NamedTuple):
     result: Any
     """Of `solve_qp` or `solve_cone`, for the padded problem."""
     size: int
     rows: np.ndarray
     """Where CVXPY's rows are in that problem."""
-    structure: Any
+    structure: object
     """What the next problem must share with this one, to start from its solution."""
 
     @property
@@ -88,14 +92,14 @@ class MADMM(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
-    def cite(self, data: Any) -> str:
+    def cite(self, data: CvxpyData) -> str:
         return (
             "@misc{cui_li_sun_toh, author = {Cui, Ying and Li, Xudong and Sun, Defeng and Toh, "
             "Kim-Chuan}, title = {On the convergence properties of a majorized ADMM for linearly "
             "constrained convex optimization problems with coupled objective functions}}"
         )
 
-    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def apply(self, problem: ParamConeProg) -> tuple[CvxpyData, CvxpyData]:
         """The conic data, with the counts that CVXPY gives for a QP."""
         data, inverse_data = super().apply(problem)
         dims = data[self.DIMS]
@@ -103,14 +107,19 @@ class MADMM(ConicSolver):
         return data | counts, inverse_data
 
     def solve_via_data(
-        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
-    ) -> Any:
+        self,
+        data: CvxpyData,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: CvxpyData,
+        solver_cache: CvxpyData | None = None,
+    ) -> tuple[_Outcome, np.ndarray, float]:
         options = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
         if unknown := set(options) - set(self._defaults):
             raise ValueError(
                 f"MADMM takes the options tol and max_iter, not {', '.join(sorted(unknown))}"
             )
-        settings: dict[str, Any] = self._defaults | options | {"verbose": verbose}
+        settings: CvxpyData = self._defaults | options | {"verbose": verbose}
         program, cache = _program_of(data), {} if solver_cache is None else solver_cache
         started = time.perf_counter()
         outcome = _solved(program, cache.get(self.name()) if warm_start else None, settings)
@@ -120,7 +129,9 @@ class MADMM(ConicSolver):
             x = into_domains(program, x, max(settings["tol"] or 0, _DEFAULT_TOL))
         return outcome, x, time.perf_counter() - started
 
-    def invert(self, solution: Any, inverse_data: Any) -> Any:
+    def invert(
+        self, solution: tuple[_Outcome, np.ndarray, float], inverse_data: CvxpyData
+    ) -> Solution:
         (result, size, rows, _), x, seconds = solution
         y = result.y[rows]
         stats = {
@@ -137,7 +148,7 @@ class MADMM(ConicSolver):
         return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, stats)
 
 
-def _program_of(data: Any) -> ConeProgram:
+def _program_of(data: CvxpyData) -> ConeProgram:
     q, b, cones = data[keys.C], data[keys.B], cones_of(data[ConicSolver.DIMS])
     A, P = scipy.sparse.csr_array(data[keys.A], shape=(len(b), len(q))), data.get(keys.P)
     if P is not None:  # CVXPY passes a matrix as semidefinite up to a tolerance of its own
@@ -151,10 +162,10 @@ def _program_of(data: Any) -> ConeProgram:
     return ConeProgram(P, q, A, b, cones)
 
 
-def _solved(program: ConeProgram, earlier: _Outcome | None, settings: dict[str, Any]) -> _Outcome:
+def _solved(program: ConeProgram, earlier: _Outcome | None, settings: CvxpyData) -> _Outcome:
     """It starts from the `earlier` solution if that fits."""
     _, q, _, b, cones = program[:5]
-    arguments: tuple[Any, ...]
+    arguments: QuadraticProgram | ConeProgram
     solve: Callable[..., Result]
     if program.is_linear:
         solve, arguments, rows = solve_qp, pad_qp(program.as_qp()), np.arange(len(b))
@@ -167,7 +178,7 @@ def _solved(program: ConeProgram, earlier: _Outcome | None, settings: dict[str, 
     return _Outcome(result, len(q), rows, structure)
 
 
-def _off_the_edge(program: ConeProgram, x: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
+def _off_the_edge(program: ConeProgram, x: np.ndarray, settings: CvxpyData) -> np.ndarray:
     """With no objective, a point that meets the inequalities strictly, if there is one.
 
     CVXPY's bisection writes `x > 0` as `x >= 0`, and counts on the solver to stay off that edge:
@@ -180,7 +191,7 @@ def _off_the_edge(program: ConeProgram, x: np.ndarray, settings: dict[str, Any])
     return (x + found.x[:-1]) / 2 if found.result.success and found.x[-1] > 0 else x
 
 
-def _without_padding(result: Any, size: int, rows: np.ndarray) -> Any:
+def _without_padding(result: Any, size: int, rows: np.ndarray) -> Result:
     slack = "s" if isinstance(result, ConeSolution) else "_slack"
     by_row = {name: getattr(result, name)[rows] for name in ("y", slack)}
     return result._replace(x=result.x[:size], **by_row)
@@ -198,10 +209,7 @@ def register() -> None:
     It comes last in each list, so CVXPY's default solvers stay as they were.
     """
     defines.SOLVER_MAP_CONIC[_NAME] = MADMM()
-    for names in (
-        defines.CONIC_SOLVERS,
-        defines.INSTALLED_SOLVERS,
-        defines.INSTALLED_CONIC_SOLVERS,
-    ):
+    installed = defines.INSTALLED_SOLVERS, defines.INSTALLED_CONIC_SOLVERS
+    for names in (defines.CONIC_SOLVERS, *installed):
         if _NAME not in names:
             names.append(_NAME)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from jax import Array
 
 from .._api.cones import Pattern, cone_problem
-from .._formats.standard import INFINITE
+from .._formats.standard import INFINITE, Matrix
 from .._model.problem import Problem
 from .._tools.tree import Tree
 from ..operators._base import Operator
@@ -24,11 +25,11 @@ class AffineVector(Tree):
     So under `vmap` a matrix that no batched parameter enters stays one matrix, factored once.
     """
 
-    constant: Any
+    constant: np.ndarray
     terms: tuple[Operator | None, ...]
 
     @staticmethod
-    def of(tensor: Any, inputs: Sequence[Any]) -> "AffineVector":
+    def of(tensor: Any, inputs: Sequence[Matrix]) -> "AffineVector":
         """`tensor @ (Σ inputs[i] @ vectors[i])`, with the tensor's last column as the constant."""
         terms = []
         for selection in inputs:
@@ -73,7 +74,7 @@ class AffineMatrix(Tree):
         coefficients: _Coefficients,
         shape: tuple[int, int],
         slot_count: int,
-        inputs: Sequence[Any],
+        inputs: Sequence[Matrix],
         cone: ConeProduct | None = None,
     ) -> "AffineMatrix":
         rows, columns, slots, values = coefficients
@@ -98,7 +99,7 @@ class ProgramMap(Tree):
 
     @staticmethod
     def of(
-        program: Any, cone: ConeProduct, order: np.ndarray, inputs: Sequence[Any]
+        program: ParamConeProg, cone: ConeProduct, order: np.ndarray, inputs: Sequence[Matrix]
     ) -> "ProgramMap":
         """`program` is CVXPY's, in which `[-A, b] @ (x, 1)` lies in the cone.
 
@@ -132,7 +133,7 @@ class ProgramMap(Tree):
         return cone_problem(P, q, self.A(vectors), self.b(vectors), self.cone)
 
 
-def constant_bounds(program: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def constant_bounds(program: ParamConeProg, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bounds on x among those of CVXPY's `rows` that no parameter enters."""
     size, height = program.x.size, program.constr_size
     both = _Coefficients.of(program.A, height)
@@ -141,7 +142,7 @@ def constant_bounds(program: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
     return bounds_in(-matrix[rows][:, :size], matrix[rows][:, [size]].toarray().ravel())
 
 
-def _without_absent_rows(both: _Coefficients, program: Any) -> _Coefficients:
+def _without_absent_rows(both: _Coefficients, program: ParamConeProg) -> _Coefficients:
     """An inequality whose limit is a constant infinity becomes 0 <= 1."""
     dims = program.cone_dims
     inequality = (both.rows >= dims.zero) & (both.rows < dims.zero + dims.nonneg)

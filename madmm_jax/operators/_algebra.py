@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._tools.space import Space
 from .._tools.tree import static
 from .._tools.vectors import Piece, assemble, cut, pad, spans
-from ._base import Entries, Operator, Wrapper, ZeroMap
+from ._base import Between, Entries, Operator, Wrapper, ZeroMap
 
 
 def _total(arrays: Iterable[Array]) -> Array:
@@ -156,10 +156,8 @@ def _adjoint_product(term: Operator, y: Array) -> Piece:
 def _overlap(first: range, second: range) -> tuple[range, range]:
     """The intersection, counted from the start of each."""
     start, stop = max(first.start, second.start), min(first.stop, second.stop)
-    return (
-        range(start - first.start, stop - first.start),
-        range(start - second.start, stop - second.start),
-    )
+    own, other = (range(start - span.start, stop - span.start) for span in (first, second))
+    return own, other
 
 
 def place(block: Operator, rows: range, columns: range, shape: tuple[int, int]) -> Operator:
@@ -181,7 +179,7 @@ def block_diagonal(blocks: Sequence[Operator]) -> Operator:
     return add(*(place(block, span, span, shape) for block, span in zip(blocks, at, strict=True)))
 
 
-class Stack(Sum):
+class Stack(Between, Sum):
     """Operators on one variable, whose results form a tuple."""
 
     domain: Space = static()
@@ -194,14 +192,6 @@ class Stack(Sum):
         placed = zip(blocks, rows, strict=True)
         terms = tuple(place(block, span, range(domain.size), shape) for block, span in placed)
         return Stack(terms, domain, Space.product(tuple(block.target for block in blocks)))
-
-    @property
-    def source(self) -> Space:
-        return self.domain
-
-    @property
-    def target(self) -> Space:
-        return self.codomain
 
     def __mul__(self, factor: ArrayLike) -> Operator:
         return self._replace(terms=tuple(term * factor for term in self.terms))

@@ -4,7 +4,7 @@ An operator maps flat vectors. Beyond `mv` and `rmv`, each method has a matrix-f
 an operator overrides where its structure allows better.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._tools.aliases import Data, FunctionLike
 from .._tools.arrays import noise
 from .._tools.reductions import mean
 from .._tools.space import Space, holds_complex, ravel
@@ -128,6 +129,13 @@ class Operator(Tree):
 class SelfAdjoint(Operator):
     def rmv(self, y: Array) -> Array:
         return self.mv(y)
+
+
+class Between(Operator):
+    """An operator whose subclass has the fields `domain` and `codomain`, which are spaces."""
+
+    source = property(lambda self: self.domain)
+    target = property(lambda self: self.codomain)
 
 
 class ZeroMap(Operator):
@@ -265,3 +273,7 @@ class Window(Wrapper):
 
     def squared(self, dtype: DTypeLike) -> Operator:
         return self.inner.squared(dtype).window(self.rows, self.columns)
+
+
+Described: TypeAlias = Operator | Data | FunctionLike
+"""A linear map whose variable may not be known yet: a scalar or a function must wait for it."""

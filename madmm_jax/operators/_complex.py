@@ -3,8 +3,6 @@
 M = R + iS takes x + iy to (R x - S y) + i(S x + R y). The transpose of that real operator is Mᴴ.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +10,13 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
+from .._tools.aliases import FunctionLike
+from .._tools.arrays import array_module
 from .._tools.space import Space, is_complex
 from .._tools.tree import is_a, is_traced
 from .._tracing.closure import Closure, close
 from ._algebra import Stack
-from ._base import Entries, Operator, Wrapper
+from ._base import Described, Entries, Operator, Wrapper
 from ._matrices import Dense, Diagonal, Function
 from ._sparse import Sparse
 
@@ -62,19 +62,19 @@ class EachPlane(Wrapper):
         return EachPlane(self.inner.squared(dtype))
 
 
-def is_needed(described: Any, space: Space) -> bool:
+def is_needed(described: Described, space: Space) -> bool:
     """A function needs no help: it is traced on the variable as that is."""
     if callable(described) and not isinstance(described, Operator):
         return False
     return space.is_complex or has_complex_entries(described)
 
 
-def has_complex_entries(described: Any) -> bool:
+def has_complex_entries(described: Described) -> bool:
     """What a traced function captured does not count: its operator is real already."""
     return any(map(is_complex, jax.tree.leaves(described, is_leaf=is_a(Closure))))
 
 
-def real_form(described: Any, space: Space, dtype: DTypeLike | None, name: str) -> Operator:
+def real_form(described: Described, space: Space, dtype: DTypeLike | None, name: str) -> Operator:
     """The real operator for a matrix, an operator or a scalar on a variable of this space."""
     dtype = jnp.result_type(float) if dtype is None else dtype
     if not isinstance(described, Operator):
@@ -100,7 +100,7 @@ def _structured(operator: Operator, space: Space) -> Operator | None:
         if operator.target.is_complex or not operator.target.is_array:
             return None
         if isinstance(operator, Diagonal):
-            xp: Any = jnp if isinstance(operator.values, Array) else np
+            xp = array_module(operator.values)
             values = xp.tile(operator.values, 2) if np.ndim(operator.values) else operator.values
             return Diagonal(values, operator.space.as_complex)
         return EachPlane(operator)
@@ -114,8 +114,8 @@ def _structured(operator: Operator, space: Space) -> Operator | None:
     return Stack((matrix,), space, operator.target.as_complex)
 
 
-def _dense(matrix: Any, on_complex: bool) -> Dense:
-    xp: Any = jnp if isinstance(matrix, Array) else np
+def _dense(matrix: Array, on_complex: bool) -> Dense:
+    xp = array_module(matrix)
     R, S = matrix.real, matrix.imag
     return Dense(xp.block([[R, -S], [S, R]] if on_complex else [[R], [S]]))
 
@@ -136,6 +136,6 @@ def _in_one_piece(x: ArrayTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
 
 
-def _as_function(function: Any, space: Space, dtype: DTypeLike) -> Operator:
+def _as_function(function: FunctionLike, space: Space, dtype: DTypeLike) -> Operator:
     closure, image = close(function, space.abstract(dtype))
     return Function(closure, space, Space.of(image))

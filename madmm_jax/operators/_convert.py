@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 
+from .._tools.aliases import MatrixLike, SparseMatrix
 from .._tools.arrays import as_data, epsilon, noise
 from .._tools.faults import Check
 from .._tools.reductions import inf_norm
@@ -17,16 +19,16 @@ from .._tracing.closure import close
 from .._tracing.degree import degree
 from . import _complex
 from ._algebra import Stack
-from ._base import Operator, ZeroMap
+from ._base import Described, Operator, ZeroMap
 from ._functions import SparseFunction
 from ._matrices import Dense, Diagonal, Function
 from ._sparse import Sparse
 
-_WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster, and scales better, as a matrix
+_WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster as a matrix (CPU)
 _FEW_ROWS = 4  # so is one with so few results, however long its argument
 
 
-def is_sparse_matrix(value: Any) -> bool:
+def is_sparse_matrix(value: object) -> bool:
     return scipy.sparse.issparse(value) or hasattr(value, "nse")
 
 
@@ -60,7 +62,7 @@ def describe_square(value: Any, name: str) -> Any:
     return described
 
 
-def bind(described: Any, space: Space, dtype: Any, name: str) -> Operator:
+def bind(described: Described, space: Space, dtype: Any, name: str) -> Operator:
     """The operator on a variable of this space."""
     if _complex.is_needed(described, space):
         return _complex.real_form(described, space, dtype, name)
@@ -86,7 +88,7 @@ def _is_small(operator: Operator) -> bool:
     return rows * columns <= _WRITE_OUT_LIMIT or rows <= _FEW_ROWS
 
 
-def written_out(operator: Operator, dtype: np.dtype) -> Operator:
+def written_out(operator: Operator, dtype: DTypeLike) -> Operator:
     """The operator made ready for many products, with its small or sparse functions as matrices."""
 
     def write(node: Function) -> Operator:
@@ -97,7 +99,7 @@ def written_out(operator: Operator, dtype: np.dtype) -> Operator:
     return map_nodes(write, operator, Function).ready()
 
 
-def checks(operator: Operator, dtype: np.dtype, name: str) -> list[Check]:
+def checks(operator: Operator, dtype: DTypeLike, name: str) -> list[Check]:
     data = map_nodes(lambda _: None, operator, Function)
     linear = f"{name} must be linear and finite; a constant term belongs in c"
     return [(f"{name} must be finite", all_finite(data))] + [
@@ -105,7 +107,7 @@ def checks(operator: Operator, dtype: np.dtype, name: str) -> list[Check]:
     ]
 
 
-def _is_linear(function: Function, dtype: np.dtype) -> jax.Array:
+def _is_linear(function: Function, dtype: DTypeLike) -> jax.Array:
     first, second = noise(2 * function.shape[1], dtype).reshape(2, -1)
     mixture = 100 * first - 3 * second
     if degree(function.function) <= 1 and is_homogeneous(function.function):
@@ -135,7 +137,7 @@ def _from_sparse(matrix: Any, name: str) -> Sparse:
     return Sparse.of(values, xp.where(real, rows, 0), xp.where(real, columns, 0), matrix.shape)
 
 
-def sparse(matrix: Any) -> Operator:
+def sparse(matrix: SparseMatrix) -> Operator:
     """A SciPy or JAX sparse matrix as a pytree, arranged once for fast products.
 
     Args:
@@ -146,7 +148,7 @@ def sparse(matrix: Any) -> Operator:
     return _from_sparse(matrix, "matrix")
 
 
-def stack(*operators: Any) -> Operator:
+def stack(*operators: MatrixLike) -> Operator:
     """The map `x -> (first(x), second(x), ...)`. A scalar stands for a multiple of the identity.
 
     Args:

@@ -1,6 +1,5 @@
 """Linear functions whose operations show that they are sparse."""
 
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -16,7 +15,7 @@ class SparseFunction(Function):
     probes: Probes
 
     @staticmethod
-    def of(operator: Function, dtype: np.dtype) -> Function:
+    def of(operator: Function, dtype: DTypeLike) -> Function:
         """The operator itself, if it is not sparse."""
 
         def product(function: Closure, x: Array) -> Array:
@@ -25,7 +24,7 @@ class SparseFunction(Function):
         probes = probes_for(operator.function, product, operator.shape[1], dtype)
         return operator if probes is None else SparseFunction(**vars(operator), probes=probes)
 
-    def with_entries(self, dtype: np.dtype) -> Operator:
+    def with_entries(self, dtype: DTypeLike) -> Operator:
         function = Function(self.function, self.domain, self.codomain)
         matrix = self.probes.matrix(function, dtype)
         return matrix if matrix.is_diagonal else _WithEntries(matrix, function)

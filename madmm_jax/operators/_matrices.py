@@ -12,7 +12,7 @@ from .._tools.space import Space, ravel
 from .._tools.tree import static
 from .._tools.vectors import cut
 from .._tracing.closure import Closure
-from ._base import Entries, Operator, SelfAdjoint, ZeroMap
+from ._base import Between, Entries, Operator, SelfAdjoint, ZeroMap
 
 
 class Diagonal(SelfAdjoint):
@@ -112,7 +112,7 @@ class Dense(Operator):
         return Dense(self.matrix[rows.start : rows.stop, columns.start : columns.stop])
 
 
-class Function(Operator):
+class Function(Between):
     """A linear function between two spaces. Its adjoint comes from autodiff."""
 
     function: Closure
@@ -122,14 +122,6 @@ class Function(Operator):
     @property
     def shape(self) -> tuple[int, int]:
         return self.codomain.size, self.domain.size
-
-    @property
-    def source(self) -> Space:
-        return self.domain
-
-    @property
-    def target(self) -> Space:
-        return self.codomain
 
     def mv(self, x: Array) -> Array:
         return ravel(self.function(self.domain.unravel(x))).astype(x.dtype)

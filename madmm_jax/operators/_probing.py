@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._tools.tree import Tree, static
 from .._tracing import pattern
@@ -21,8 +22,8 @@ from ._matrices import Diagonal
 from ._sparse import Sparse
 
 LARGEST = 300_000  # columns; beyond, a factorization would not pay for the search
-_LONG_ROW = 50  # entries
-_MOST_LONG_ROWS = 50
+_LONG_ROW = 50  # entries; a row needs a colour for each, but only one product with the adjoint
+_MOST_LONG_ROWS = 50  # with the next, the products that every solve may spend on the entries
 _MOST_COLOURS = 200
 _KEPT = 8  # functions whose pattern is remembered
 
@@ -39,7 +40,7 @@ class Probes(Tree):
     count: int = static()
     """Of the colours."""
 
-    def matrix(self, operator: Operator, dtype: np.dtype) -> Operator:
+    def matrix(self, operator: Operator, dtype: DTypeLike) -> Operator:
         height, width = operator.shape
         if self.template is None:
             return Diagonal.of(operator.mv(jnp.ones(width, dtype)), width)
@@ -55,7 +56,7 @@ _found: collections.OrderedDict[Hashable, Probes | None] = collections.OrderedDi
 
 
 def probes_for(
-    function: Closure, of: Callable[[Closure, Array], Array], size: int, dtype: np.dtype
+    function: Closure, of: Callable[[Closure, Array], Array], size: int, dtype: DTypeLike
 ) -> Probes | None:
     """For the Jacobian of `x -> of(function, x)`; None if it is not known to be sparse."""
     if size > LARGEST:

@@ -18,7 +18,7 @@ from ._signal import Convolution
 T = TypeVar("T")
 
 _DENSE_FACTOR_LIMIT = 50_000_000  # entries; a taller factor is applied column by column
-_CUT_FROM = 400  # order
+_CUT_FROM = 400  # order, from which copying a block costs more than launching four products (CPU)
 
 
 class Sandwich(Operator):
@@ -147,7 +147,7 @@ def in_one_piece(tree: T, dtype: DTypeLike) -> T:
     return map_nodes(lambda matrix: Dense(matrix.dense(dtype)), tree, Quartered)
 
 
-def symmetric_part(square: Operator, split: int = 0) -> Operator:
+def self_adjoint_part(square: Operator, split: int = 0) -> Operator:
     """`split` says where it will be cut. A large matrix is stored cut, so that blocks are free."""
     if square.is_diagonal:
         return square
@@ -155,10 +155,8 @@ def symmetric_part(square: Operator, split: int = 0) -> Operator:
         return add(square, Transposed(square)) * 0.5
 
     def block(rows: range, columns: range) -> Operator:
-        own, mirrored = (
-            square.window(*at).dense(square.matrix.dtype)
-            for at in ((rows, columns), (columns, rows))
-        )
+        own = square.window(rows, columns).dense(square.matrix.dtype)
+        mirrored = square.window(columns, rows).dense(square.matrix.dtype)
         return Dense(own / 2 + mirrored.T / 2)
 
     size = square.shape[0]

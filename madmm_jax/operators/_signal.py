@@ -84,7 +84,7 @@ class Difference(OnGrid):
 
 
 class Convolution(OnGrid):
-    kernel: Any
+    kernel: Array | np.ndarray
     response: Any = None
 
     @property

@@ -8,10 +8,11 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
+from .._tools.aliases import Indices
 from .._tools.tree import Tree, is_traced, static
 from ._base import Entries, Operator
 
-_SCATTER_COST = 4  # of an entry that does not fit its padded row, relative to one that does
+_SCATTER_COST = 4  # of an entry that does not fit its padded row, relative to one that does (CPU)
 
 
 class Rows(Tree):
@@ -20,14 +21,14 @@ class Rows(Tree):
     `slots` and `spill` index the matrix's values; one past their end stands for padding.
     """
 
-    slots: Any
-    columns: Any
-    spill: Any
-    spill_rows: Any
-    spill_columns: Any
+    slots: Indices
+    columns: Indices
+    spill: Indices
+    spill_rows: Indices
+    spill_columns: Indices
 
     @staticmethod
-    def arrange(rows: Any, columns: Any, height: int) -> "Rows":
+    def arrange(rows: Indices, columns: Indices, height: int) -> "Rows":
         count = len(rows)
         if is_traced(rows, columns):
             empty = np.zeros((0, height), np.int32)
@@ -54,7 +55,7 @@ class Rows(Tree):
         return product.at[self.spill_rows].add(spilled, mode="promise_in_bounds")
 
 
-def _gather(x: Array, index: Any) -> Array:
+def _gather(x: Array, index: Indices) -> Array:
     if not index.size:
         return jnp.zeros(index.shape, x.dtype)
     return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -62,8 +63,8 @@ def _gather(x: Array, index: Any) -> Array:
 
 class Sparse(Operator):
     values: ArrayTree
-    rows: Any
-    columns: Any
+    rows: Indices
+    columns: Indices
     by_row: Rows
     by_column: Rows
     size: tuple[int, int] = static()
@@ -72,7 +73,7 @@ class Sparse(Operator):
     has_entries = True
 
     @staticmethod
-    def of(values: ArrayTree, rows: Any, columns: Any, shape: tuple[int, int]) -> "Sparse":
+    def of(values: ArrayTree, rows: Indices, columns: Indices, shape: tuple[int, int]) -> "Sparse":
         if not is_traced(rows, columns):
             rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
         by_row = Rows.arrange(rows, columns, shape[0])
@@ -90,9 +91,8 @@ class Sparse(Operator):
     def ready(self) -> "Sparse":
         if self.packed is not None:
             return self
-        return self._replace(
-            packed=(self.by_row.pack(self.values), self.by_column.pack(self.values))
-        )
+        packed = self.by_row.pack(self.values), self.by_column.pack(self.values)
+        return self._replace(packed=packed)
 
     def mv(self, x: Array) -> Array:
         return self.by_row.multiply(self.ready().packed[0], x)

@@ -1,7 +1,7 @@
 """What every entry of the catalogue offers."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
+from .._tools.aliases import Data
 from .._tools.arrays import as_data, common_dtype, epsilon, full_precision
 from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.planes import complex_on_real, from_planes, to_planes
@@ -185,7 +186,7 @@ class KeepsSets(Prox):
 class Penalty(Prox):
     """A function with a weight that must not be negative."""
 
-    weight: Any
+    weight: Data
 
     def checks(self) -> list[Check]:
         return [nonnegative(self.weight, "weight")]
@@ -208,6 +209,13 @@ class Set(Prox):
     @property
     def domain(self) -> Prox | None:
         return self
+
+
+class Ball(Set):
+    radius: Data
+
+    def checks(self) -> list[Check]:
+        return [nonnegative(self.radius, "radius")]
 
 
 class Cone(Set):
@@ -253,6 +261,6 @@ def as_one_array(z: ArrayTree) -> Array:
     return z if Space.of(z).is_array else ravel(z)
 
 
-def fit(parameter: Any, z: Array) -> Array:
+def fit(parameter: Data, z: Array) -> Array:
     """A parameter broadcast to the variable's shape."""
     return jnp.broadcast_to(parameter, z.shape)

@@ -1,7 +1,6 @@
 """The cone of a cone program: a product of groups, each of which is one vectorized operation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
+from .._tools.aliases import FunctionLike, Indices
 from .._tools.arrays import ratio, root
 from .._tools.faults import Check
 from .._tools.tree import static
@@ -37,7 +37,7 @@ class Orthant(Cone):
 class SecondOrderCones(Cone):
     """Consecutive second-order cones, each with its height first."""
 
-    labels: Any
+    labels: Indices | None
     """Each entry's cone; None if all cones have one size."""
     count: int = static()
     size: int = static()
@@ -88,7 +88,7 @@ class SecondOrderCones(Cone):
         return self.spread(self.sums(values) / self.sums(jnp.ones_like(values)))
 
 
-class PackedSemidefinite(Spectral, Cone):
+class PsdCones(Spectral, Cone):
     """Consecutive semidefinite matrices of one order, each as its lower triangle by columns.
 
     Entries off the diagonal are multiplied by √2, so that packing keeps inner products.
@@ -135,7 +135,7 @@ class PackedSemidefinite(Spectral, Cone):
         return self.pack(each_matrix(Semidefinite().scaled_prox, self.unpack(z), self._fill(steps)))
 
 
-def each_matrix(function: Callable[..., Any], *stacks: Array) -> Any:
+def each_matrix(function: FunctionLike, *stacks: Array) -> ArrayTree:
     """`vmap`, but a stack of one needs no loop over LAPACK calls."""
     if len(stacks[0]) > 1:
         return jax.vmap(function)(*stacks)

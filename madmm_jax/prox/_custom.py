@@ -1,14 +1,13 @@
 """Users' own proximal maps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import epsilon
@@ -22,8 +21,8 @@ from ._base import Opaque, Prox, Zero, is_scalar
 
 
 class Custom(Opaque):
-    function: Any
-    valuation: Any
+    function: FunctionLike
+    valuation: FunctionLike | None
     entrywise: bool = static()
 
     domain = None
@@ -52,6 +51,7 @@ class Custom(Opaque):
             return to_planes(self.prox(from_planes(planes, space), step), space, "its result")
 
         def value(planes: ArrayTree) -> Array:
+            assert self.valuation is not None
             return self.valuation(from_planes(planes, space))
 
         return custom(prox, value=None if self.valuation is None else value)
@@ -82,9 +82,9 @@ class Custom(Opaque):
 
 
 def custom(
-    prox: Callable[[Any, Any], Any],
+    prox: Callable[[ArrayTree, ArrayTree], ArrayTree],
     *,
-    value: Callable[[Any], Any] | None = None,
+    value: Callable[[ArrayTree], ArrayLike] | None = None,
     separable: bool = False,
 ) -> Prox:
     """A user's proximal map `(z, step) -> point`, with what else is known about its function.
@@ -145,9 +145,8 @@ def bind(entry: Prox, space: Space, dtype: DTypeLike, name: str) -> Prox:
 
     try:
         if not isinstance(entry, Custom):
-            spied: Prox = structure.unflatten(
-                spy(i) if i in spaces else x for i, x in enumerate(nodes)
-            )
+            spies = [spy(i) if i in spaces else x for i, x in enumerate(nodes)]
+            spied = jax.tree.unflatten(structure, spies)
             jax.eval_shape(lambda z, step: spied.prox(z, step), space.abstract(dtype), scalar)
         for i, own in spaces.items():
             node, z = nodes[i], own.abstract(dtype)

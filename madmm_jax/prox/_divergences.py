@@ -15,7 +15,7 @@ class Poisson(OnPositives):
     y: ArrayTree
 
     def _prox(self, z: Array, step: Array) -> Array:
-        """The root x >= 0 of `x² - (z - scaled) x - scaled y`, by the formula with no cancellation."""
+        """The root x >= 0 of `x² - (z - t) x - t y` for t = `scaled`, with no cancellation."""
         scaled = step * self.weight
         centre, product = z - scaled, scaled * self.y
         larger = (jnp.abs(centre) + root(centre**2 + 4 * product)) / 2

@@ -1,12 +1,11 @@
 """Penalties that act on each entry alone. Their parameters broadcast against the variable."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._tools.aliases import Data
 from .._tools.arrays import as_data
 from .._tools.faults import Check, nonnegative, positive
 from ._base import Penalty, Prox, checked
@@ -14,7 +13,7 @@ from ._complex import OfModuli
 from ._polyhedra import nonneg
 
 
-def shrink(z: Array, below: Any, above: Any) -> Array:
+def shrink(z: Array, below: Data, above: Data) -> Array:
     """Move z toward zero: by `above` from above, by `below` from below."""
     return jnp.where(z >= above, z - above, jnp.where(z <= -below, z + below, 0))
 
@@ -40,7 +39,7 @@ class Hinge(Entrywise):
 
 
 class Quantile(Entrywise):
-    level: Any
+    level: Data
 
     def _prox(self, z: Array, step: Array) -> Array:
         return shrink(z, step * self.weight * (1 - self.level), step * self.weight * self.level)
@@ -62,7 +61,7 @@ class SquaredL2(OfModuli, Entrywise):
 
 
 class ElasticNet(OfModuli, Entrywise):
-    ridge: Any
+    ridge: Data
 
     def _prox(self, z: Array, step: Array) -> Array:
         return L1(self.weight)._prox(z, step) / (1 + step * self.ridge)
@@ -75,7 +74,7 @@ class ElasticNet(OfModuli, Entrywise):
 
 
 class Huber(OfModuli, Entrywise):
-    delta: Any
+    delta: Data
 
     def _prox(self, z: Array, step: Array) -> Array:
         scaled = step * self.weight
@@ -103,7 +102,7 @@ class OnPositives(Entrywise):
 class LogBarrier(OnPositives):
     def _prox(self, z: Array, step: Array) -> Array:
         scaled = step * self.weight
-        # The two roots multiply to -pull; take the larger in size first, to avoid cancellation.
+        # The two roots multiply to -scaled; take the larger in size first, to avoid cancellation.
         larger = (jnp.where(z >= 0, z, -z) + jnp.sqrt(z**2 + 4 * scaled)) / 2
         return jnp.where(z >= 0, larger, scaled / larger)
 

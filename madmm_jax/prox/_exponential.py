@@ -10,13 +10,11 @@ problem", 2023). The point is then projected onto the ray, which is accurate eve
 lost in rounding. The Jacobian keeps k, removes d and shrinks n.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tools.arrays import by_precision, ratio
+from .._tools.arrays import ByPrecision, ratio
 from ._base import Prox
 from ._triples import Triple, TripleCone, increasing_root, where
 
@@ -26,7 +24,7 @@ _HALLEY_STEPS = 3
 
 def _reach(like: Array) -> float:
     """The size of ρ beyond which the surface is flat, to rounding."""
-    return by_precision(like.dtype, 45, 22)
+    return ByPrecision(45, 22)(like.dtype)
 
 
 def _inner(first: Triple, second: Triple) -> Array:
@@ -66,7 +64,7 @@ def _ray_of(point: Triple) -> Array:
 
 
 @_ray_of.defjvp
-def _ray_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _ray_of_jvp(primals: tuple[Triple], tangents: tuple[Triple]) -> tuple[Array, Array]:
     rho = _ray_of(*primals)
     return rho, -ratio(_tangency(tangents[0], rho)[0], _tangency(primals[0], rho)[1])
 
@@ -94,7 +92,7 @@ def _onto_surface(point: Triple) -> Triple:
 
 
 @_onto_surface.defjvp
-def _onto_surface_jvp(primals: Any, tangents: Any) -> tuple[Triple, Triple]:
+def _onto_surface_jvp(primals: tuple[Triple], tangents: tuple[Triple]) -> tuple[Triple, Triple]:
     (point,), (move,) = primals, tangents
     rho = _ray_of(point)
     ray, normal, side = _frame(rho)

@@ -1,6 +1,7 @@
 """Norms that tie entries together, and the round sets that go with them."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,15 +11,16 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._tools.aliases import Data
 from .._tools.arrays import as_data, as_scalar, norm, ratio, root
 from .._tools.faults import Check, nonnegative
 from .._tools.space import Space
 from .._tools.tree import is_traced, static
-from ._base import Cone, Penalty, Prox, Reduce, Set, checked
+from ._base import Ball, Cone, Penalty, Prox, Reduce, checked
 from ._complex import OfModuli
 from ._entrywise import L1
 
-_MOST_SCALED_ENTRIES = 50_000
+_MOST_SCALED_ENTRIES = 50_000  # more are an image's pixels, which are alike and want a cheap step
 
 
 def _kept(length: Array, threshold: Array) -> Array:
@@ -50,7 +52,7 @@ class LInf(OfModuli, Penalty):
 class GroupLasso(OfModuli, Penalty):
     """Groups are the slices along `axis`, or the `count` classes of `labels`."""
 
-    entrywise: Any
+    entrywise: Data | None
     labels: Any
     count: int = static()
     axis: int = static()
@@ -81,7 +83,6 @@ class GroupLasso(OfModuli, Penalty):
         return jnp.expand_dims(values, self.axis) if self.labels is None else values[self.labels]
 
     def _scales_groups(self, z: ArrayTree) -> bool:
-        """Very many groups are the pixels of an image, which are alike and want a cheap step."""
         return Space.of(z).is_array and z.size <= _MOST_SCALED_ENTRIES
 
     def tie(self, values: ArrayTree, reduce: Reduce) -> ArrayTree:
@@ -107,18 +108,13 @@ class GroupLasso(OfModuli, Penalty):
         return () if self.labels is None else self.labels.shape
 
 
-class L2Ball(OfModuli, Set):
-    radius: Any
-
+class L2Ball(OfModuli, Ball):
     def _project(self, z: Array) -> Array:
         length = norm(z)
         return z * jnp.where(length <= self.radius, 1, ratio(self.radius, length))
 
     def _support(self, y: Array) -> Array:
         return self.radius * norm(y)
-
-    def checks(self) -> list[Check]:
-        return [nonnegative(self.radius, "radius")]
 
 
 class SecondOrderCone(Cone):
@@ -148,7 +144,9 @@ def linf(weight: ArrayLike = 1.0) -> Prox:
     return checked(LInf(as_scalar(weight, "weight")))
 
 
-def group_lasso(weight: ArrayLike = 1.0, *, groups: Any = None, axis: int = -1) -> Prox:
+def group_lasso(
+    weight: ArrayLike = 1.0, *, groups: ArrayLike | Sequence[int] | None = None, axis: int = -1
+) -> Prox:
     """The sum over groups of `weight * |x[group]|₂`.
 
     Args:
@@ -160,7 +158,11 @@ def group_lasso(weight: ArrayLike = 1.0, *, groups: Any = None, axis: int = -1) 
 
 
 def sparse_group_lasso(
-    weight: Any = 1.0, l1_weight: ArrayLike = 1.0, *, groups: Any = None, axis: int = -1
+    weight: ArrayLike = 1.0,
+    l1_weight: ArrayLike = 1.0,
+    *,
+    groups: ArrayLike | Sequence[int] | None = None,
+    axis: int = -1,
 ) -> Prox:
     """`group_lasso(weight)` plus `l1(l1_weight)`.
 
@@ -173,7 +175,7 @@ def sparse_group_lasso(
     return _grouped(weight, as_data(l1_weight, "l1_weight"), groups, axis)
 
 
-def _grouped(weight: ArrayLike, entrywise: Any, groups: Any, axis: int) -> Prox:
+def _grouped(weight: ArrayLike, entrywise: Data | None, groups: Any, axis: int) -> Prox:
     weight, count = as_data(weight, "weight"), 0
     if is_traced(groups):
         count = np.size(weight) if np.ndim(weight) else groups.size

@@ -1,7 +1,5 @@
 """Sets with flat faces."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +8,14 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._tools.aliases import MatrixLike
+from .._tools.aliases import Data, MatrixLike
 from .._tools.arrays import as_data, as_scalar, epsilon, ratio
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
 from .._tools.matrices import embedded
 from .._tools.planes import to_planes
 from .._tools.space import Space, ravel
 from .._tools.tree import is_traced
-from ._base import Prox, Set, as_one_array, checked, fit
+from ._base import Ball, Prox, Set, as_one_array, checked, fit
 from ._complex import OfModuli
 
 _NO_ORDER = (
@@ -27,8 +25,8 @@ _NO_ORDER = (
 
 
 class Box(Set):
-    lower: Any
-    upper: Any
+    lower: Data
+    upper: Data
 
     separable = True
 
@@ -83,7 +81,7 @@ def onto_simplex(z: Array, total: ArrayLike) -> Array:
 
 
 class Simplex(Set):
-    total: Any
+    total: Data
 
     def _project(self, z: Array) -> Array:
         return onto_simplex(z, self.total)
@@ -95,9 +93,7 @@ class Simplex(Set):
         return [positive(self.total, "total")]
 
 
-class L1Ball(OfModuli, Set):
-    radius: Any
-
+class L1Ball(OfModuli, Ball):
     def _project(self, z: Array) -> Array:
         size = jnp.abs(z)
         empty = self.radius == 0
@@ -107,12 +103,9 @@ class L1Ball(OfModuli, Set):
     def _support(self, y: Array) -> Array:
         return self.radius * jnp.max(jnp.abs(y))
 
-    def checks(self) -> list[Check]:
-        return [nonnegative(self.radius, "radius")]
-
 
 class Hyperplane(Set):
-    normal: Any
+    normal: Data
     offset: ArrayTree
 
     def _project(self, z: Array) -> Array:
@@ -149,8 +142,8 @@ class Halfspace(Hyperplane):
 class Affine(Set):
     """`matrix @ x = offset`, with the pseudoinverse of the matrix."""
 
-    matrix: Any
-    inverse: Any
+    matrix: Array
+    inverse: Array
     offset: ArrayTree
 
     def _project(self, z: Array) -> Array:

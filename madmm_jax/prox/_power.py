@@ -8,7 +8,7 @@ A point (x₀, y₀, z₀) outside the cone and its polar projects onto (x, y, �
 unknown here is `log(r / m)`, so that both r and m keep their digits at the cone's edges.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._tools.arrays import as_data, by_precision, epsilon
+from .._tools.aliases import Data
+from .._tools.arrays import ByPrecision, as_data, epsilon
 from .._tools.faults import Check
 from ._base import Prox, checked
 from ._triples import Triple, TripleCone, increasing_root, where
 
 _HALVINGS = 10  # leave an error below 0.1, from which Newton's method converges
 _NEWTON_STEPS = 4
+
+
+_Arguments = tuple[Triple, Array]
 
 
 class _Side(NamedTuple):
@@ -84,12 +88,12 @@ def _foot_of(point: Triple, alpha: Array) -> _Foot:
         return violation(odds) * z / (elasticity * foot.r + rest * foot.m)
 
     # Beyond this, the square root of r m is lost in rounding.
-    reach = jnp.full_like(z, by_precision(z.dtype, 80, 34))
+    reach = jnp.full_like(z, ByPrecision(80, 34)(z.dtype))
     return at(increasing_root(violation, newton, (-reach, reach), _HALVINGS, _NEWTON_STEPS))
 
 
 @_foot_of.defjvp
-def _foot_of_jvp(primals: Any, tangents: Any) -> tuple[_Foot, _Foot]:
+def _foot_of_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[_Foot, _Foot]:
     """The three equations, differentiated in logarithms."""
     alpha, ((dx, dy, dz), d_alpha) = primals[1], tangents
     x, y, r, m = foot = _foot_of(*primals)
@@ -114,7 +118,7 @@ def _is_inside(x: Array, y: Array, z: Array, alpha: Array) -> Array:
 
 
 class PowerCone(TripleCone):
-    alpha: Any
+    alpha: Data
 
     def exponents(self, count: int, dtype: DTypeLike) -> Array:
         """α for each of `count` cones."""

@@ -1,7 +1,7 @@
 """New functions from old ones, with their proximal maps."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._tools.aliases import FunctionLike
+from .._tools.aliases import Data, FunctionLike
 from .._tools.arrays import as_data, as_scalar, norm
 from .._tools.faults import Check, finite, nonnegative, positive
 from .._tools.planes import to_planes
@@ -22,14 +22,16 @@ from ._complex import OfModuli, OnModuli
 from ._custom import as_prox, as_set
 from ._norms import L2
 
+T = TypeVar("T")
 
-def _each(function: Callable[..., Array], z: ArrayTree, *others: Any) -> ArrayTree:
+
+def for_each_leaf(function: Callable[..., Array], z: ArrayTree, *others: ArrayTree) -> ArrayTree:
     """Apply to each leaf of z. A plain array among `others` is handed to every leaf."""
     others = tuple(jax.tree.map(lambda _, x=x: x, z) if Space.of(x).is_array else x for x in others)
     return jax.tree.map(function, z, *others)
 
 
-def _all(check: Callable[[Any, str], Check], tree: ArrayTree, name: str) -> list[Check]:
+def _all(check: Callable[[Data, str], Check], tree: ArrayTree, name: str) -> list[Check]:
     return [check(leaf, name) for leaf in jax.tree.leaves(tree)]
 
 
@@ -67,15 +69,14 @@ class Rule(Prox):
 
 
 class Scale(Rule):
-    factor: Any
+    factor: Data
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         return self.inner.prox(z, jax.tree.map(lambda t: t * self.factor, step))
 
     def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
-        return self.factor * self.inner.penalty(
-            z, jax.tree.map(lambda g: g / self.factor, subgradient)
-        )
+        inner = jax.tree.map(lambda g: g / self.factor, subgradient)
+        return self.factor * self.inner.penalty(z, inner)
 
     def _own_checks(self) -> list[Check]:
         return [positive(self.factor, "factor")]
@@ -85,18 +86,20 @@ class Shift(KeepsSets, Rule):
     offset: ArrayTree
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
-        moved = self.inner.prox(_each(jnp.subtract, z, self.offset), step)
-        return _each(jnp.add, moved, self.offset)
+        moved = self.inner.prox(for_each_leaf(jnp.subtract, z, self.offset), step)
+        return for_each_leaf(jnp.add, moved, self.offset)
 
     def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
-        return self.inner.penalty(_each(jnp.subtract, z, self.offset), subgradient)
+        return self.inner.penalty(for_each_leaf(jnp.subtract, z, self.offset), subgradient)
 
     def recession(self, direction: ArrayTree) -> ArrayTree:
         return self.inner.recession(direction)
 
     def support(self, y: ArrayTree) -> Array:
         bounded = optax.tree.sub(y, self.recession(y))
-        return self.inner.support(y) + optax.tree.sum(_each(jnp.multiply, bounded, self.offset))
+        return self.inner.support(y) + optax.tree.sum(
+            for_each_leaf(jnp.multiply, bounded, self.offset)
+        )
 
     def _own_checks(self) -> list[Check]:
         return _all(finite, self.offset, "offset")
@@ -109,17 +112,19 @@ class Shift(KeepsSets, Rule):
 class PlusQuadratic(Rule):
     """`inner(x) + weight |x|² / 2 + <linear, x>`."""
 
-    weight: Any
+    weight: Data
     linear: ArrayTree
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         damped = jax.tree.map(lambda t: t / (1 + t * self.weight), step)
-        moved = _each(lambda x, t, g: (x - t * g) / (1 + t * self.weight), z, step, self.linear)
+        moved = for_each_leaf(
+            lambda x, t, g: (x - t * g) / (1 + t * self.weight), z, step, self.linear
+        )
         return self.inner.prox(moved, damped)
 
     def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
-        own = _each(lambda x, g: x * (self.weight * x / 2 + g), z, self.linear)
-        rest = _each(lambda x, s, g: s - self.weight * x - g, z, subgradient, self.linear)
+        own = for_each_leaf(lambda x, g: x * (self.weight * x / 2 + g), z, self.linear)
+        rest = for_each_leaf(lambda x, s, g: s - self.weight * x - g, z, subgradient, self.linear)
         return self.inner.penalty(z, rest) + optax.tree.sum(own)
 
     def _own_checks(self) -> list[Check]:
@@ -135,8 +140,10 @@ class Conjugate(Rule):
     domain = None
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
-        dual = self.inner.prox(_each(jnp.divide, z, step), jax.tree.map(jnp.reciprocal, step))
-        return _each(lambda x, y, t: x - t * y, z, dual, step)
+        dual = self.inner.prox(
+            for_each_leaf(jnp.divide, z, step), jax.tree.map(jnp.reciprocal, step)
+        )
+        return for_each_leaf(lambda x, y, t: x - t * y, z, dual, step)
 
     def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
         return optax.tree.vdot(z, subgradient) - self.inner.penalty(subgradient, z)
@@ -146,7 +153,7 @@ class Conjugate(Rule):
 
 
 class Distance(Rule):
-    weight: Any
+    weight: Data
 
     separable = False
     domain = Zero()
@@ -217,8 +224,14 @@ class SeparableSum(Prox):
     def _flat(self) -> list[Prox]:
         return jax.tree.leaves(self.entries, is_leaf=callable)
 
-    def _map(self, function: Callable[..., Any], *trees: Any) -> ArrayTree:
+    def _map(self, function: FunctionLike, *trees: ArrayTree) -> ArrayTree:
         return jax.tree.map(function, self.entries, *trees, is_leaf=callable)
+
+    def each(self, function: Callable[..., T], z: ArrayTree) -> list[T]:
+        """`function` of each entry and its item of z, as a list."""
+        found: list[T] = []
+        self._map(lambda entry, x: found.append(function(entry, x)), z)
+        return found
 
     def prox(self, z: ArrayTree, step: ArrayTree) -> ArrayTree:
         if is_scalar(step):
@@ -261,16 +274,14 @@ class SeparableSum(Prox):
         return [check for entry in self._flat for check in entry.checks()]
 
     def checks_on(self, z: ArrayTree) -> list[Check]:
-        checks: list[Check] = []
-        self._map(lambda entry, x: checks.extend(entry.checks_on(x)), z)
-        return checks
+        return sum(self.each(lambda entry, x: entry.checks_on(x), z), [])
 
     def real_form(self, space: Space, name: str) -> Prox:
         shapes = space.abstract(np.float32)
         return SeparableSum(self._map(lambda entry, x: entry.real_form(Space.of(x), name), shapes))
 
 
-def _as_parameter(value: Any, name: str) -> Any:
+def _as_parameter(value: ArrayTree, name: str) -> ArrayTree:
     """An array, or a dict or tuple of them for a variable that is a pytree."""
     if isinstance(value, list) or np.isscalar(value):
         return as_data(value, name, allow_complex=True)

@@ -4,9 +4,6 @@ Their derivatives use divided differences, which stay finite where values repeat
 through the decomposition does not.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._tools import lapack
+from .._tools.aliases import FunctionLike
 from .._tools.arrays import as_scalar, epsilon
 from .._tools.faults import Check
+from .._tools.matrices import symmetric_part
 from .._tools.reductions import inf_norm
 from .._tools.space import Space
 from .._tools.tree import nodes_of
@@ -25,8 +24,10 @@ from ._complex import OfSpectrum
 from ._entrywise import L1, LogBarrier
 from ._polyhedra import Box, L1Ball, linf_ball
 
+_Arguments = tuple[Prox, Array, Array]
 
-def _differentiable(safe: Callable[..., Any], native: Callable[..., Any]) -> Callable[..., Any]:
+
+def _differentiable(safe: FunctionLike, native: FunctionLike) -> FunctionLike:
     """Only second derivatives reach `native`."""
     function = jax.custom_jvp(lambda matrix: safe(matrix))
     function.defjvp(lambda x, dx: jax.jvp(lambda matrix: tuple(native(matrix)), x, dx))
@@ -63,12 +64,8 @@ def _with_diagonal(matrix: Array, diagonal: Array) -> Array:
     return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[None], matrix)
 
 
-def _move(entry: Prox, values: Array, step: Array, *tangents: Any) -> tuple[Array, Array]:
+def _move(entry: Prox, values: Array, step: Array, *tangents: ArrayTree) -> tuple[Array, Array]:
     return jax.jvp(lambda f, x, t: f.prox(x, t), (entry, values, step), tangents)
-
-
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
 
 
 @jax.custom_jvp
@@ -78,14 +75,13 @@ def _on_eigenvalues(entry: Prox, matrix: Array, step: Array) -> Array:
 
 
 @_on_eigenvalues.defjvp
-def _on_eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _on_eigenvalues_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     (entry, matrix, step), (d_entry, d_matrix, d_step) = primals, tangents
     values, vectors = _eigh(matrix)
     turned = vectors.T @ d_matrix @ vectors
     mapped, d_mapped = _move(entry, values, step, d_entry, jnp.diagonal(turned), d_step)
-    core = _with_diagonal(
-        _mix(values, mapped, _own_slopes(entry, values, step), -1) * turned, d_mapped
-    )
+    differences = _mix(values, mapped, _own_slopes(entry, values, step), -1)
+    core = _with_diagonal(differences * turned, d_mapped)
     return jnp.inner(vectors * mapped[None], vectors), jnp.inner(vectors @ core, vectors)
 
 
@@ -96,7 +92,7 @@ def _on_singular_values(entry: Prox, matrix: Array, step: Array) -> Array:
 
 
 @_on_singular_values.defjvp
-def _on_singular_values_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _on_singular_values_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     """For a matrix with at least as many rows as columns."""
     (entry, matrix, step), (d_entry, d_matrix, d_step) = primals, tangents
     left, values, right = _svd(matrix)
@@ -104,7 +100,7 @@ def _on_singular_values_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     turned = left.T @ half_turned
     mapped, d_mapped = _move(entry, values, step, d_entry, jnp.diagonal(turned), d_step)
     slopes = _own_slopes(entry, values, step)
-    stretch = _mix(values, mapped, slopes, -1) * _symmetric(turned)
+    stretch = _mix(values, mapped, slopes, -1) * symmetric_part(turned)
     twist = _mix(values, mapped, slopes, 1) * (turned - turned.T) / 2
     outside = (half_turned - left @ turned) * _quotient(mapped, values, slopes)[None]
     tangent = (left @ _with_diagonal(stretch + twist, d_mapped) + outside) @ right
@@ -118,7 +114,7 @@ def _require_square(z: Array) -> None:
 
 def _map_eigenvalues(entry: Prox, z: Array, step: ArrayTree = 1) -> Array:
     _require_square(z)
-    return _symmetric(_on_eigenvalues(entry, _symmetric(z), jnp.asarray(step, z.dtype)))
+    return symmetric_part(_on_eigenvalues(entry, symmetric_part(z), jnp.asarray(step, z.dtype)))
 
 
 def _map_singular_values(entry: Prox, z: Array, step: ArrayTree = 1) -> Array:

@@ -4,15 +4,14 @@ If the prox of f takes a symmetric matrix to a symmetric one, that is also the p
 to them. Most entries do so once their parameters are shared evenly between mirror entries.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from .._tools.arrays import epsilon, noise
+from .._tools.aliases import Data
+from .._tools.arrays import array_module, epsilon, noise
 from .._tools.faults import Check
 from .._tools.matrices import is_square, symmetric_part
 from .._tools.reductions import inf_norm
@@ -60,14 +59,14 @@ def suits_symmetric(entry: Prox) -> bool:
 def mirrored(entry: Prox, shape: tuple[int, ...]) -> Prox:
     """The same function of symmetric matrices, with equal parameters for mirror entries."""
 
-    def with_mirror(combine: str, parameter: Any) -> Any:
+    def with_mirror(combine: str, parameter: Data) -> Data:
         if not np.ndim(parameter):
             return parameter
-        xp: Any = jnp if isinstance(parameter, Array) else np
+        xp = array_module(parameter)
         full = xp.broadcast_to(parameter, shape)
         return getattr(xp, combine)(full, full.swapaxes(-1, -2))
 
-    def mean(parameter: Any) -> Any:
+    def mean(parameter: Data) -> Data:
         return with_mirror("add", parameter) / 2 if np.ndim(parameter) else parameter
 
     if holds_complex(entry):
@@ -90,13 +89,13 @@ class OnSymmetric(Prox):
     """`inner`, a real entry for `space.planar`, with some arrays of the space kept symmetric."""
 
     inner: Prox
-    start_is_symmetric: Any
+    start_is_symmetric: Array | np.bool_
     space: Space = static()
     marked: frozenset[int] = static()
 
     shape = ()
 
-    def _symmetrized(self, z: ArrayTree) -> Any:
+    def _symmetrized(self, z: ArrayTree) -> ArrayTree:
         leaves = self.space.structure.flatten_up_to(z)
         for i in self.marked:
             if i in self.space.complex_leaves:
@@ -106,12 +105,12 @@ class OnSymmetric(Prox):
                 leaves[i] = symmetric_part(leaves[i])
         return self.space.structure.unflatten(leaves)
 
-    def _stayed_symmetric(self, z: ArrayTree, point: Any) -> Array:
+    def _stayed_symmetric(self, z: ArrayTree, point: ArrayTree) -> Array:
         flat = ravel(point)
         defect = inf_norm(flat - ravel(self._symmetrized(point)))
         return defect <= epsilon(flat.dtype) ** 0.5 * inf_norm(flat, ravel(z))
 
-    def _restricted(self, z: ArrayTree, point: Any) -> Any:
+    def _restricted(self, z: ArrayTree, point: ArrayTree) -> ArrayTree:
         """NaN if the prox left the symmetric matrices: no other answer would be right."""
         valid = self._stayed_symmetric(z, point)
         return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), self._symmetrized(point))

@@ -1,13 +1,13 @@
 """What the exponential and power cones share: three entries each, and one root to find."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
+from .._tools.aliases import Data
 from .._tools.arrays import positive_or
 from .._tools.space import Space, ravel
 from ._base import Cone, Reduce, as_one_array
@@ -41,7 +41,7 @@ def as_triples(z: Array) -> Array:
     return z.reshape(-1, 3)
 
 
-def where(condition: Array, if_true: Any, if_false: Any) -> Triple:
+def where(condition: Array, if_true: Sequence[Data], if_false: Sequence[Data]) -> Triple:
     x, y, z = (jnp.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True))
     return x, y, z
 

@@ -2,14 +2,15 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .._tools.aliases import FunctionLike
+from .._tools.aliases import Data, FunctionLike
 from .._tools.arrays import as_scalar, common_dtype, full_precision
 from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.space import Space, ravel
@@ -22,7 +23,7 @@ from ..operators._base import Operator, SelfAdjoint, ZeroMap
 from ..operators._matrices import Dense
 from ..operators._probing import Probes, probes_for
 
-_DENSE_HESSIAN_LIMIT = 300
+_DENSE_HESSIAN_LIMIT = 300  # variables, up to which autodiff writes a Hessian out cheaply (CPU)
 
 Blocks = tuple[Space, ...]
 """The spaces of the one or two arguments of a term."""
@@ -47,12 +48,12 @@ class Term(Tree):
     __array_ufunc__ = None  # so that `numpy_scalar * term` reaches `__rmul__`
 
     @full_precision
-    def __call__(self, *blocks: Any) -> Array:
+    def __call__(self, *blocks: ArrayTree) -> Array:
         w = ravel(blocks).astype(common_dtype(blocks))
         bound = self.bind(tuple(map(Space.of, blocks)), w.dtype)
         return in_precision(bound, w.dtype).value(w)
 
-    def __add__(self, other: Any) -> "Term":
+    def __add__(self, other: FunctionLike | int) -> "Term":
         if isinstance(other, int) and other == 0:  # the start of `sum`
             return self
         return Total((self, as_term(other, "each summand of phi")))
@@ -70,11 +71,11 @@ class Term(Tree):
         """The space of "u", "v" or "w" (the whole argument), if the term's data reveal it."""
         return None
 
-    def bind(self, blocks: Blocks, dtype: Any) -> "Term":
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> "Term":
         """The term for arguments of these spaces, with users' functions traced."""
         return self
 
-    def ready(self, dtype: Any) -> "Term":
+    def ready(self, dtype: DTypeLike) -> "Term":
         return self
 
     def value(self, w: Array) -> Array:
@@ -95,7 +96,7 @@ class Term(Tree):
     def summands(self) -> list["Term"]:
         return [self]
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return []
 
     def unproven(self, w: Array) -> list[Operator]:
@@ -129,7 +130,7 @@ class Hessian(SelfAdjoint):
     def mv(self, x: Array) -> Array:
         return jax.jvp(self.term.gradient, (self.point,), (x,))[1]
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DTypeLike) -> Array:
         """It is symmetric, so rows serve as columns, with no transposing."""
         return jax.vmap(self.mv)(jnp.eye(len(self.point), dtype=dtype))
 
@@ -178,7 +179,7 @@ class TermWrapper(Term):
 
     inner: Term
 
-    def ready(self, dtype: Any) -> Term:
+    def ready(self, dtype: DTypeLike) -> Term:
         return self._replace(inner=self.inner.ready(dtype))
 
     def value(self, w: Array) -> Array:
@@ -193,7 +194,7 @@ class TermWrapper(Term):
     def bounds(self, w: Array, split: int) -> Bounds:
         return self.inner.bounds(w, split)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return self.inner.checks(dtype)
 
     @property
@@ -206,12 +207,12 @@ class TermWrapper(Term):
 
 
 class Multiple(TermWrapper):
-    factor: Any
+    factor: Data
 
     def space_of(self, block: str) -> Space | None:
         return self.inner.space_of(block)
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         return self._replace(inner=self.inner.bind(blocks, dtype))
 
     def value(self, w: Array) -> Array:
@@ -230,7 +231,7 @@ class Multiple(TermWrapper):
         Q, H, eta = self.inner.bounds(w, split)
         return Bounds(Q * self.factor, H * self.factor, eta)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [*super().checks(dtype), nonnegative(self.factor, "the factor of a smooth term")]
 
     def unproven(self, w: Array) -> list[Operator]:
@@ -248,10 +249,10 @@ class Total(Term):
         known = [space for term in self.terms if (space := term.space_of(block)) is not None]
         return max(known, key=lambda space: len(space.shapes[0]), default=None)
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         return Total(tuple(term.bind(blocks, dtype) for term in self.terms))
 
-    def ready(self, dtype: Any) -> Term:
+    def ready(self, dtype: DTypeLike) -> Term:
         return Total(tuple(term.ready(dtype) for term in self.terms))
 
     def value(self, w: Array) -> Array:
@@ -270,7 +271,7 @@ class Total(Term):
         Q, H, eta = zip(*(term.bounds(w, split) for term in self.terms), strict=True)
         return Bounds(add(*Q), add(*H), jnp.max(jnp.array(eta, w.dtype)))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [check for term in self.terms for check in term.checks(dtype)]
 
     def unproven(self, w: Array) -> list[Operator]:
@@ -292,9 +293,9 @@ class Total(Term):
 class Bare(Term):
     """A user's function, before its arguments' shapes are known."""
 
-    function: Any
+    function: FunctionLike
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         call = "phi(u, v)" if len(blocks) == 2 else "phi(u)"
         try:
             closure, result = close(self.function, *(block.abstract(dtype) for block in blocks))
@@ -360,7 +361,7 @@ class Traced(Term):
         return frozenset("u" if unused_v else "uv")
 
 
-def as_term(phi: FunctionLike, name: str) -> Term:
+def as_term(phi: object, name: str) -> Term:
     if isinstance(phi, Term):
         return phi
     if not callable(phi):

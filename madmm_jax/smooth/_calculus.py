@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import as_scalar
@@ -14,7 +14,7 @@ from .._tools.tree import all_finite, static
 from .._tools.vectors import cut, pad, spans
 from ..operators import _convert
 from ..operators._algebra import block_diagonal, place
-from ..operators._base import Operator
+from ..operators._base import Described, Operator
 from ..operators._products import sandwich
 from ..operators._signal import Convolution
 from ._base import Blocks, Bounds, Term, TermWrapper, as_term, joined, zero_square
@@ -27,7 +27,7 @@ class OnBlock(TermWrapper):
     def space_of(self, block: str) -> Space | None:
         return self.inner.space_of("w") if block == self.block else None
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         index = "uv".index(self.block)
         if index >= len(blocks):
             raise ValueError('phi has a term on "v", but none of q, B and v0 is given')
@@ -69,11 +69,11 @@ class Composed(TermWrapper):
             return self.X.source if block == "w" else None
         return None if callable(self.X) else self.inner.space_of(block)
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         X = _convert.bind(self.X, joined(blocks), dtype, "X in phi")
         return Composed(self.inner.bind((X.target,), dtype), X)
 
-    def ready(self, dtype: Any) -> Term:
+    def ready(self, dtype: DTypeLike) -> Term:
         term = Composed(self.inner.ready(dtype), _convert.written_out(self.X, dtype))
         if term.is_quadratic and isinstance(term.X, Convolution):
             zero = jnp.zeros(term.X.shape[1], dtype)
@@ -102,7 +102,7 @@ class Composed(TermWrapper):
         halves = [H.window(span, span) * 2.0 for span in spans([split, len(w) - split])]
         return Bounds(Q, block_diagonal(halves), 0.5)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return _convert.checks(self.X, dtype, "X") + self.inner.checks(dtype)
 
     def unproven(self, w: Array) -> list[Operator]:
@@ -132,8 +132,8 @@ class WithBounds(TermWrapper):
         own = given.source if isinstance(given, Operator) else None
         return self.inner.space_of(block) or own
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
-        def square(given: Any, space: Space, name: str) -> Operator:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
+        def square(given: Described | None, space: Space, name: str) -> Operator:
             if given is None:
                 return zero_square(space.size)
             bound = _convert.bind(given, space, dtype, f"{name} of with_bounds")
@@ -149,7 +149,7 @@ class WithBounds(TermWrapper):
         H = block_diagonal([D.ready() for D in self.D])
         return Bounds(self.Q.ready(), H, self.eta if len(self.D) == 2 else 0.0)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         given = zip(("Q", "D1", "D2"), (self.Q, *self.D), strict=False)
         return self.inner.checks(dtype) + [
             (

@@ -3,12 +3,11 @@
 Outside its domain a term's value and gradient are NaN, and the solver steps back.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 from jax.scipy.special import xlogy
+from jax.typing import DTypeLike
 
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data
@@ -39,12 +38,12 @@ class Divergence(Loss):
 class PoissonLoss(Divergence):
     offset: ArrayTree
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         if jnp.size(self.offset) not in (1, joined(blocks).entries):
             raise ValueError(f"offset in phi has shape {self.offset.shape}, unlike y")
         return super().bind(blocks, dtype)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [nonnegative(self.y, "y"), finite(self.offset, "offset")]
 
 
@@ -91,7 +90,7 @@ class KullbackLeiblerLoss(Divergence):
     def _curvature(self, w: Array) -> Array:
         return jnp.where(w > 0, 1 / w, jnp.nan)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [positive(self.y, "y")]
 
     def as_prox(self) -> Prox:
@@ -123,7 +122,7 @@ def poisson(X: MatrixLike, y: ArrayTree, *, link: str = "log", offset: ArrayTree
         raise ValueError(f'link must be "log" or "identity", not {link!r}')
     kind = LogLink if link == "log" else IdentityLink
     loss = kind(as_data(y, "y"), as_data(offset, "offset"))
-    raise_visible(loss.checks(None))
+    raise_visible(loss.checks(float))
     return of_linear_model(loss, X)
 
 
@@ -137,7 +136,7 @@ def kl_divergence(X: MatrixLike, y: ArrayTree) -> Term:
         y: the reference, which must be positive.
     """
     loss = KullbackLeiblerLoss(as_data(y, "y"))
-    raise_visible(loss.checks(None))
+    raise_visible(loss.checks(float))
     return of_linear_model(loss, X)
 
 

@@ -10,8 +10,8 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._tools.aliases import MatrixLike
-from .._tools.arrays import as_data, as_scalar
+from .._tools.aliases import Data, Indices, MatrixLike
+from .._tools.arrays import array_module, as_data, as_scalar
 from .._tools.faults import Check, finite, nonnegative, positive, raise_visible
 from .._tools.planes import flat_planes
 from .._tools.space import Space
@@ -47,7 +47,7 @@ class Loss(Term):
     def targets(self) -> Array:
         return flat(self.y)
 
-    def _most_curvature(self, z: Array) -> Any:
+    def _most_curvature(self, z: Array) -> Array:
         raise NotImplementedError
 
     def bounds(self, w: Array, split: int) -> Bounds:
@@ -75,14 +75,14 @@ class EntrywiseLoss(Loss):
 
 
 class Squares(Loss):
-    weights: Any
+    weights: Data
 
     is_quadratic = True
 
     def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         space = joined(blocks)
-        if np.ndim(self.weights) and self.weights.size != space.entries:
-            raise ValueError(f"weights in phi has shape {self.weights.shape}, unlike y")
+        if np.ndim(self.weights) and np.size(self.weights) != space.entries:
+            raise ValueError(f"weights in phi has shape {np.shape(self.weights)}, unlike y")
         self._check_size(space)
         weights = self.weights
         if space.is_complex and np.ndim(weights):
@@ -106,18 +106,18 @@ class Squares(Loss):
         return [finite(counted, "y"), nonnegative(self.weights, "weights")]
 
 
-def _on_both_planes(weights: Any, space: Space) -> Any:
+def _on_both_planes(weights: Data, space: Space) -> Array:
     """A weight for each real number: that of the entry to which it belongs."""
     sizes = [int(np.prod(shape)) for shape in space.shapes]
     owners = [
         np.tile(np.arange(span.start, span.stop), 2 if i in space.complex_leaves else 1)
         for i, span in enumerate(spans(sizes))
     ]
-    return weights.ravel()[np.concatenate(owners)]
+    return array_module(weights).ravel(weights)[np.concatenate(owners)]
 
 
 class HuberLoss(EntrywiseLoss):
-    delta: Any
+    delta: Data
 
     def value(self, w: Array) -> Array:
         return jnp.sum(optax.losses.huber_loss(w - self.targets, delta=self.delta))
@@ -125,7 +125,7 @@ class HuberLoss(EntrywiseLoss):
     def gradient(self, w: Array) -> Array:
         return jnp.clip(w - self.targets, -self.delta, self.delta)
 
-    def _most_curvature(self, z: Array) -> Any:
+    def _most_curvature(self, z: Array) -> Array:
         return jnp.ones((), z.dtype)
 
     def checks(self, dtype: DTypeLike) -> list[Check]:
@@ -139,7 +139,7 @@ class Logistic(EntrywiseLoss):
     def gradient(self, w: Array) -> Array:
         return -self.targets * jax.nn.sigmoid(-self.targets * w) / len(w)
 
-    def _most_curvature(self, z: Array) -> Any:
+    def _most_curvature(self, z: Array) -> Array:
         return self.targets**2 / (4 * len(z))
 
     def checks(self, dtype: DTypeLike) -> list[Check]:
@@ -159,7 +159,7 @@ class LogSumExp(Loss):
 
 
 class CrossEntropy(Term):
-    labels: Any
+    labels: Indices
     classes: int = static()
 
     def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
@@ -188,7 +188,7 @@ def of_linear_model(loss: Loss, X: MatrixLike) -> Term:
     return compose(loss, X)
 
 
-def least_squares(X: MatrixLike, y: ArrayTree, *, weights: Any = 1.0) -> Term:
+def least_squares(X: MatrixLike, y: ArrayTree, *, weights: ArrayLike = 1.0) -> Term:
     """`sum(weights * (X w - y)²) / 2`. X may be None for the identity.
 
     Boolean `weights` are a mask; where a weight is zero, y may be NaN.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .._tools.aliases import FunctionLike, MatrixLike
+from .._tools.aliases import Data, FunctionLike, MatrixLike
 from .._tools.arrays import as_data, as_scalar, norm, ratio
 from .._tools.faults import Check, finite, nonnegative, raise_visible
 from .._tools.planes import complex_on_real, flat_planes
@@ -18,16 +18,17 @@ from ..operators import _convert
 from ..operators._algebra import add
 from ..operators._base import Operator
 from ..operators._matrices import Dense, Diagonal
-from ..operators._products import gram, symmetric_part
+from ..operators._products import gram, self_adjoint_part
 from ..prox import _custom
 from ..prox._base import Prox
 from ..prox._norms import L2Ball
 from ._base import Blocks, Bounds, Hessian, Term, joined, zero_square
+from ._losses import flat
 
 
 class Quadratic(Term):
     Q: Any
-    g: Any
+    g: Data
     names: tuple[str, str] = static(default=("Q", "g"))
     split: int = static(default=0)
     """The size of the first block."""
@@ -41,27 +42,27 @@ class Quadratic(Term):
             return Space.of(self.g)
         return self.Q.source if isinstance(self.Q, Operator) else None
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         space = joined(blocks)
         Q = zero_square(space.size)
         if holds_complex(self.Q) and not space.is_complex:
             raise TypeError(complex_on_real(f"{self.names[0]} in phi"))
         if self.Q is not None:
             Q = _convert.bind(self.Q, space, dtype, f"{self.names[0]} in phi")
-        if np.ndim(self.g) and self.g.size != space.entries:
+        if np.ndim(self.g) and np.size(self.g) != space.entries:
             raise ValueError(
-                f"{self.names[1]} in phi has {self.g.size} entries, "
+                f"{self.names[1]} in phi has {np.size(self.g)} entries, "
                 f"but its variable {space.entries}"
             )
         g = flat_planes(self.g, space, f"{self.names[1]} in phi")
         return self._replace(Q=Q, g=g, split=blocks[0].size)
 
-    def ready(self, dtype: Any) -> Term:
-        Q = symmetric_part(_convert.written_out(self.Q, dtype), self.split)
-        return self._replace(Q=Q, g=jnp.ravel(self.g) if np.ndim(self.g) else self.g)
+    def ready(self, dtype: DTypeLike) -> Term:
+        Q = self_adjoint_part(_convert.written_out(self.Q, dtype), self.split)
+        return self._replace(Q=Q, g=flat(self.g))
 
     def value(self, w: Array) -> Array:
-        return jnp.vdot(w, self.Q.mv(w) / 2 + (self.g.ravel() if np.ndim(self.g) else self.g))
+        return jnp.vdot(w, self.Q.mv(w) / 2 + flat(self.g))
 
     def gradient(self, w: Array) -> Array:
         return self.Q.mv(w) + self.g
@@ -69,7 +70,7 @@ class Quadratic(Term):
     def bounds(self, w: Array, split: int) -> Bounds:
         return Bounds(self.Q, zero_square(len(w)))
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         return [*_convert.checks(self.Q, dtype, self.names[0]), finite(self.g, self.names[1])]
 
     def unproven(self, w: Array) -> list[Operator]:
@@ -78,13 +79,13 @@ class Quadratic(Term):
 
 class SquaredDistance(Term):
     K: Prox
-    rho: Any
+    rho: Data
     space: Space | None = static(default=None)
 
     def space_of(self, block: str) -> Space | None:
         return Space.array(*self.K.shape) if block == "w" and self.K.shape else None
 
-    def bind(self, blocks: Blocks, dtype: Any) -> Term:
+    def bind(self, blocks: Blocks, dtype: DTypeLike) -> Term:
         space = joined(blocks)
         return SquaredDistance(_custom.bind(self.K, space, dtype, "K"), self.rho, space.planar)
 
@@ -113,7 +114,7 @@ class SquaredDistance(Term):
         coupled = split < len(w) and not self.K.separable
         return Bounds(zero_square(len(w)), Diagonal.of(self.rho, len(w)), 0.5 if coupled else 0.0)
 
-    def checks(self, dtype: Any) -> list[Check]:
+    def checks(self, dtype: DTypeLike) -> list[Check]:
         assert self.space is not None
         zero = self.space.unravel(jnp.zeros(self.space.size, dtype))
         return [*_custom.checks(self.K, zero, "K"), nonnegative(self.rho, "rho")]

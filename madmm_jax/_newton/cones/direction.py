@@ -61,9 +61,9 @@ class _Attempt(NamedTuple):
 
 
 def _sigma(form: ConicForm, iterate: EmbeddedPoint) -> Array:
-    """Toward a distant solution z outgrows s, and a fixed dual regularization would swamp s.
+    """Toward a distant solution z outgrows s, which a fixed dual regularization would swamp.
 
-    It is never lowered: with less primal regularization, x would drift along any ray of the feasible set.
+    It is never lowered: x would then drift along any ray of the feasible set.
     """
     primal, dual = inf_norms(form.rows * iterate.s, iterate.z / form.rows)
     return jnp.maximum(form.sigma, ratio(dual, primal) / tuning.balanced)
@@ -84,9 +84,8 @@ def direction(
     relative_mu = mu / (form.primal * form.dual)
     size = jnp.maximum(form.size_of(dual, primal), relative_mu)
 
-    solve = system.factor(
-        form, scaling, regularization, _sigma(form, iterate), tuning.refined * size
-    )
+    sigma = _sigma(form, iterate)
+    solve = system.factor(form, scaling, regularization, sigma, tuning.refined * size)
     no_dual, no_primal = jnp.zeros_like(dual), jnp.zeros_like(primal)
     restoring, error, first_error = solve(-dual, -primal, no_primal)
 

@@ -3,15 +3,12 @@
 The barrier is `F = -log ψ - log y - log z`, with the margin `ψ = y log(z / y) - x`.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...prox._base import Prox
-from .interface import ConeScaling
+from .interface import ConeGroup, ConeScaling
 from .nonsymmetric import SecantScaling
 
 _CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)  # solves -F'(e) = e
@@ -30,14 +27,7 @@ def _dual_margin(z: Array) -> Array:
     return 1 - v / u + jnp.log(-w / u)
 
 
-class Exponential(NamedTuple):
-    group: Prox
-    size: int
-
-    @property
-    def degree(self) -> int:
-        return self.size
-
+class Exponential(ConeGroup):
     def centre(self, dtype: np.dtype) -> Array:
         return jnp.tile(jnp.array(_CENTRE, dtype), self.size // 3)
 

@@ -13,7 +13,7 @@ from ..._tools.arrays import ratio
 from ..._tools.reductions import dot, inf_norm, mean
 from ...operators._base import Operator
 from ...operators._matrices import Dense
-from ...prox._cone_product import ConeProduct, Orthant, PackedSemidefinite
+from ...prox._cone_product import ConeProduct, Orthant, PsdCones
 from ..composite import Composite
 from . import tuning
 from .lifting import holds_curved_cone, lift
@@ -21,7 +21,7 @@ from .pattern import GroupedSparse
 
 
 class InexactPoint(NamedTuple):
-    """A point of the model, whose slope may be only an ε-subgradient."""
+    """A point of the model, which may hold only an ε-subgradient."""
 
     point: Point
     slackness: Array
@@ -77,7 +77,7 @@ def has_conic_form(model: Model) -> bool:
     if not isinstance(A, GroupedSparse):
         return True
     layouts = zip(cone.groups, A.layouts, strict=True)
-    return all(found is not None for g, found in layouts if isinstance(g, PackedSemidefinite))
+    return all(found is not None for g, found in layouts if isinstance(g, PsdCones))
 
 
 def _lifted_cone(model: Model) -> ConeProduct | None:

@@ -6,8 +6,9 @@ At a slack s inside the cone and a multiplier z inside its dual, a scaling is a 
     R ds + R⁻ᵀ dz = -defect
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ class Contribution(NamedTuple):
     target: Callable[[Array], Array]
     """From the group's part of a right-hand side b, that of those rows."""
     scaled: Callable[[Array, Array], Array]
-    """From the forces in those rows and the group's `A dx - b`, the scaled move of z."""
+    """From the multipliers of those rows and the group's `A dx - b`, the scaled move of z."""
     own_variables: int = 0
     """Each of them has 1 on the diagonal."""
     matrix: Operator | None = None
@@ -75,19 +76,24 @@ class ConeScaling:
         raise NotImplementedError
 
 
-class ConeGroup(Protocol):
-    """A group of cones, seen from inside."""
+@dataclasses.dataclass
+class ConeGroup:
+    """Cones of one kind, which hold `size` consecutive entries."""
 
-    def __init__(self, group: Prox, size: int) -> None: ...
+    group: Prox
+    size: int
 
     @property
     def degree(self) -> int:
         """`<s, z> / μ` on the central path."""
+        return self.size
 
     def centre(self, dtype: np.dtype) -> Array:
         """The point e at which `s = z = e` is central, with μ = 1."""
+        raise NotImplementedError
 
-    def scaling(self, s: Array, z: Array) -> ConeScaling: ...
+    def scaling(self, s: Array, z: Array) -> ConeScaling:
+        raise NotImplementedError
 
 
 def no_entries(like: Array) -> Entries:

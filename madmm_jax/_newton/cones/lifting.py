@@ -1,24 +1,19 @@
 """Sets of the catalogue as cones: each is the points at which an affine map lies in a cone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from ..._model.model import Block, Model
 from ..._tools.space import ravel
 from ..._tools.tree import nodes_of
-from ..._tools.vectors import cut, join, split
+from ..._tools.vectors import join, split
 from ...prox._base import Prox, Zero, as_one_array, fit
-from ...prox._cone_product import (
-    ConeProduct,
-    Orthant,
-    PackedSemidefinite,
-    SecondOrderCones,
-    ZeroCone,
-)
+from ...prox._cone_product import ConeProduct, Orthant, PsdCones, SecondOrderCones, ZeroCone
 from ...prox._norms import L2Ball, SecondOrderCone
 from ...prox._polyhedra import Box, Halfspace, Hyperplane, Simplex
 from ...prox._rules import AlongAxis, SeparableSum, Shift
@@ -43,7 +38,7 @@ def _box(box: Box, z: Array) -> list[_Membership]:
 
 
 def _semidefinite(z: Array) -> list[_Membership]:
-    packed = PackedSemidefinite(len(z))
+    packed = PsdCones(len(z))
     twist = (z - z.T)[np.triu_indices(len(z), 1)]
     return [_Membership(packed, packed.pack((z + z.T)[None] / 2)), _Membership(ZeroCone(), twist)]
 
@@ -52,11 +47,9 @@ def _second_order(cones: Array) -> list[_Membership]:
     return [_Membership(SecondOrderCones(None, len(cones), cones.size), cones.ravel())]
 
 
-def _memberships(entry: Prox, variable: Any) -> list[_Membership]:
+def _memberships(entry: Prox, variable: ArrayTree) -> list[_Membership]:
     if isinstance(entry, SeparableSum):
-        found: list[_Membership] = []
-        entry._map(lambda inner, item: found.extend(_memberships(inner, item)), variable)
-        return found
+        return sum(entry.each(_memberships, variable), [])
     z = as_one_array(variable)
     match entry:
         case Zero():
@@ -68,9 +61,8 @@ def _memberships(entry: Prox, variable: Any) -> list[_Membership]:
             return [_Membership(Orthant(), z.ravel()), _Membership(ZeroCone(), excess[None])]
         case Hyperplane():
             room = entry.offset - jnp.sum(entry.normal * z)
-            return [
-                _Membership(Orthant() if isinstance(entry, Halfspace) else ZeroCone(), room[None])
-            ]
+            cone = Orthant() if isinstance(entry, Halfspace) else ZeroCone()
+            return [_Membership(cone, room[None])]
         case L2Ball():
             return _second_order(ravel((jnp.asarray(entry.radius, z.dtype), z))[None])
         case SecondOrderCone():
@@ -89,11 +81,7 @@ def _memberships(entry: Prox, variable: Any) -> list[_Membership]:
 
 
 def _of_block(block: Block, values: Array) -> list[_Membership]:
-    return [
-        membership
-        for part, at in block.pieces
-        for membership in _memberships(part.function, part.space.unravel(cut(values, at)))
-    ]
+    return sum(block.map(_memberships, values), [])
 
 
 def holds_curved_cone(model: Model) -> bool:

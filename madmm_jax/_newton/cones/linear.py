@@ -1,23 +1,15 @@
 """Equalities and inequalities, as the interior steps see them."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._tools.reductions import inf_norm
-from ...prox._base import Prox
-from .interface import ConeScaling, Contribution, GroupRows
+from .interface import ConeGroup, ConeScaling, Contribution, GroupRows
 
 
-class Equalities(NamedTuple):
-    group: Prox
-    size: int
-
-    @property
-    def degree(self) -> int:
-        return 0
+class Equalities(ConeGroup):
+    degree = 0
 
     def centre(self, dtype: np.dtype) -> Array:
         return jnp.zeros(self.size, dtype)
@@ -48,19 +40,10 @@ class _Pinned(ConeScaling):
         return jnp.zeros((), ds.dtype)
 
     def share(self, rows: GroupRows) -> Contribution:
-        return Contribution(
-            rows.entries, 1 / rows.delta, lambda b: b, lambda multiplier, _: multiplier
-        )
+        return Contribution(rows.entries, 1 / rows.delta, lambda b: b, lambda dz, _: dz)
 
 
-class Inequalities(NamedTuple):
-    group: Prox
-    size: int
-
-    @property
-    def degree(self) -> int:
-        return self.size
-
+class Inequalities(ConeGroup):
     def centre(self, dtype: np.dtype) -> Array:
         return jnp.ones(self.size, dtype)
 
@@ -90,6 +73,4 @@ class _Diagonal(ConeScaling):
 
     def share(self, rows: GroupRows) -> Contribution:
         weights = 1 / (self.factor**-2 + rows.delta)
-        return Contribution(
-            rows.entries, weights, lambda b: b, lambda multiplier, _: multiplier / self.factor
-        )
+        return Contribution(rows.entries, weights, lambda b: b, lambda dz, _: dz / self.factor)

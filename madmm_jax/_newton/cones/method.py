@@ -77,7 +77,7 @@ def _moved(state: ConeState, found: Direction) -> ConeState:
 
 
 def on_the_boundary(setup: Setup, point: Point) -> Point:
-    """The nearest point whose slope is an exact subgradient."""
+    """The nearest point with an exact subgradient."""
     composite = Composite(setup.model)
     y, multiplier, image = composite.from_point(point)
     step = composite.units(setup.plan.scaling)[0] ** -2 / setup.natural_sigma

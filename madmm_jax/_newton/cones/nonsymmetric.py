@@ -123,7 +123,7 @@ class SecantScaling(ConeScaling):
             inside = self.barrier.contains(s, z)
             return inverse_step * jnp.where(inside, 1 / factor, factor), jnp.sqrt(factor)
 
-        # From the geometric mean of ½ and the largest crowding, by factors that cover that range.
+        # From the geometric mean of the range of inverse steps, by factors that cover it.
         middle = jnp.full_like(self.s[0], (2 * tuning.shortest_step) ** -0.5)
         factor = jnp.asarray((2 / tuning.shortest_step) ** 0.25, middle.dtype)
         inverse_step, factor = jax.lax.fori_loop(0, tuning.halvings, halve, (middle, factor))
@@ -144,9 +144,7 @@ class SecantScaling(ConeScaling):
             entries,
             jnp.ones_like(rows.delta),
             lambda b: flat(_transposed_times(root, _vectors(b))),
-            lambda multiplier, _: flat(
-                _transposed_times(self.R_inverse, _times(root, _vectors(multiplier)))
-            ),
+            lambda dz, _: flat(_transposed_times(self.R_inverse, _times(root, _vectors(dz)))),
         )
 
 

@@ -3,14 +3,14 @@
 A compiled solve sees the pattern only as arrays of numbers, so it cannot size anything by it.
 """
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
+from ..._tools.aliases import Indices
 from ..._tools.tree import Tree, static
 from ..._tools.vectors import spans
 from ...operators._sparse import Sparse
-from ...prox._cone_product import ConeProduct, PackedSemidefinite
+from ...prox._cone_product import ConeProduct, PsdCones
 from . import tuning
 
 
@@ -22,14 +22,14 @@ class SchurLayout(Tree):
     entries; one past their end is padding.
     """
 
-    light_slots: Any
+    light_slots: Indices
     """Of shape (cones, entries of a piece, light pieces), as are the next two."""
-    light_rows: Any
-    light_columns: Any
-    heavy_slots: Any
-    heavy_places: Any
+    light_rows: Array
+    light_columns: Array
+    heavy_slots: Indices
+    heavy_places: Indices
     """Where they go in a flat array of shape (cones, heavy pieces, packed entries)."""
-    variables: Any
+    variables: Indices
     """The column of each cone's light pieces, then of its heavy ones."""
 
 
@@ -49,7 +49,7 @@ def grouped(rows: np.ndarray, columns: np.ndarray, width: int, cone: ConeProduct
         first, last = np.searchsorted(rows, [at.start, at.stop])
         counts.append(int(last - first))
         own = rows[first:last] - at.start, columns[first:last]
-        semidefinite = isinstance(group, PackedSemidefinite)
+        semidefinite = isinstance(group, PsdCones)
         layouts.append(_layout(group, len(at), *own, width) if semidefinite else None)  # type: ignore[arg-type]
     plain = Sparse.of(np.zeros(len(rows)), rows, columns, (sum(cone.sizes), width))
     return GroupedSparse(**vars(plain), counts=tuple(counts), layouts=tuple(layouts))
@@ -78,7 +78,7 @@ def _light_limit(cones: np.ndarray, lengths: np.ndarray, order: int, count: int)
 
 
 def _layout(
-    group: PackedSemidefinite, size: int, rows: np.ndarray, columns: np.ndarray, width: int
+    group: PsdCones, size: int, rows: np.ndarray, columns: np.ndarray, width: int
 ) -> SchurLayout | None:
     i, j = group.triangle
     count = size // len(i)

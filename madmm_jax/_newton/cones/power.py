@@ -5,8 +5,6 @@ With the mean `p = x^α y^(1-α)`, the barrier is R. Chares's (2009):
     F = -log(p - z) - log(p + z) - (1 - α) log x - α log y
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +12,14 @@ from jax import Array
 
 from ..._tools.arrays import epsilon
 from ...prox._power import PowerCone
-from .interface import ConeScaling
+from .interface import ConeGroup, ConeScaling
 from .nonsymmetric import SecantScaling, flat
 
 _NEWTON_STEPS = 6  # for a shadow; the equation's slope lies between 1 and 2
 
 
-class Power(NamedTuple):
+class Power(ConeGroup):
     group: PowerCone
-    size: int
-
-    @property
-    def degree(self) -> int:
-        return self.size
 
     def _exponents(self, dtype: np.dtype) -> tuple[Array, Array]:
         alpha = self.group.exponents(self.size // 3, dtype)

@@ -1,20 +1,13 @@
 """A product of groups of cones, as the interior steps see it."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._tools.vectors import cut, join, spans
-from ...prox._cone_product import (
-    ConeProduct,
-    Orthant,
-    PackedSemidefinite,
-    SecondOrderCones,
-    ZeroCone,
-)
+from ...prox._cone_product import ConeProduct, Orthant, PsdCones, SecondOrderCones, ZeroCone
 from ...prox._exponential import ExponentialCone
 from ...prox._power import PowerCone
 from .exponential import Exponential
@@ -24,11 +17,11 @@ from .power import Power
 from .second_order import SecondOrder
 from .semidefinite import SemidefiniteGroup
 
-_INTERIORS: dict[type, Callable[..., ConeGroup]] = {
+_INTERIORS: dict[type, type[ConeGroup]] = {
     ZeroCone: Equalities,
     Orthant: Inequalities,
     SecondOrderCones: SecondOrder,
-    PackedSemidefinite: SemidefiniteGroup,
+    PsdCones: SemidefiniteGroup,
     ExponentialCone: Exponential,
     PowerCone: Power,
 }

@@ -71,9 +71,7 @@ def refine(
         return (state.best.error > wanted) & (state.steps < state.deadline)
 
     zero, unknown = jnp.zeros(size, rhs.dtype), jnp.full_like(wanted, jnp.inf)
-    best, space = (
-        Refined(zero, unknown, unknown),
-        Subspace.empty(tuning.most_refinements, rhs, size),
-    )
+    best = Refined(zero, unknown, unknown)
+    space = Subspace.empty(tuning.most_refinements, rhs, size)
     first = _State(best, zero, rhs, space, jnp.int32(0), unknown, jnp.int32(1))
     return jax.lax.while_loop(going, advance, first).best

@@ -8,8 +8,6 @@ R is symmetric. `η R` multiplies (1, -ŵ₁) by ω and (1, ŵ₁) by 1 / ω, an
 keeps the digits of the small eigenvalue, and keeps a long cone sparse in the Newton system.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,12 +16,11 @@ from ..._tools.arrays import ratio
 from ..._tools.reductions import inf_norm
 from ..._tools.vectors import join, split
 from ...prox._cone_product import SecondOrderCones
-from .interface import ConeScaling, Contribution, GroupRows
+from .interface import ConeGroup, ConeScaling, Contribution, GroupRows
 
 
-class SecondOrder(NamedTuple):
+class SecondOrder(ConeGroup):
     group: SecondOrderCones
-    size: int
 
     @property
     def degree(self) -> int:
@@ -101,9 +98,8 @@ class _NesterovTodd(ConeScaling):
         """One more row adds the large eigenvalue, and a variable relieves the small one."""
         cones, (i, j, values) = self.cones, rows.entries
         delta, label = cones.heights(rows.delta), cones.spread(jnp.arange(cones.count))
-        major, minor = (
-            jnp.where(cones.is_height, 1, sign * self.axis) / 2**0.5 for sign in (-1, 1)
-        )
+        major = jnp.where(cones.is_height, 1, -self.axis) / 2**0.5
+        minor = jnp.where(cones.is_height, 1, self.axis) / 2**0.5
         common = 1 / (self.eta**2 + delta)
         more = jnp.maximum(1 / ((self.eta / self.omega) ** 2 + delta) - common, 0)
         correction = cones.spread(self.eta * jnp.sqrt(self.omega**2 - 1)) * minor

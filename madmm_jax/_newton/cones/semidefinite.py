@@ -8,8 +8,6 @@ The cone's rows are eliminated from the Newton system. They leave the Schur comp
 and Nakata, 1997), an F with few entries is paired entry by entry, and the others are multiplied.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,17 +15,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._tools import lapack
+from ..._tools.aliases import Indices
 from ..._tools.reductions import inf_norm
 from ..._tools.tree import static
 from ...operators._base import Entries, SelfAdjoint
-from ...prox._cone_product import PackedSemidefinite, each_matrix
-from .interface import ConeScaling, Contribution, GroupRows, no_entries
+from ...prox._cone_product import PsdCones, each_matrix
+from .interface import ConeGroup, ConeScaling, Contribution, GroupRows, no_entries
 from .pattern import SchurLayout
 
 
-class SemidefiniteGroup(NamedTuple):
-    group: PackedSemidefinite
-    size: int
+class SemidefiniteGroup(ConeGroup):
+    group: PsdCones
 
     @property
     def degree(self) -> int:
@@ -55,7 +53,7 @@ def _factors(pair: Array) -> Array:
 
 
 class _Congruence(ConeScaling):
-    def __init__(self, cones: PackedSemidefinite, s: Array, z: Array) -> None:
+    def __init__(self, cones: PsdCones, s: Array, z: Array) -> None:
         self.cones = cones
         L, K = _factors(jnp.stack([cones.unpack(s), cones.unpack(z)]))
         product = K.mT @ L
@@ -92,13 +90,8 @@ class _Congruence(ConeScaling):
         layout, values = rows.layout, rows.entries[2]
         assert layout is not None
         padded = jnp.append(values, jnp.zeros(1, values.dtype))
-        blocks = jax.vmap(self._schur, (0, 0, 0, 0, 0))(
-            self.T,
-            padded[layout.light_slots],
-            layout.light_rows,
-            layout.light_columns,
-            self._heavy(layout, values),
-        )
+        light = padded[layout.light_slots], layout.light_rows, layout.light_columns
+        blocks = jax.vmap(self._schur)(self.T, *light, self._heavy(layout, values))
         nothing = jnp.zeros(0, values.dtype)
         return Contribution(
             no_entries(values),
@@ -141,7 +134,7 @@ class Cliques(SelfAdjoint):
     """A sum of symmetric dense blocks, each on its own list of variables."""
 
     blocks: Array
-    variables: Array
+    variables: Indices
     order: int = static()
 
     has_entries = True

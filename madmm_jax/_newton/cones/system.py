@@ -116,15 +116,15 @@ def _sparse(A: GroupedSparse, scaling: ProductScaling, delta: Array) -> _Terms:
 class Assembled(NamedTuple):
     system: System
     dense: System
-    """The same for a dense factorization. It needs less regularization, and has the Schur complements in
-    its Gram matrix, where they are shifted by no more than their rounding."""
+    """The same for a dense factorization, which needs less regularization. The Schur complements
+    are in its Gram matrix, where they are shifted by no more than their rounding."""
     through: Callable[[Solve], Correction]
 
 
 def assemble(
     form: ConicForm, scaling: ProductScaling, regularization: Array, sigma: Array
 ) -> Assembled:
-    """The regularization is in proportion to `regularization`. σ weighs its primal against its dual."""
+    """`regularization` scales the primal and the dual one. σ sets their ratio."""
     dtype, width = regularization.dtype, len(form.q)
     delta = regularization * tuning.dual(dtype) / (sigma * form.rows**2)
     if isinstance(form.A, GroupedSparse):

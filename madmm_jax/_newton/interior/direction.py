@@ -56,11 +56,11 @@ class Linearized(NamedTuple):
     primal: Array
     violation: Array
     delta: Array
-    """Of each row, in the user's units."""
+    """The dual regularization of each row, in the user's units."""
     denominator: Array
-    """How far each side yields to a change of its multiplier, times that multiplier."""
+    """For each side: its slack, plus its multiplier times all that regularizes it."""
     weights: Array
-    """Of each row."""
+    """Of the rows, in the Newton matrix."""
 
     @staticmethod
     def of(sides: Sides, at: Variables, delta: Array) -> "Linearized":
@@ -100,7 +100,7 @@ class Linearized(NamedTuple):
         answer = solve(-rhs, sides.without_copies(rest))
         moved = sides.image(answer.x)
         d_net = sides.with_copies(answer.multiplier, cut(net + self.weights * moved, sides.copies))
-        # A stiff row's move is known to more digits from its force than from y.
+        # A heavy row's move is known to more digits from its multiplier than from y.
         moved = jnp.where(heavy, ratio(d_net, self.weights) + rest, moved)
 
         outward = sides.sign * moved[None]

@@ -63,9 +63,8 @@ def init(setup: Setup, start: Start) -> InteriorState:
     factors, columns = composite.units(setup.plan.scaling)
     y, multiplier, image = composite.from_point(start.point)
     residual = composite.G(y) - image
-    size, violation, dual_size = inf_norms(
-        factors * image, factors * residual, multiplier / factors
-    )
+    scaled = factors * image, factors * residual, multiplier / factors
+    size, violation, dual_size = inf_norms(*scaled)
     gradient = units.linear[: len(y)] if setup.model.phi.is_quadratic else composite.gradient(y)
     room = (size + violation) / 2 + tuning.least_room * units.primal
     dual = (dual_size + inf_norm(columns * gradient)) / 2 + tuning.least_room * units.dual
@@ -120,9 +119,8 @@ def _factor(setup: Setup, linear: Linearized, state: InteriorState) -> tuple[Sol
     sides, sigma = linear.sides, setup.newton_sigma
     columns = sides.composite.units(setup.plan.scaling)[1]
     system = sides.system(linear.at.y, linear.weights)
-    system, shift = ShiftedSystem.of(
-        system, sigma * state.primal_regularization / columns**2, tuning.shift
-    )
+    proximal = sigma * state.primal_regularization / columns**2
+    system, shift = ShiftedSystem.of(system, proximal, tuning.shift)
     if setup.constants and setup.model.slack is None and sides.planes is None:
         system = system._replace(gram=setup.constants.gram * (sigma / state.dual_regularization))
     return solver_for(system).with_fallback(None).factor(system), shift
@@ -137,12 +135,9 @@ def step(setup: Setup, state: InteriorState) -> tuple[InteriorState, Candidate]:
 
     predictor = linear.direction(solve, heavy, jnp.zeros_like(at.slacks))
     primal, dual = _longest(at, predictor, 1)
-    after = (at.slacks + primal * predictor.slacks) * (
-        at.multipliers + dual * predictor.multipliers
-    )
-    gap, reached, count = totals(
-        at.slacks * at.multipliers, after, paired(sides).astype(sigma.dtype)
-    )
+    after = at.slacks + primal * predictor.slacks, at.multipliers + dual * predictor.multipliers
+    products = at.slacks * at.multipliers, after[0] * after[1]
+    gap, reached, count = totals(*products, paired(sides).astype(sigma.dtype))
     centring = jnp.minimum(ratio(reached, gap), 1) ** 3
     if not setup.model.phi.is_quadratic:
         # While phi's model is still far off, a small μ would trap y next to the wrong bounds.

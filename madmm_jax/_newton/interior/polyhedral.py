@@ -1,9 +1,8 @@
 """A piecewise linear function as interior steps see it: two bounds on each entry, and some planes.
 
-To give a set or a penalty interior steps, register its `as_piecewise` here.
+To give a set or a penalty interior steps, add it to `as_piecewise`.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,12 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._model.model import Block, Model
-from ..._tools.space import Space, ravel
-from ..._tools.vectors import cut, pad, spans
+from ..._tools.space import ravel
+from ..._tools.vectors import pad, spans
 from ...prox._base import Prox, Zero, as_one_array
 from ...prox._entrywise import L1, Hinge, Quantile
 from ...prox._polyhedra import Box, BoxSection, Halfspace, Hyperplane, Simplex
-from ...prox._rules import Scale, SeparableSum, Shift
+from ...prox._rules import Scale, SeparableSum, Shift, for_each_leaf
 
 
 class Plane(NamedTuple):
@@ -56,7 +55,7 @@ class PiecewiseLinear(NamedTuple):
         return PiecewiseLinear(ordered(offset[None] + factor * self.bounds), prices, planes)
 
 
-def side_by_side(pieces: list[PiecewiseLinear]) -> PiecewiseLinear:
+def _joined(pieces: list[PiecewiseLinear]) -> PiecewiseLinear:
     pieces = [piece for piece in pieces if piece.size] or pieces[:1]
     places = spans(piece.size for piece in pieces)
     planes = tuple(
@@ -72,7 +71,7 @@ def side_by_side(pieces: list[PiecewiseLinear]) -> PiecewiseLinear:
 
 
 class NotPolyhedral(Exception):
-    """An entry has no facets."""
+    """An entry is not piecewise linear."""
 
 
 def _flat(parameter: ArrayLike, z: ArrayTree) -> Array:
@@ -89,86 +88,47 @@ def _plane(normal: ArrayLike, lower: ArrayLike, upper: ArrayLike, z: ArrayTree) 
     return (Plane(normal, jnp.array([lower, upper], normal.dtype)),)
 
 
-@functools.singledispatch
+POLYHEDRAL = Box, L1, Hinge, Quantile, Simplex, Hyperplane, BoxSection
+"""The entries that `as_piecewise` takes, beside zero and what the rules make of them."""
+
+
 def as_piecewise(entry: Prox, z: ArrayTree) -> PiecewiseLinear:
     """For a variable of the shape of z."""
+    match entry:
+        case Zero():
+            return PiecewiseLinear(_pair(-jnp.inf, jnp.inf, z))
+        case Box():
+            return PiecewiseLinear(_pair(entry.lower, entry.upper, z))
+        case L1():
+            return PiecewiseLinear(_pair(0, 0, z), _pair(entry.weight, entry.weight, z))
+        case Hinge():
+            return PiecewiseLinear(_pair(1, jnp.inf, z), _pair(entry.weight, jnp.inf, z))
+        case Quantile():
+            below, above = entry.weight * (1 - entry.level), entry.weight * entry.level
+            return PiecewiseLinear(_pair(0, 0, z), _pair(below, above, z))
+        case Simplex():
+            planes = _plane(1, entry.total, entry.total, z)
+            return PiecewiseLinear(_pair(0, jnp.inf, z), None, planes)
+        case Hyperplane():
+            lower = -jnp.inf if isinstance(entry, Halfspace) else entry.offset
+            planes = _plane(entry.normal, lower, entry.offset, z)
+            return PiecewiseLinear(_pair(-jnp.inf, jnp.inf, z), None, planes)
+        case BoxSection():
+            return as_piecewise(entry.box, z)._replace(planes=as_piecewise(entry.plane, z).planes)
+        case Scale():
+            inner = as_piecewise(entry.inner, z)
+            prices = inner.prices
+            return inner if prices is None else inner._replace(prices=entry.factor * prices)
+        case Shift():
+            offset = ravel(for_each_leaf(lambda leaf, x: _flat(x, leaf), z, entry.offset))
+            return as_piecewise(entry.inner, z).mapped(offset, jnp.ones((), offset.dtype))
+        case SeparableSum():
+            return _joined(entry.each(as_piecewise, z))
     raise NotPolyhedral
 
 
-@as_piecewise.register
-def _of_zero(entry: Zero, z: ArrayTree) -> PiecewiseLinear:
-    return PiecewiseLinear(_pair(-jnp.inf, jnp.inf, z))
-
-
-@as_piecewise.register
-def _of_box(entry: Box, z: ArrayTree) -> PiecewiseLinear:
-    return PiecewiseLinear(_pair(entry.lower, entry.upper, z))
-
-
-@as_piecewise.register
-def _of_l1(entry: L1, z: ArrayTree) -> PiecewiseLinear:
-    return PiecewiseLinear(_pair(0, 0, z), _pair(entry.weight, entry.weight, z))
-
-
-@as_piecewise.register
-def _of_hinge(entry: Hinge, z: ArrayTree) -> PiecewiseLinear:
-    return PiecewiseLinear(_pair(1, jnp.inf, z), _pair(entry.weight, jnp.inf, z))
-
-
-@as_piecewise.register
-def _of_quantile(entry: Quantile, z: ArrayTree) -> PiecewiseLinear:
-    prices = _pair(entry.weight * (1 - entry.level), entry.weight * entry.level, z)
-    return PiecewiseLinear(_pair(0, 0, z), prices)
-
-
-@as_piecewise.register
-def _of_simplex(entry: Simplex, z: ArrayTree) -> PiecewiseLinear:
-    return PiecewiseLinear(_pair(0, jnp.inf, z), None, _plane(1, entry.total, entry.total, z))
-
-
-@as_piecewise.register
-def _of_hyperplane(entry: Hyperplane, z: ArrayTree) -> PiecewiseLinear:
-    lower = -jnp.inf if isinstance(entry, Halfspace) else entry.offset
-    return PiecewiseLinear(
-        _pair(-jnp.inf, jnp.inf, z), None, _plane(entry.normal, lower, entry.offset, z)
-    )
-
-
-@as_piecewise.register
-def _of_box_section(entry: BoxSection, z: ArrayTree) -> PiecewiseLinear:
-    return as_piecewise(entry.box, z)._replace(planes=as_piecewise(entry.plane, z).planes)
-
-
-@as_piecewise.register
-def _of_scale(entry: Scale, z: ArrayTree) -> PiecewiseLinear:
-    inner = as_piecewise(entry.inner, z)
-    return inner if inner.prices is None else inner._replace(prices=entry.factor * inner.prices)
-
-
-@as_piecewise.register
-def _of_shift(entry: Shift, z: ArrayTree) -> PiecewiseLinear:
-    if Space.of(entry.offset).is_array:
-        offset = ravel(jax.tree.map(lambda leaf: _flat(entry.offset, leaf), z))
-    else:
-        offset = ravel(jax.tree.map(_flat, entry.offset, z))
-    return as_piecewise(entry.inner, z).mapped(offset, jnp.ones((), offset.dtype))
-
-
-@as_piecewise.register
-def _of_sum(entry: SeparableSum, z: ArrayTree) -> PiecewiseLinear:
-    pieces: list[PiecewiseLinear] = []
-    entry._map(lambda summand, x: pieces.append(as_piecewise(summand, x)), z)
-    return side_by_side(pieces)
-
-
 def _of_block(block: Block, dtype: jnp.dtype) -> PiecewiseLinear:
-    zero = jnp.zeros(block.size, dtype)
-    return side_by_side(
-        [
-            as_piecewise(part.function, part.space.unravel(cut(zero, at)))
-            for part, at in block.pieces
-        ]
-    )
+    return _joined(block.map(as_piecewise, jnp.zeros(block.size, dtype)))
 
 
 def function_g(model: Model) -> PiecewiseLinear:
@@ -179,7 +139,7 @@ def function_g(model: Model) -> PiecewiseLinear:
         rows = _of_block(model.v, model.dtype).mapped(model.c, -model.slack)
     if model.kept.is_smooth:
         return rows
-    return side_by_side([rows, _of_block(model.kept, model.dtype)])
+    return _joined([rows, _of_block(model.kept, model.dtype)])
 
 
 def is_polyhedral(model: Model) -> bool:

@@ -96,7 +96,7 @@ class Sides(NamedTuple):
         return join(rows, copies, planes)
 
     def system(self, y: Array, weights: Array) -> System:
-        """With one stiffness for each row. That of the copies goes on the diagonal."""
+        """With one weight for each row. Those of the copies go on the diagonal."""
         composite = self.composite
         matrix = composite.hessian(y)
         if self.copies:
@@ -105,9 +105,8 @@ class Sides(NamedTuple):
         if self.planes is not None:
             above, below = spans([rows.shape[0], len(self.planes)])
             shape, across = (below.stop, len(y)), range(len(y))
-            rows = add(
-                place(rows, above, across, shape), place(Dense(self.planes), below, across, shape)
-            )
+            planes = place(Dense(self.planes), below, across, shape)
+            rows = add(place(rows, above, across, shape), planes)
         own = Diagonal.of(self.without_copies(weights), rows.shape[0])
         return System(matrix, rows, own, composite.model.dtype)
 
@@ -148,9 +147,8 @@ class Sides(NamedTuple):
         wanted = own - self.composite.gradient(y) - self.adjoint(multiplier)
         stays = (moved != y) & cut(jnp.any(self.hard, axis=0), self.copies)
         wanted = jnp.where(stays & (wanted * (moved - y) > 0), wanted, 0)
-        (on_bounds, slack), (subgradient, of_slack) = (
-            split(x, len(y)) for x in (point.w, point.subgradient)
-        )
+        on_bounds, slack = split(point.w, len(y))
+        subgradient, of_slack = split(point.subgradient, len(y))
         inside = jnp.where(stays | (moved == y), y, on_bounds)
         subgradient = jnp.where(stays, subgradient - own + wanted, subgradient)
         slackness = total(wanted * (moved - y))

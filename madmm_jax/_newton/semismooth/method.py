@@ -70,9 +70,8 @@ def step(setup: Setup, state: SemismoothState) -> tuple[SemismoothState, Candida
     smooth = composite.gradient(y) + damping * (y - problem.anchor)
     estimate = penalty * composite.resolve(z, 1 / penalty).excess
     gradient = smooth + composite.G_adjoint(estimate)
-    system = composite.system(
-        y, composite.envelope_hessian(z, penalty), damping, tuning.shift
-    ).system
+    envelope = composite.envelope_hessian(z, penalty)
+    system = composite.system(y, envelope, damping, tuning.shift).system
     answer = solver_for(system).factor(system)(-gradient, None)
     direction = jnp.where(jnp.isfinite(dot(answer.x, gradient)), answer.x, 0)
 
