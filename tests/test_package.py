@@ -1,11 +1,13 @@
 """The package as a whole: its public names, its layers, its wheel and its manual."""
 
 import ast
+import graphlib
 import inspect
 import re
 import shutil
 import subprocess
 import sys
+import textwrap
 import zipfile
 
 import pytest
@@ -46,6 +48,7 @@ STATUSES = "SOLVED MAX_ITER INFEASIBLE UNBOUNDED NOT_CONVEX NON_FINITE INVALID_I
 # A module may import only from its own line and those before it.
 LAYERS = """
 _tools
+_tracing _formats
 operators prox smooth
 _linear
 _model
@@ -79,6 +82,50 @@ def test_imports_go_one_way():
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
                     used = rank.get(name.split(".")[0], rank["__init__"])
                     assert used <= rank[parts[0]], f"{path} imports {name}"
+
+
+SOURCES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "madmm_jax").rglob("*.py")}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {}
+    for path, text in SOURCES.items():
+        graph[path] = set()
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                place = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                places = [place, *(place / alias.name for alias in node.names)]
+                graph[path] |= {place.with_suffix(".py") for place in places} & set(SOURCES)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_the_tests_mirror_the_rooms():
+    rooms = {path.parent.name for path in (ROOT / "madmm_jax").glob("*/__init__.py")}
+    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert {name.removesuffix("_interface") for name in tested} == {x.lstrip("_") for x in rooms}
+
+
+def test_the_methods_name_no_status():
+    """So only `_verdict` can decide one."""
+    for path, text in SOURCES.items():
+        if {"_geometry", "_admm", "_newton", "_derivative", "_engine"} & set(path.parts):
+            assert not re.search(r"\bStatus\b", text), path
+
+
+def test_no_two_classes_share_a_name():
+    names = re.findall(r"^class ([A-Z]\w*)", "\n".join(SOURCES.values()), re.MULTILINE)
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
+def test_no_public_signature_says_any():
+    members = [getattr(module, name) for module in (*PUBLIC, mj.prox) for name in module.__all__]
+    for member in filter(callable, members):
+        methods = vars(member).items() if inspect.isclass(member) else ()
+        for part in [member, *(f for name, f in methods if callable(f) and name[0] != "_")]:
+            if inspect.isfunction(inspect.unwrap(part)):
+                (definition,) = ast.parse(textwrap.dedent(inspect.getsource(part))).body
+                assert "Any" not in ast.unparse(definition.args) + ast.unparse(definition.returns)
+    assert sum(len(re.findall(r"\bAny\b", text)) for text in SOURCES.values()) <= 250
 
 
 def test_the_wheel_works_with_no_extras_and_changes_no_setting(tmp_path):

@@ -1,4 +1,4 @@
-"""What users stored with the release still opens and means the same. See released/write.py."""
+"""What users stored with the first release still opens and means the same."""
 
 import dataclasses
 import json

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 Jaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
 
-_CALLED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "checkpoint": "jaxpr"}
+_CALLED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 with jax.core.eval_context():
     _EAGER_TRACE = type(core.find_top_trace(()))
@@ -58,7 +58,7 @@ def jaxpr_of(
 
 
 def called_jaxpr(eqn: core.JaxprEqn) -> Jaxpr | None:
-    """The body of a `jit`, a `custom_jvp` or a `checkpoint`."""
+    """The body of a `jit` or a `custom_jvp`."""
     return eqn.params.get(_CALLED.get(eqn.primitive.name, ""))
 
 

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 from madmm_jax import operators, prox, smooth
 from madmm_jax._tools.space import Space
-from madmm_jax._tracing.closure import close
-from madmm_jax._tracing.degree import degree
 
 _random = np.random.default_rng(1)
 X, y, g = _random.normal(size=(7, 6)), _random.normal(size=7), _random.normal(size=6)
@@ -95,21 +93,6 @@ def test_term(name, random):
     assert np.linalg.eigvalsh(spread - excess).min() > -1e-10
     excess[:, :2, :2] = excess[:, 2:, 2:] = 0
     assert np.linalg.eigvalsh(eta * spread - excess).min() > -1e-10, "the definition of eta"
-
-
-@pytest.mark.parametrize(
-    ("function", "is_quadratic"),
-    [
-        (lambda w: jnp.sum((X @ w - y) ** 2), True),
-        (lambda w: w @ Q @ w / 2 + jnp.mean(w[1:]), True),
-        (lambda w: jnp.sum(jnp.where(w > 0, w, 0) ** 2), False),
-        (lambda w: jnp.sum(w**2) * w[0], False),
-        (lambda w: w[jnp.argmax(w)] ** 2, False),
-        (lambda w: jnp.sum(w.astype(int) * w), False),
-    ],
-)
-def test_only_a_true_quadratic_is_taken_for_one(function, is_quadratic):
-    assert (degree(close(function, jnp.zeros(6))[0]) <= 2) == is_quadratic
 
 
 def test_labels_zero_and_one_are_refused():

@@ -5,19 +5,26 @@ import pytest
 
 from bench.stress import KINDS, LOSSES, try_general, try_loss, try_qp, try_two_scales
 
+BOTH = "INFEASIBLE", "UNBOUNDED"
 
-def check(outcomes):
+
+def check(outcomes, verdicts=()):
+    """`verdicts` are the statuses beside SOLVED that the family holds, and must mostly reach."""
     assert not [outcome for outcome in outcomes if outcome.false]
-    assert np.mean([outcome.decided for outcome in outcomes if outcome.truth == "SOLVED"]) >= 0.98
+    floors = {"SOLVED": 0.98} | dict.fromkeys(verdicts, 0.8)
+    assert {outcome.truth for outcome in outcomes} == set(floors)
+    for truth, floor in floors.items():
+        assert np.mean([outcome.decided for outcome in outcomes if outcome.truth == truth]) >= floor
 
 
 def test_nasty_qps():
-    check([try_qp(seed, (6, 8), np.float64) for seed in range(150)])
+    check([try_qp(seed, (6, 8), np.float64) for seed in range(150)], BOTH)
 
 
 @pytest.mark.parametrize("kind", [KINDS[2], KINDS[4], KINDS[5]], ids="-".join)
 def test_nasty_general_problems(kind):
-    check([try_general(seed, kind, np.float64) for seed in range(30)])
+    outcomes = [try_general(seed, kind, np.float64) for seed in range(30)]
+    check(outcomes, BOTH if kind is KINDS[4] else ())
 
 
 def test_a_ray_does_not_make_an_infeasible_problem_unbounded():

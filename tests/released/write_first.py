@@ -1,6 +1,6 @@
-"""Write what the release stored, for test_promises.py. Run it in a checkout of commit e81457b:
+"""Write what test_promises.py loads. Run it in a checkout of commit e81457b:
 
-PYTHONPATH=. python PATH/TO/write.py
+PYTHONPATH=. python PATH/TO/write_first.py
 """
 
 import dataclasses

@@ -1,0 +1,80 @@
+"""What we assume of JAX's inner structure. If one of these fails, JAX has changed: mend
+`_tools/jax_internals.py`, and then move the bounds in pyproject.toml."""
+
+import re
+import tomllib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend import core
+
+from madmm_jax._tools import jax_internals as internals
+from madmm_jax._tools.platform import by_platform
+from madmm_jax._tools.serialize import from_bytes, to_bytes
+
+from ..support import ROOT
+
+
+def test_the_declared_versions_are_bounded_and_hold_this_one():
+    text = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
+    for name in ("jax", "jaxlib"):
+        (line,) = (x for x in tomllib.loads(text)["project"]["dependencies"] if f"{name}>" in x)
+        least, beyond = map(int, re.fullmatch(rf"{name}>=0\.(\d+),<0\.(\d+)", line).groups())
+        assert (0, least) <= jax.__version_info__[:2] < (0, beyond)
+
+
+def test_no_other_module_reaches_into_jax():
+    inner = r"jax\._src|jax\.interpreters|find_top_trace|eval_jaxpr|core\.Jaxpr\(|call_wrapped"
+    sources = (ROOT / "madmm_jax").rglob("*.py")
+    users = [path.name for path in sources if re.search(inner, path.read_text(encoding="utf-8"))]
+    assert users == ["jax_internals.py"]
+
+
+@pytest.mark.parametrize(
+    ("transform", "is_eager", "is_staging"),
+    [(lambda f: f, True, False), (jax.jit, False, True), (jax.vmap, False, False)]
+    + [(jax.jacfwd, False, False), (lambda f: jax.vmap(jax.jit(f)), False, True)],
+)
+def test_the_kind_of_trace_can_be_told(transform, is_eager, is_staging):
+    seen = []
+    transform(lambda x: seen.append((internals.is_eager(), internals.is_staging())) or x)(
+        np.ones(1)
+    )
+    assert seen == [(is_eager, is_staging)]
+
+
+@pytest.mark.parametrize("wrapped", [jax.jit(jnp.sin), jax.nn.relu])
+def test_the_body_of_a_call_can_be_found_and_rebuilt(wrapped):
+    (eqn,) = jax.make_jaxpr(wrapped)(0.5).eqns
+    body, constants = internals.opened(internals.called_jaxpr(eqn))
+    rebuilt = internals.jaxpr_of(body.invars, body.eqns, body.outvars, body)
+    assert not constants and internals.evaluate(rebuilt, 0.5) == [wrapped(0.5)]
+    assert internals.type_of(body.invars[0]).shape == ()
+
+
+def test_a_custom_rule_can_be_traced():
+    function = jax.custom_jvp(lambda x: x)
+    function.defjvps(lambda dx, _, x: 3 * dx)
+    (eqn,) = jax.make_jaxpr(function)(1.0).eqns
+    rules = []
+    internals.with_traced_rule(eqn, lambda rule, trace: rules.append(trace()))
+    ((jaxpr, constants, zeros),) = rules
+    assert internals.evaluate(jaxpr, *constants, 2.0, 1.0) == [2, 3] and not any(zeros)
+
+
+def test_our_primitive_takes_every_transformation():
+    def cube(x):
+        return by_platform(lambda x: x**3, lambda x: x * x * x, x)
+
+    assert jax.jit(jax.vmap(jax.grad(jax.grad(cube))))(np.array([1.0, 2])).tolist() == [6, 12]
+    assert isinstance(jax.make_jaxpr(cube)(1.0).eqns[0].primitive, core.Primitive)
+
+
+def test_a_compiled_program_with_a_callback_survives_as_bytes():
+    def function(x):
+        return jax.pure_callback(np.negative, x, x) + 1
+
+    x = np.arange(3, dtype=np.float32)
+    assert from_bytes(to_bytes(jax.jit(function).lower(x).compile()))(x).tolist() == [1, 0, -1]
