@@ -19,7 +19,6 @@ from jax import Array
 from .._linear.choose import solver_for
 from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
 from .._linear.iterative import ConjugateGradients
-from .._linear.krylov import Subspace
 from .._linear.system import LinearSolver
 from .._newton.composite import Composite
 from .._tools.arrays import epsilon
@@ -30,6 +29,7 @@ from .._tools.vectors import head, join, split
 from ..operators._algebra import block_diagonal
 from . import tuning
 from .kkt import Equilibration, Estimate, KktVector
+from .krylov import Subspace
 
 _CG = ConjugateGradients(tolerance=tuning.cg_tolerance)
 

@@ -18,8 +18,8 @@ from madmm_jax._formats.padding import pad_qp
 from madmm_jax._formats.standard import QuadraticProgram
 from madmm_jax._tools.tables import write_rows
 
+from ..formats.test_cone_files import CBF
 from ..support import ROOT, minimize
-from .test_cone_files import CBF
 
 # maximize 10 + 4x + 2y - x² - y² subject to x + y <= 2, x >= 0, y >= 0: 14.5 at (1.5, 0.5)
 MPS = """NAME demo

@@ -14,8 +14,8 @@ from madmm_jax._cli.main import cache_folder, main
 from madmm_jax._tools import store
 from madmm_jax._tools.store import keeping_programs, open_store
 
+from ..formats.test_text_files import LP
 from ..support import run_python
-from .test_text_files import LP
 
 
 def call(folder, function, *args):

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linear.krylov import Subspace
 from ..._tools.arrays import ratio
 from ..._tools.reductions import dot, totals
 from ..._tools.tree import select
@@ -29,7 +28,9 @@ class _State(NamedTuple):
     best: Refined
     solution: Array
     residual: Array
-    space: Subspace
+    directions: Array
+    images: Array
+    """Of the directions; they are orthonormal."""
     steps: Array
     milestone: Array
     deadline: Array
@@ -49,10 +50,17 @@ def refine(
     """
 
     def remember(old: _State, direction: Array) -> _State:
-        direction, image = old.space.new_part(direction, product(direction))
+        image = product(direction)
+        overlaps = old.images @ image
+        direction = direction - overlaps @ old.directions
+        image = image - overlaps @ old.images
         square, along = totals(image * image, image * old.residual)
-        space = old.space.with_pair(direction, image, jnp.sqrt(square))
-        return old._replace(solution=old.solution + ratio(along, square) * direction, space=space)
+        factor = ratio(1, jnp.sqrt(square))
+        return old._replace(
+            solution=old.solution + ratio(along, square) * direction,
+            directions=old.directions.at[old.steps - 1].set(factor * direction),
+            images=old.images.at[old.steps - 1].set(factor * image),
+        )
 
     def advance(old: _State) -> _State:
         direction, first = approximate(old.residual), old.steps == 0
@@ -63,15 +71,21 @@ def refine(
         solution, least = select(better, (new.solution, error), old.best[:2])
         best = Refined(solution, least, jnp.where(first, error, old.best.first_error))
         deadline = jnp.where(halved, old.steps + 1 + tuning.refinement_patience, old.deadline)
-        deadline = jnp.minimum(deadline, tuning.most_refinements + 1)
-        milestone = jnp.where(halved, error / 2, old.milestone)
-        return _State(best, new.solution, residual, new.space, old.steps + 1, milestone, deadline)
+        return new._replace(
+            best=best,
+            residual=residual,
+            steps=old.steps + 1,
+            milestone=jnp.where(halved, error / 2, old.milestone),
+            deadline=jnp.minimum(deadline, tuning.most_refinements + 1),
+        )
 
     def going(state: _State) -> Array:
         return (state.best.error > wanted) & (state.steps < state.deadline)
 
     zero, unknown = jnp.zeros(size, rhs.dtype), jnp.full_like(wanted, jnp.inf)
+    tables = (
+        jnp.zeros((tuning.most_refinements, length), rhs.dtype) for length in (size, len(rhs))
+    )
     best = Refined(zero, unknown, unknown)
-    space = Subspace.empty(tuning.most_refinements, rhs, size)
-    first = _State(best, zero, rhs, space, jnp.int32(0), unknown, jnp.int32(1))
+    first = _State(best, zero, rhs, *tables, jnp.int32(0), unknown, jnp.int32(1))  # type: ignore[call-arg]
     return jax.lax.while_loop(going, advance, first).best

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from madmm_jax._linear.krylov import Subspace
+from madmm_jax._derivative.krylov import Subspace
 
 
 def iterate(M, rhs, steps):
