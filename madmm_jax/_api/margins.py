@@ -10,7 +10,7 @@ from .._geometry.spectrum import tridiagonalize
 from .._tools.arrays import epsilon, noise
 from ..operators._base import Operator
 
-DENSE_LIMIT = 1_500  # variables; `certify` takes some twenty eigendecompositions
+DENSE_LIMIT = 1_500  # variables; `certify` takes dozens of eigendecompositions
 _LANCZOS_STEPS = 300  # the least eigenvalue converges slowly, and this is no inner loop
 
 

@@ -24,7 +24,7 @@ from ..prox._norms import SecondOrderCone
 from ..prox._rules import AlongAxis, PlusQuadratic, Scale, SeparableSum, Shift
 from ..prox._spectral import NegativeLogDet, Semidefinite
 
-_MOST_ROOT_STEPS = 200
+_MOST_ROOT_STEPS = 200  # enough for bisection alone to reach rounding
 
 
 def with_barriers(model: Model, mu: Array | None) -> Model:
@@ -112,7 +112,7 @@ class _Polyhedral(_Barrier):
             return _entrywise(sides, self.mu, flat - multiplier * steps * normal, steps)
 
         def residual(multiplier: Array) -> Array:
-            """Zero if `multiplier` is the plane's multiplier at the point that it leads to."""
+            """Zero if this is the plane's multiplier at the point that it leads to."""
             level = jnp.sum(normal * point(multiplier))[None]
             plane = PiecewiseLinear(bounds[:, None])
             return _entrywise(plane, self.mu, level + reach * multiplier, reach) - level

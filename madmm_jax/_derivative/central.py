@@ -57,7 +57,7 @@ def centre(system: Sensitivity, wanted: Array) -> Polished:
         hopeful = (share > tuning.shortest_step) & (steps < tuning.most_central_steps)
         going = wanted & ~done & (hopeful & (trials < tuning.most_central_trials))
         # It is held to the largest residual, which may be far below their norm.
-        goal = units.residual_size(residuals) * jnp.clip(error, 1e-4, 1e-2)
+        goal = units.residual_size(residuals) * jnp.clip(error, *tuning.central_forcing)
 
         def newton(_: Step) -> Step:
             return Step.of(system._replace(at=at), residuals, goal, going & accepted)

@@ -88,10 +88,10 @@ def polish(system: Sensitivity, wanted: Array) -> Polished:
         stalled = jnp.where(halved, 0, old.stalled + 1)
         hopeful = (stalled < tuning.polish_patience) & (old.steps < tuning.most_polish_steps)
         going = wanted & ~done & (hopeful & (error < jnp.inf))
-        # The linear solve should not be what limits the quadratic convergence.
-        goal = size * jnp.maximum(0.9 * exact, jnp.minimum(error, 1e-3) ** 2 / 1e3)
+        square = jnp.minimum(error, 1 / tuning.forcing) ** 2
+        goal = size * jnp.maximum(0.9 * exact, square / tuning.forcing)
         if follows_its_copy(composite):  # a steep phi magnifies what the rows are left to miss
-            goal = size * exact / 1e3
+            goal = size * exact / tuning.forcing
         here = system._replace(at=at)
         step = only_if(going, lambda _: Step.of(here, residuals, goal, going), old.step)
         result = Polished(at, done, jnp.where(contradicted, error, jnp.inf))

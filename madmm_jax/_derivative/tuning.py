@@ -17,6 +17,7 @@ exact_if_stalled = ByPrecision(1e-11, 3e-5)  # the rounding of long sums and of 
 most_error_if_still = 1e-5  # where phi is very steep, the rounding of y alone leaves so much
 data_roundings = 4  # by which rows that are meant to be dependent may contradict each other
 polish_patience = 3  # steps in which the error must halve; a new face may first raise it
+forcing = 1e3  # the squared error over this is the goal: the linear solve must not limit the rate
 most_polish_steps = 15  # beyond, the point was too far, and the solve had better resume
 most_curvature = ByPrecision(
     1e6, 1e2
@@ -28,6 +29,7 @@ central = ByPrecision(1e-10, 1e-6)  # nothing is near a kink there, so fewer dig
 central_enough = ByPrecision(1e-6, 1e-4)  # still far below what smoothing itself changes
 crawl = 0.9  # a step that leaves this share of the error settles for enough
 central_in_least_squares = 1e-4  # with no strictly feasible point, there is no exact one
+central_forcing = (1e-4, 1e-2)  # of the residual; damped steps need no more digits
 armijo = 1e-4  # of the fall that the linearization predicts: the customary share
 shortest_step = 1e-9  # a shorter one changes the error by less than its rounding
 most_central_steps = 80  # with the next, only to end a search that fails
@@ -74,7 +76,7 @@ group = 32  # such systems of a batch that a CPU takes at once; 128 were no fast
 
 # Further rounds of the solve, until the face is known.
 most_rounds = 5  # the last is at the least tolerance
-tolerance_fall = 1e-2  # in each, which brings the point at least ten times nearer
+tolerance_fall = 1e-2  # in each, since the point may improve only as its root
 least_tolerance = ByPrecision(1e-12, 1e-6)  # the solver reaches no less
 steps_with_factors = 1000  # in a round: enough for several Newton finishes
 most_growth = 10  # of the multipliers; more is the enforcing of rounded dependent rows

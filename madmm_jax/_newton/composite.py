@@ -195,7 +195,7 @@ class Composite(Tree):
         return ShiftedSystem.of(system, damping, shift)
 
     def typical_system(self) -> System:
-        """One with the structure of every system that `envelope` leads to."""
+        """One with the structure of every system that `envelope_hessian` leads to."""
         y = jnp.ones(self.size, self.model.dtype)
         z = jnp.ones(self.model.rows + self.copies, self.model.dtype)
         return self.system(y, self.envelope_hessian(z, z), y, shift=0).system

@@ -14,9 +14,7 @@ from jax import Array
 
 Combine = Callable[[Array, Array], Array]
 
-_FUSED_LIMIT = (
-    4_096  # entries; on longer vectors the plain reduction is faster and rounds less (CPU)
-)
+_FUSED_LIMIT = 4_096  # entries; beyond, the plain reduction rounds less, and is faster (CPU)
 
 
 def _reduce(combines: Sequence[Combine], vectors: list[Array]) -> list[Array]:

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from .._formats.standard import ConeProgram, Cones, cone_rows
 from .._model.rounding_rows import LARGEST_ROUNDING
 
-_ROUNDS = 20
+_ROUNDS = 20  # of least squares; it only ends a search that fails
 _ROUNDINGS = 10 * np.finfo(float).eps
 _MOST_TOLERANCES = 3  # by which the move may change a row or the objective; ten are promised
 _NEAR_ZERO = 1e-6  # of the largest eigenvalue: a move may push such a one below zero

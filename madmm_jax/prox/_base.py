@@ -102,7 +102,7 @@ class Prox(Tree):
         return self.prox(z, steps if self.separable else ravel(steps)[0])
 
     def penalty(self, z: ArrayTree, subgradient: ArrayTree) -> Array:
-        """f(z) for z in the domain, where `subgradient` is a subgradient."""
+        """f(z) for z in the domain, given a subgradient there."""
         return self._penalty(as_one_array(z))
 
     def _penalty(self, z: Array) -> Array:

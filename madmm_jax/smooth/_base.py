@@ -90,7 +90,7 @@ class Term(Tree):
         return Hessian(self, w)
 
     def bounds(self, w: Array, split: int) -> Bounds:
-        """Bounds with a `H` that does not couple `w[:split]` with `w[split:]`."""
+        """Bounds with an H that does not couple `w[:split]` with `w[split:]`."""
         raise NotImplementedError
 
     def summands(self) -> list["Term"]:

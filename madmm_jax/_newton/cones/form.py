@@ -37,7 +37,7 @@ class ConicForm(NamedTuple):
     """The factors that equilibrate A, as do `columns`. They map each cone onto itself."""
     columns: Array
     primal: Array
-    """See `Units`, as for `dual`."""
+    """With the next, the sizes of `Units`."""
     dual: Array
     multiplier_of: Callable[[Array], Array]
     """From z to the multiplier λ of `Composite`."""

@@ -19,7 +19,8 @@ from .sides import Sides
 
 
 class Variables(NamedTuple):
-    """Or a move of them. The rows of the last two are s or λ, then e or `price - λ` if any."""
+    """The iterate, or a move of it. The rows of `slacks` are s, then e if any; those of
+    `multipliers` are λ, then `price - λ`."""
 
     y: Array
     equalities: Array
@@ -94,7 +95,7 @@ class Linearized(NamedTuple):
         free = (multipliers * (primal - slacks) + target[:2]) / self.denominator
         free = jnp.where(sides.present, free, 0)  # the multipliers' moves, if y stayed
         net = free[1] - free[0] + self.violation / self.delta
-        rest = -ratio(net, self.weights)  # the move of each row that would leave its multiplier
+        rest = -ratio(net, self.weights)  # the move of each row that keeps its multiplier
 
         rhs = self.dual + cut(net, sides.copies) if sides.copies else self.dual
         answer = solve(-rhs, sides.without_copies(rest))

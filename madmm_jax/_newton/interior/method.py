@@ -140,9 +140,8 @@ def step(setup: Setup, state: InteriorState) -> tuple[InteriorState, Candidate]:
     gap, reached, count = totals(*products, paired(sides).astype(sigma.dtype))
     centring = jnp.minimum(ratio(reached, gap), 1) ** 3
     if not setup.model.phi.is_quadratic:
-        # While phi's model is still far off, a small μ would trap y next to the wrong bounds.
         unfinished = ratio(total(jnp.abs(predictor.y * linear.dual)), gap)
-        centring = jnp.maximum(centring, jnp.minimum(unfinished, 1) / 10)
+        centring = jnp.maximum(centring, jnp.minimum(unfinished, 1) / tuning.unfinished_share)
     credit = jnp.minimum(jnp.minimum(primal, dual) / tuning.credible_predictor, 1)
     target = centring * ratio(gap, count) - credit * predictor.slacks * predictor.multipliers
     move = linear.direction(solve, heavy, target)

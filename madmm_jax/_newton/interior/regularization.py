@@ -41,7 +41,7 @@ def next_dual_regularization(
     maxima = [columns * jnp.abs(linear.dual), columns * shift]
     dual, dual_shift, dual_gap = summarize(maxima, [shift * jnp.abs(at.y)])
     rounding = tuning.roundings * epsilon(delta.dtype) * size
-    too_large = primal_shift > jnp.maximum(primal / 10, rounding)
+    too_large = primal_shift > jnp.maximum(primal / tuning.explained_part, rounding)
     too_small = (dual_shift > dual / 2) & (dual_gap > primal_gap)
     lowered = jnp.where(too_large, delta / tuning.change, delta)
     delta = jnp.where(too_small, tuning.change * delta, lowered)

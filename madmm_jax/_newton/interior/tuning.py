@@ -6,6 +6,7 @@ patience = 60  # steps in which the residual must halve; an infeasible start may
 to_the_boundary = 0.995  # of the way; a slack that came nearer would block the later steps
 credible_predictor = 0.1  # a step length; the second-order term of a shorter one misleads
 most_halvings = 40  # of a step that leaves phi's domain or its model; what is left is rounding
+unfinished_share = 10  # μ stays above phi's predicted fall over this, lest y stick to wrong bounds
 
 # The start.
 least_room = 1e-3  # of a unit: the distance from the bounds, if the point itself has no size
@@ -23,4 +24,5 @@ change = 10  # in one step, about as fast as μ falls
 dual_growth_after_breakdown = 100  # two steps' fall is undone
 primal_growth_after_breakdown = 1e3  # more, since it slows the steps less
 shift = 1  # roundings of the Newton matrix's diagonal that are added to it, to keep it definite
+explained_part = 10  # the dual one falls if it causes a tenth of the primal residual or more
 roundings = 10  # that a row's sum may lose; so small a residual asks for no change
