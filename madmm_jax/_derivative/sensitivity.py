@@ -21,6 +21,7 @@ from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
 from .._linear.iterative import ConjugateGradients
 from .._linear.system import LinearSolver
 from .._newton.composite import Composite
+from .._tools import lapack
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
 from .._tools.reductions import inf_norm, inf_norms, totals
@@ -77,8 +78,8 @@ class Sensitivity(Tree):
 
     @property
     def group(self) -> int:
-        """How many members of a batch a CPU should take at once."""
-        return tuning.group if self.composite.size <= tuning.small_system else 1
+        """The members of a batch that a CPU takes at once. With LAPACK, groups are slower."""
+        return tuning.group if self.composite.size <= lapack.SMALL_ORDER else 1
 
     @property
     def constants(self) -> tuning.Linear:

@@ -71,8 +71,7 @@ roundings = 10  # of the solution, below which no residual can fall
 slow = 0.1  # a step longer than this share of the last one repays the Krylov method's cost
 memory = 16  # of that method: a pair for each direction that regularization outweighs
 most_rounded_share = 0.2  # of Gᵀdλ; if the data's rounding explains more, dλ has enforced that
-small_system = 64  # unknowns, up to which launching kernels is most of the cost; only on a CPU
-group = 32  # such systems of a batch that a CPU takes at once; 128 were no faster
+group = 32  # small systems of a batch that a CPU takes at once; 128 were no faster
 
 # Further rounds of the solve, until the face is known.
 most_rounds = 5  # the last is at the least tolerance
