@@ -4,8 +4,6 @@ The next input is the combination of the last outputs whose residuals, combined 
 H. F. Walker and P. Ni, Anderson acceleration for fixed-point iterations, 2011.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,27 +11,34 @@ from jax import Array
 from .._tools.arrays import diagonal_of
 from .._tools.lapack import solve_tiny
 from .._tools.reductions import dot
+from .._tools.tree import Tree
+from .._tools.vectors import join
 from . import tuning
 
 
-class Memory(NamedTuple):
+class Memory(Tree):
+    """Its fields are few since XLA copies each at every update; see docs/architecture.md."""
+
     outputs: Array
     """Differences of the map's outputs, one in each row."""
     residuals: Array
     """Differences of the weighted residuals."""
     gram: Array
-    filled: Array
-    output: Array
-    """The last output that was accepted."""
-    residual: Array
-    size: Array
-    """The squared length of `residual`; infinite when there is none."""
+    """Of those rows; -1 where either is empty."""
+    last: Array
+    """The last output that was accepted, the last residual, and that residual's squared length,
+    which is infinite when there is none."""
+
+    output = property(lambda self: self.last[: len(self.last) // 2])
+    residual = property(lambda self: self.last[len(self.last) // 2 : -1])
+    size = property(lambda self: self.last[-1])
+    filled = property(lambda self: diagonal_of(self.gram) >= 0)
 
     @staticmethod
-    def empty(slots: int, like: Array) -> "Memory":
-        table, gram = (jnp.zeros((slots, width), like.dtype) for width in (len(like), slots))
-        size = jnp.array(jnp.inf, like.dtype)
-        return Memory(table, table, gram, jnp.zeros(slots, bool), like, jnp.zeros_like(like), size)
+    def empty(slots: int, output: Array) -> "Memory":
+        table, gram = (jnp.zeros((slots, width), output.dtype) for width in (len(output), slots))
+        last = join(output, jnp.zeros_like(output), jnp.full(1, jnp.inf, output.dtype))
+        return Memory(table, table, gram - 1, last)
 
     @property
     def extrapolating(self) -> Array:
@@ -41,8 +46,8 @@ class Memory(NamedTuple):
         return jnp.any(self.filled)
 
     def cleared(self, condition: Array) -> "Memory":
-        size = jnp.where(condition, jnp.inf, self.size)
-        return self._replace(filled=self.filled & ~condition, size=size)
+        last = self.last.at[-1].set(jnp.where(condition, jnp.inf, self.size))
+        return self._replace(gram=jnp.where(condition, -1, self.gram), last=last)
 
 
 def _set(table: Array, slot: Array, row: Array) -> Array:
@@ -72,9 +77,11 @@ def update(
     gram = jnp.where(here[None], overlaps[:, None], gram)
     damping = tuning.anderson_ridge(size.dtype) * diagonal_of(gram) + tuning.anderson_floor * size
     damping = jnp.where(filled & (damping > 0), damping, 1)
-    system = jnp.where(filled[None] & filled[:, None], gram, 0) + jnp.diag(damping)
+    both = filled[None] & filled[:, None]
+    system = jnp.where(both, gram, 0) + jnp.diag(damping)
     weights = solve_tiny(system, jnp.where(filled, target, 0))
 
     size = jnp.where(accepted & trusted, size, jnp.inf)
-    memory = Memory(outputs, residuals, gram, filled, output, residual, size)
+    last = join(output, residual, size[None])
+    memory = Memory(outputs, residuals, jnp.where(both, gram, -1), last)
     return memory, output - weights @ outputs, accepted

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
@@ -37,5 +36,5 @@ class AdmmState(NamedTuple):
 
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""
-        memory = self.memory and self.memory.cleared(jnp.array(True))._replace(output=iterate)
+        memory = self.memory and Memory.empty(self.schedule.groups, iterate)
         return self._replace(iterate=iterate, memory=memory)
