@@ -19,6 +19,7 @@ from .._verdict.progress import Progress
 from .._verdict.records import announce
 from .._verdict.residuals import Residuals, measure
 from .._verdict.status import RUNNING
+from . import tuning
 from .composite import Composite
 from .cones.method import CONE_STEPS
 from .interior.method import INTERIOR_STEPS
@@ -27,12 +28,6 @@ from .semismooth.method import SEMISMOOTH_STEPS
 
 METHODS: tuple[NewtonMethod[Any], ...] = (CONE_STEPS, INTERIOR_STEPS, SEMISMOOTH_STEPS)
 """In the order in which the finish tries those that suit a problem."""
-
-# Steps without progress, in place of a method's own patience.
-_PATIENCE_WITH_CG = 30  # each is dear, and inexact
-_PATIENCE_WITH_CERTIFICATE = 20  # an inexact one, which further steps may still refute
-_PATIENCE_AT_ROUNDING = 5  # only luck can then meet the tolerance
-_DOUBT_BEFORE_JUDGING = 2  # before these a move is seldom a certificate, and the test is dear
 
 
 class Finish(Tree):
@@ -97,7 +92,7 @@ def attempt(
         active = advanced[0] | advanced[1] | advanced[2] | candidate.polishing
         stalled = jnp.where(active, 0, old.stalled + 1)
         since_nearer = jnp.where(advanced[0], 0, old.since_nearer + 1)
-        suspect = (since_nearer >= _DOUBT_BEFORE_JUDGING) | candidate.exhausted
+        suspect = (since_nearer >= tuning.steps_before_judging) | candidate.exhausted
         suspect &= progress.status == RUNNING
         judged = functools.partial(_judged, setup, candidate, progress.point)
         certificate = only_if(suspect, judged, old.certificate)
@@ -107,11 +102,11 @@ def attempt(
         return _Attempt(state, progress, milestones, stalled, since_nearer, certificate)
 
     def going(attempt: _Attempt) -> Array:
-        patience = jnp.where(direct, method.patience, _PATIENCE_WITH_CG)
+        patience = jnp.where(direct, method.patience, tuning.patience_with_cg)
         held = attempt.certificate.status != RUNNING
-        patience = jnp.where(held, _PATIENCE_WITH_CERTIFICATE, patience)
+        patience = jnp.where(held, tuning.patience_with_certificate, patience)
         at_rounding = attempt.progress.residuals.at_rounding
-        patience = jnp.where(at_rounding, _PATIENCE_AT_ROUNDING, patience)
+        patience = jnp.where(at_rounding, tuning.patience_at_rounding, patience)
         return attempt.progress.running(setup) & (attempt.stalled < patience)
 
     residuals = progress.residuals
