@@ -59,6 +59,7 @@ def test_the_cvar_portfolio(run, tolerance):
     assert np.abs(ours - 0.05).sum() <= cvar_portfolio.TURNOVER * (1 + tolerance)
 
 
+@ON_REQUEST
 def test_the_latent_graphical_lasso(run, tolerance):
     example = latent_graphical_lasso
     solution, (_, C) = run(example, "--stocks", 8), example.load(8)
@@ -166,12 +167,14 @@ def test_low_rank_plus_sparse(run):
     assert solution.success and solution.objective == pytest.approx(optimum, rel=1e-6)
 
 
+@ON_REQUEST
 def test_closed_loop_control(run):
     positions, solved = run(control, "--steps", 80)
     assert solved.all()
     assert_allclose(positions, control_with_osqp(*control.horse_outline(80), 1e-9), atol=1e-2)
 
 
+@ON_REQUEST
 @pytest.mark.parametrize("example", [learn_lasso_weights, constrained_network])
 def test_training_lowers_the_loss(run, example):
     losses = run(example, "--steps", 40)

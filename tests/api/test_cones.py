@@ -93,9 +93,8 @@ def test_minimize_takes_interior_steps_over_the_catalogue_s_cones(random):
     assert result.objective == pytest.approx(minimize(cost @ x, bounds + cones), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "file", [pytest.param("sdplib/control3.dat-s", marks=ON_REQUEST), "cblib/varun.cbf.gz"]
-)
+@ON_REQUEST
+@pytest.mark.parametrize("file", ["sdplib/control3.dat-s", "cblib/varun.cbf.gz"])
 def test_public_instances_that_admm_alone_does_not_solve(file, data):
     with open((data / file).parent / "optimal.csv", encoding="utf-8") as listing:
         published = dict(csv.reader(listing))[(data / file).name]

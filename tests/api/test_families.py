@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import madmm_jax as mj
 from madmm_jax import prox, smooth
 
+from ..on_request import ON_REQUEST
 from ..support import minimize
 
 _random = np.random.default_rng(3)
@@ -129,6 +130,7 @@ def test_concavity_that_no_sample_shows_is_found_on_the_way():
     assert mj.solve(far, plain=True).status == mj.Status.NOT_CONVEX
 
 
+@ON_REQUEST
 def test_a_large_matrix_free_problem_makes_no_square_array():
     size = 20_000
     target = np.sin(np.arange(size) / 50)

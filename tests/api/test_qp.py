@@ -14,6 +14,7 @@ from bench import judge
 from madmm_jax._formats.files import read_program
 from madmm_jax._linear import sparse
 
+from ..on_request import ON_REQUEST
 from ..support import random_qp
 
 INF = np.inf
@@ -147,7 +148,11 @@ def test_jax_sparse_matrices_under_jit():
 
 @pytest.mark.parametrize(
     ("factorization", "dtype", "tol"),
-    [(True, np.float64, 1e-6), (True, np.float32, 1.2e-4), (False, np.float64, 1e-6)],
+    [
+        pytest.param(True, np.float64, 1e-6, marks=ON_REQUEST),
+        (True, np.float32, 1.2e-4),
+        (False, np.float64, 1e-6),
+    ],
 )
 def test_a_large_sparse_qp_is_never_made_dense(factorization, dtype, tol, monkeypatch, random):
     size = 3000 + factorization

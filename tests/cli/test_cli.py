@@ -19,6 +19,7 @@ from madmm_jax._formats.standard import QuadraticProgram
 from madmm_jax._tools.tables import write_rows
 
 from ..formats.test_cone_files import CBF
+from ..on_request import ON_REQUEST
 from ..support import ROOT, minimize
 
 # maximize 10 + 4x + 2y - x² - y² subject to x + y <= 2, x >= 0, y >= 0: 14.5 at (1.5, 0.5)
@@ -155,6 +156,7 @@ def test_an_inaccurate_answer_is_written_and_exits_with_1(tmp_path, capsys, monk
     assert [saved["objective"], *saved["x"]] == pytest.approx([14.5, 1.5, 0.5], abs=1e-5)
 
 
+@ON_REQUEST
 def test_check_passes_right_answers_and_fails_wrong_ones(capsys, monkeypatch):
     cases = check.cases()
     monkeypatch.setattr(check, "cases", lambda: cases)
@@ -192,6 +194,7 @@ def test_the_demo_agrees_with_clarabel(capsys):
 PROBLEM = '[problem]\nkind = "random"\nn = 10\nm = 3\n'
 
 
+@ON_REQUEST
 def test_a_comparison_counts_gradient_calls_and_writes_a_table_and_a_plot(tmp_path, capsys):
     script = (ROOT / "bench" / "condat_vu.py").as_posix()
     (tmp_path / "race.toml").write_text(

@@ -167,6 +167,7 @@ def test_a_bisection_gets_a_point_off_the_edge():
     assert_solves_to(cp.Problem(cp.Maximize(cp.ceil(x)), [x <= 1]), 1, qcp=True, low=0, high=0.5)
 
 
+@ON_REQUEST
 def test_a_layer_keeps_its_bounds_and_their_derivative(random):
     p, scores = cp.Variable(3, nonneg=True), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(p - scores)), [cp.sum(p) == 1])

@@ -22,6 +22,7 @@ def softmax():
     return layer(problem, [scores, heat], [p, total.dual_variables[0]], tol=1e-4)
 
 
+@ON_REQUEST
 def test_values_and_gradients_of_a_batch_with_a_bad_member(softmax, random):
     """Tiny probabilities lie at the cone's edge, where the answer may be an interior point."""
     scores, heat = random.normal(size=(40, 4)), np.append(-1, np.geomspace(2, 0.05, 39))

@@ -13,7 +13,8 @@ from madmm_jax.cvxpy import MADMM
 from ..on_request import ON_REQUEST
 
 OWN_SHAPE = (
-    "sdp_2 sdp_batched sdp_pcp_1 exp_soc_1 soc_exp_mixed power_cone_3d power_cone_nd psd_cone"
+    "sdp_2 sdp_batched sdp_pcp_1 exp_soc_1 soc_exp_mixed power_cone_3d power_cone_nd psd_cone "
+    "pcp_1 pcp_3"
 )
 
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import madmm_jax as mj
 from madmm_jax import plot
 
+from ..on_request import ON_REQUEST
 from ..support import Coupled
 
 CASE = Coupled.random(7)
@@ -44,6 +45,7 @@ def test_a_batch_over_a_vector_that_a_users_prox_captures(random):
     assert_allclose(batch.u, np.maximum(floors, 0), atol=1e-5)
 
 
+@ON_REQUEST
 def test_nested_vmaps_with_history_and_matrices_of_their_own():
     def solve(scale, tau):
         problem = dataclasses.replace(CASE.problem(), A=scale * CASE.A)
@@ -90,6 +92,7 @@ def test_a_sweep_over_tau_and_sigma(tmp_path, compilations, capsys):
     assert not compilations
 
 
+@ON_REQUEST
 def test_a_swept_sigma_stays_fixed_in_a_default_solve():
     result = mj.sweep(CASE.problem(), sigma=[1e-3, 1e3])
     assert result.success.all() and result.sigma.tolist() == [1e-3, 1e3]

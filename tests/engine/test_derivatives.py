@@ -44,6 +44,7 @@ def outputs(solution):
     return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
 
 
+@ON_REQUEST
 def test_every_datum_of_problem_2(random):
     def solve(factor, A, B, c, rho, radius, upper):
         phi = smooth.quadratic(factor.T @ factor) + smooth.squared_distance(
@@ -77,7 +78,13 @@ def test_closures_and_sparse_values_with_the_matrix_free_solve(random):
     check_both_modes(solve, arguments, random, atol=2e-3)
 
 
-@pytest.mark.parametrize("names", np.array_split(list(CATALOGUE), 4), ids=lambda names: names[0])
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(names, id=names[0], marks=[ON_REQUEST] * (i > 0))
+        for i, names in enumerate(np.array_split(list(CATALOGUE), 4))
+    ],
+)
 def test_every_prox(names, random):
     """Several entries share a solve, as the items of one variable, to spare compilations."""
     shapes = {str(name): CATALOGUE[name].shape for name in names}
@@ -120,6 +127,7 @@ def small(P, q, A, l, u):
     )
 
 
+@ON_REQUEST
 def test_a_multiplier_other_than_one():
     (_, _, dA, _, du), x = qp_jacobians(*small(np.eye(2), [-4, 0], [1, 0], [-np.inf], [1]))
     assert_allclose([x[0], du[0, 0], dA[0, 0, 0]], [1, 1, -1], atol=1e-6)
@@ -224,6 +232,7 @@ def test_bad_members_do_not_spoil_a_masked_gradient_of_a_shared_parameter():
     assert_allclose(dP, (0.5**2 + 0.25**2) / 2, atol=1e-5)
 
 
+@ON_REQUEST
 def test_through_a_scan_of_prepared_and_warm_started_solves(random):
     P, q, A, l, u = random_qp(0)
 

@@ -70,6 +70,7 @@ print("devices", jax.device_count())
 """
 
 
+@ON_REQUEST
 def test_four_devices_share_a_sweep_or_the_rows_of_one_problem():
     code = """
 import re

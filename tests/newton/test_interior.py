@@ -8,6 +8,7 @@ import pytest
 
 import madmm_jax as mj
 
+from ..on_request import ON_REQUEST
 from ..support import minimize
 
 
@@ -27,6 +28,7 @@ def test_a_trend_filter_that_is_written_as_plain_functions(random):
     assert value == pytest.approx(optimum, rel=1e-5)
 
 
+@ON_REQUEST
 def test_a_factor_portfolio_on_a_capped_simplex_makes_no_square_array(random):
     size = 2500
     F = random.normal(size=(size, 5)) + [3, 0, 0, 0, 0]

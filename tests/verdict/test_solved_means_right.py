@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import madmm_jax as mj
 
+from ..on_request import ON_REQUEST
 from ..support import random_qp
 
 PINNED = np.vstack([[1, 0, 0, 0], [0, 1, 1, 1], np.eye(4)[1:]])
@@ -87,6 +88,7 @@ def test_a_precision_matrix_from_a_raw_covariance(random):
     assert_allclose(error, 0, atol=1e-4)
 
 
+@ON_REQUEST
 @pytest.mark.parametrize("x64", [True, False])
 def test_softmax_and_its_derivative_far_from_the_start(x64):
     def softmax(z):
