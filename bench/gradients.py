@@ -136,18 +136,19 @@ def coupled():
 
 
 def denoised_by_hand(y, weight, steps=20_000):
-    """Chambolle and Pock's accelerated method, with no use of the solver but its operator."""
-    D = mj.operators.difference(y.shape)
+    """Chambolle and Pock's accelerated method."""
 
     def step(_, state):
-        x, ahead, p, tau = state
-        p = p + D.mv(ahead).reshape(2, -1) / (8 * tau)
-        p = p * weight / jnp.sqrt(jnp.maximum(jnp.sum(p**2, axis=0), weight**2))
-        new, theta = (x + tau * (y.ravel() - D.rmv(p.ravel()))) / (1 + tau), (1 + tau) ** -0.5
-        return new, new + theta * (new - x), p, tau * theta
+        x, ahead, p, q, tau = state
+        p = p + jnp.diff(ahead, axis=0, append=ahead[-1:]) / (8 * tau)
+        q = q + jnp.diff(ahead, axis=1, append=ahead[:, -1:]) / (8 * tau)
+        shrink = weight / jnp.sqrt(jnp.maximum(p**2 + q**2, weight**2))
+        p, q = shrink * p, shrink * q
+        divergence = jnp.diff(p, axis=0, prepend=0) + jnp.diff(q, axis=1, prepend=0)
+        new, theta = (x + tau * (y + divergence)) / (1 + tau), (1 + tau) ** -0.5
+        return new, new + theta * (new - x), p, q, tau * theta
 
-    first = y.ravel(), y.ravel(), jnp.zeros((2, y.size)), jnp.ones(())
-    return jax.lax.fori_loop(0, steps, step, first)[0].reshape(y.shape)
+    return jax.lax.fori_loop(0, steps, step, (y, y, 0 * y, 0 * y, jnp.ones(())))[0]
 
 
 def denoising():
@@ -166,7 +167,7 @@ def denoising():
         return jnp.sum((image(weight) - np.float32(clean)) ** 2) / 2
 
     alone, both, of_image = map(jax.jit, (loss, jax.value_and_grad(loss), jax.jacfwd(image)))
-    for weight in np.float32([0.01, 0.02, 0.05, 0.08, 0.1, 0.2]):
+    for weight in np.float32([0.01, 0.02, 0.05, 0.08, 0.1, 0.12, 0.2]):
         above, below = (by_hand(float(weight) + h) for h in (1e-6, -1e-6))
         right = (above - below) / 2e-6
         gradient = np.vdot((above + below) / 2 - clean, right)

@@ -83,7 +83,8 @@ better = 0.03  # of a contradiction: a smaller error shows that it was only the 
 
 # The same without a factorization. docs/differentiation.md says what they leave of the error.
 more_steps = 0.6  # of all so far, which keeps a gradient within three solves (CPU)
-more_steps_with_cg = 0.2  # ten of its steps count as one, but may take as long as three (CPU)
+more_steps_with_cg = 0.2  # ten of its steps count as one, but may each cost an ADMM step (CPU)
+mostly_admm = 1200  # steps; after a shorter solve, a round of Newton-CG would outweigh it (CPU)
 least_steps = 50  # in fewer, any Jacobian would look settled
 steps_before_a_finish = 20  # they smooth the point that the last finish left
 progress = 0.7  # of the KKT residual, or a steady Jacobian shows nothing; a rate of 1 / k passes

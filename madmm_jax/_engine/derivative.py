@@ -81,8 +81,10 @@ class _Round(NamedTuple):
     face: Face
 
 
-def _more_steps(taken: Array) -> Array:
-    share = jnp.where(taken < steps_before_cg, tuning.more_steps, tuning.more_steps_with_cg)
+def _more_steps(taken: Array, number: Array) -> Array:
+    """The length of a round without factors."""
+    cheap = taken < jnp.where(number == 1, tuning.mostly_admm, steps_before_cg)
+    share = jnp.where(cheap, tuning.more_steps, tuning.more_steps_with_cg)
     return jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), tuning.least_steps)
 
 
@@ -90,12 +92,12 @@ def _settings(setup: Setup, old: _Round, direct: Array) -> Settings:
     settings, taken = setup.settings, old.carry.progress.steps
     least = jnp.minimum(settings.tol, tuning.least_tolerance(setup.model.dtype))
     tol = jnp.maximum(settings.tol * tuning.tolerance_fall ** old.number.astype(least.dtype), least)
-    steps = jnp.where(direct, tuning.steps_with_factors, taken + _more_steps(taken))
+    steps = jnp.where(direct, tuning.steps_with_factors, taken + _more_steps(taken, old.number))
     return select(old.number > 0, settings._replace(tol=tol, max_iter=steps), settings)
 
 
 def _resumed(
-    carry: LoopState, last: Outcome, direct: Array, early: Array, wanted: Array
+    carry: LoopState, last: Outcome, number: Array, direct: Array, early: Array, wanted: Array
 ) -> LoopState:
     """With factors it starts afresh, for a prompt finish. Without, its steps count on.
 
@@ -104,7 +106,7 @@ def _resumed(
     point, state = last.progress.point, carry.admm
     status = running_if(wanted)
     steps = jnp.where(direct, 0, last.progress.steps_taken)
-    pause = steps + jnp.where(early, _more_steps(steps), tuning.steps_before_a_finish)
+    pause = steps + jnp.where(early, _more_steps(steps, number), tuning.steps_before_a_finish)
     state = state.resumed_at(join(point.w, point.x))._replace(
         progress=state.progress._replace(point=point, status=status, steps=steps),
         pause_rule=select(direct, state.pause_rule, state.pause_rule.until(pause)),
@@ -160,8 +162,9 @@ def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
         usable = is_differentiable(setup, first.progress.status)
         face, hopeful = _next_face(setup, old, progress, usable)
         steps = jnp.where(old.number < 2, first.progress.steps_taken, progress.steps_taken)
-        onward = _resumed(carry, outcome, direct, steps < steps_before_cg, hopeful)
-        return _Round(old.number + 1, onward, first, face)
+        number = old.number + 1
+        onward = _resumed(carry, outcome, number, direct, steps < tuning.mostly_admm, hopeful)
+        return _Round(number, onward, first, face)
 
     def going(state: _Round) -> Array:
         finished = in_every_member(state.carry.phase == loop.DONE)
