@@ -11,18 +11,21 @@ from . import tuning
 
 class Rate(NamedTuple):
     finish_cost: Array
-    """In ADMM steps."""
+    """In ADMM steps; infinite once the pauses are fixed."""
     best: Array
     """The least distance so far."""
     speed: Array
     """By how much its logarithm falls in a step, averaged over the last few rounds."""
+
+    def needs_more_than(self, steps: Array | int, tol: Array) -> Array:
+        return jnp.log(self.best / tol) > self.speed * steps
 
 
 class PauseRule(NamedTuple):
     pause: Array
     """The step at which ADMM next pauses."""
     rate: Rate | None
-    """None if the pauses are fixed."""
+    """None if nothing depends on it."""
 
     @staticmethod
     def watching(finish_cost: int, round_length: int, like: Array) -> "PauseRule":
@@ -31,10 +34,15 @@ class PauseRule(NamedTuple):
         rate = Rate(jnp.full_like(like, finish_cost), unknown, unknown)
         return PauseRule(jnp.int32(-(-latest // round_length) * round_length), rate)
 
-    def until(self, pause: Array) -> "PauseRule":
+    def until(self, pause: Array | int) -> "PauseRule":
         """With the next pause fixed."""
         rate = self.rate and self.rate._replace(finish_cost=self.rate.finish_cost + jnp.inf)
-        return PauseRule(pause.astype(jnp.int32), rate)
+        return PauseRule(jnp.asarray(pause, jnp.int32), rate)
+
+    def stalled_at(self, distance: Array) -> "PauseRule":
+        """For a solve that is known to gain nothing from ADMM."""
+        rate = self.rate and self.rate._replace(best=distance, speed=jnp.zeros_like(distance))
+        return self._replace(rate=rate)
 
     def after_round(self, taken: Array, steps: Array, distance: Array, tol: Array) -> "PauseRule":
         if self.rate is None:
@@ -42,8 +50,7 @@ class PauseRule(NamedTuple):
         cost, old_best, speed = self.rate
         best = jnp.fmin(old_best, distance)
         latest = ratio(jnp.log(old_best / best), taken.astype(best.dtype), speed)
-        speed = jnp.where(jnp.isfinite(speed), (speed + latest) / 2, latest)
+        rate = Rate(cost, best, jnp.where(jnp.isfinite(speed), (speed + latest) / 2, latest))
         earliest = jnp.maximum(tuning.settling_steps, cost / tuning.least_share)
-        slow = (steps.astype(best.dtype) >= earliest) & (tol > 0)
-        slow &= jnp.log(best / tol) > speed * cost
-        return PauseRule(jnp.where(slow, steps, self.pause), Rate(cost, best, speed))
+        slow = (steps.astype(best.dtype) >= earliest) & (tol > 0) & rate.needs_more_than(cost, tol)
+        return PauseRule(jnp.where(slow, steps, self.pause), rate)

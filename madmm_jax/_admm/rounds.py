@@ -20,6 +20,7 @@ from .guard import Guard, inspect_step, review_guard
 from .sigma import adapt
 from .state import AdmmState
 from .step import Iterate, majorized_step
+from .strides import paced, stride
 
 
 class _Steps(NamedTuple):
@@ -107,15 +108,18 @@ def in_admm(setup: Setup, state: AdmmState) -> Array:
     return state.progress.running(setup) & (state.progress.steps < state.pause_rule.pause)
 
 
-def run_round(setup: Setup, state: AdmmState) -> AdmmState:
+def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
     """Take at most a round's steps and check the result. A warm start is first only checked."""
     schedule, progress = state.schedule, state.progress
     due = jnp.minimum(progress.steps_left(setup), state.pause_rule.pause - progress.steps)
     if state.check_first is not None:
         due = jnp.where(state.check_first, 0, due)
     # The members of a batch take the same number, so that no step needs a mask.
-    due = jnp.where(in_admm(setup, state), jnp.minimum(due, schedule.length), schedule.length)
+    length = schedule.length if state.pace is None else state.pace.length
+    due = jnp.where(in_admm(setup, state), jnp.minimum(due, length), jnp.iinfo(jnp.int32).max)
     steps = least_of_members(due)
+    if state.pace is not None:
+        return paced(setup, state, _check(setup, stride(setup, state, steps, only_single), steps))
     if state.memory is None:
         return _check(setup, _take_steps(setup, state, steps), steps)
     weights = _norm_weights(setup, state)
@@ -153,8 +157,8 @@ def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
     return state._replace(iterate=iterate, penalty=penalty, guard=guard, memory=memory)
 
 
-def run_rounds(setup: Setup, state: AdmmState) -> AdmmState:
-    """Rounds until the next pause, or a verdict."""
+def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
+    """Rounds until the next pause, or a verdict; with `only_single`, or the end of float32."""
 
     def with_one_factorization(state: AdmmState) -> AdmmState:
         sigma = state.penalty.sigma
@@ -162,9 +166,11 @@ def run_rounds(setup: Setup, state: AdmmState) -> AdmmState:
 
         def going(state: AdmmState) -> Array:
             fresh = state.penalty.sigma == sigma if setup.plan.holds_one_sigma else True
+            if only_single and state.pace is not None and state.pace.single is not None:
+                fresh &= state.pace.single
             return in_admm(setup, state) & fresh
 
-        one_round = functools.partial(run_round, setup._replace(plan=plan))
+        one_round = functools.partial(run_round, setup._replace(plan=plan), only_single=only_single)
         return jax.lax.while_loop(going, one_round, state)
 
     if not setup.plan.holds_one_sigma or state.memory is None:

@@ -1,13 +1,44 @@
 """How many steps lie between two extrapolations, and between two checks."""
 
+import enum
+
 import jax
 import numpy as np
 
+from .._geometry.metrics import DiagonalMetric, FourierMetric
 from .._geometry.setup import Setup, has_derivatives
 from .._model.model import Model
-from .._tools.tree import Tree, static
+from .._tools.tree import Tree, nodes_of, static
+from ..operators._signal import Convolution
 from ..prox._spectral import is_spectral
 from . import tuning
+
+
+class Acceleration(enum.Enum):
+    NONE = enum.auto()
+    ANDERSON = enum.auto()
+    HALPERN = enum.auto()
+    MOMENTUM = enum.auto()
+
+    @staticmethod
+    def of(setup: Setup) -> "Acceleration":
+        model, options, metric = setup.model, setup.settings.options, setup.plan.metrics[0]
+        if options.plain or options.interior_first:
+            return Acceleration.NONE
+        if not options.adapt or setup.plan.guarded:
+            return Acceleration.ANDERSON
+        if not model.rows:
+            suits = not model.v.size and isinstance(metric, DiagonalMetric)
+            large = model.u.size >= tuning.momentum_from
+            return Acceleration.MOMENTUM if suits and large else Acceleration.ANDERSON
+        suits = (model.slack is not None or not model.v.size) and not options.own_tau
+        suits &= isinstance(metric, DiagonalMetric | FourierMetric)
+        large = model.u.size >= tuning.halpern_from
+        return Acceleration.HALPERN if suits and large else Acceleration.ANDERSON
+
+    @property
+    def takes_strides(self) -> bool:
+        return self in (Acceleration.HALPERN, Acceleration.MOMENTUM)
 
 
 class Schedule(Tree):
@@ -21,6 +52,11 @@ class Schedule(Tree):
         model, options = setup.model, setup.settings.options
         if options.plain or options.interior_first:
             return Schedule(*tuning.round_without_anderson)
+        if Acceleration.of(setup).takes_strides:
+            if decomposes(model):
+                return Schedule(*tuning.stride_of_decompositions)
+            dear = has_dear_products(model)
+            return Schedule(*tuning.stride_of_products if dear else tuning.stride_of_passes)
         if decomposes(model):
             fits = model.w.size < tuning.huge_matrix
             return Schedule(*tuning.round_of_dear_steps if fits else tuning.usual_round)
@@ -39,6 +75,14 @@ class Schedule(Tree):
 def stored_numbers(model: Model) -> int:
     """About how many numbers a step reads in phi and the constraint."""
     return sum(np.size(leaf) for leaf in jax.tree.leaves((model.phi, model.w.operator)))
+
+
+def has_dear_products(model: Model) -> bool:
+    """Whether they cost more than a step's passes over its vectors."""
+    filters = nodes_of((model.phi, model.w.operator), Convolution)
+    return bool(filters) or stored_numbers(model) > tuning.dear_product * (
+        model.w.size + model.rows
+    )
 
 
 def decomposes(model: Model) -> bool:

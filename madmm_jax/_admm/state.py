@@ -5,12 +5,25 @@ from typing import NamedTuple
 from chex import ArrayTree
 from jax import Array
 
+from .._tools.vectors import head
 from .._verdict.progress import Progress
 from .anderson import Memory
 from .guard import Guard
 from .pause_rule import PauseRule
 from .schedule import Schedule
 from .sigma import AdaptiveSigma
+
+
+class Pace(NamedTuple):
+    """What one stride leaves to the next. `Position` describes the first four."""
+
+    companion: Array | None
+    share: Array
+    streak: Array
+    cautious: Array
+    single: Array | None
+    """Whether the steps are in float32; None unless the model is widened."""
+    length: Array
 
 
 class AdmmState(NamedTuple):
@@ -28,6 +41,7 @@ class AdmmState(NamedTuple):
     """See `Iterate.extra`."""
     check_first: Array | None
     """In a warm start: whether the point has not been measured yet."""
+    pace: Pace | None
 
     @property
     def accepted(self) -> Array:
@@ -37,4 +51,7 @@ class AdmmState(NamedTuple):
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""
         memory = self.memory and Memory.empty(self.schedule.groups, iterate)
-        return self._replace(iterate=iterate, memory=memory)
+        pace = self.pace
+        if pace is not None and pace.companion is not None:
+            pace = pace._replace(companion=head(iterate, len(pace.companion)))
+        return self._replace(iterate=iterate, memory=memory, pace=pace)

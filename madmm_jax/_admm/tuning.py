@@ -35,6 +35,39 @@ dear_step = 150  # stored numbers for each entry of the state, from which a step
 tiny_state = 256  # entries, up to which launching kernels is the whole cost
 huge_matrix = 10**6  # entries, from which ten copies of the state take too much memory
 
+# Which acceleration, by the variables in u. Below these a finish comes soon, and Anderson's
+# extrapolation gains more in its few steps. (CPU)
+momentum_from = 256
+halpern_from = 2_001  # beyond the size at which Newton systems are always written out
+
+# The first stride, as (groups, steps in each). It lasts about as long as three checks. (CPU)
+stride_of_decompositions = (4, 5)
+stride_of_products = (4, 8)
+stride_of_passes = (8, 20)  # a check is in float64, and makes ten times a step's passes
+dear_product = 10  # stored numbers for each entry of the state, from which products dominate
+stride_margin = 1.2  # over the steps that seem to be left, lest a check fail by a hair
+stride_growth = 3  # a stride adds at most the steps so far over this, which bounds the overshoot
+
+# Halpern's iteration. The rules for a restart are those of HPR-LP.
+sufficient_fall = 0.2  # of the epoch's first residual
+necessary_fall = 0.8  # if the residual has also stopped falling
+epochs = 5  # none lasts longer than the steps so far over this, so σ is revised often at first
+balance_trust = 0.5  # of the change of log σ that one epoch suggests; the whole would oscillate
+expansion = 2  # of the residual in an epoch, beyond what rounding and a change of σ explain
+
+# The share of phi's bound in the metric.
+shares = (1e-6, 1.0)  # the least only keeps a step finite where phi is flat
+share_decay = 0.9  # in each step of momentum; a faster one has more steps rejected
+share_margin = 1.1  # over the curvature that the last step met
+share_growth = 1.5  # more, after a step that was too long
+
+# Leaving float32 for float64.
+single_range = 1e12  # of the units; beyond, squares overflow
+single_roundings = 1  # of u, in a step
+single_progress = 0.9  # a stride that leaves more of the distance has stalled,
+single_backward = 1e-3  # and rounding is to blame if the backward error is below this,
+single_patience = 2_000  # or is given the blame after so many steps
+
 # Pausing for the finish, whose cost is counted in ADMM steps.
 settling_steps = 20  # before these, σ and Anderson's memory are new and the rate means little
 least_share = 16  # ADMM always gets that cost over this, since easy problems end within it

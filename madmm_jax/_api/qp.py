@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._engine import driver, tuning
-from .._engine.job import Job, Prepared, Task, plan_of
+from .._engine.job import Job, Prepared, Task, plan_of, with_own_choices
 from .._engine.precision import DOUBLE, call_in_double, may_widen
 from .._engine.start import Warm
 from .._formats.standard import INFINITE
@@ -108,7 +108,9 @@ def solve_qp(
         backward_tol=backward_tol,
     )
     dtype = common_dtype(data)
-    settings = Settings.of(dtype, options, Numbers(None, None, tol, max_iter, smoothing))
+    given = Numbers(None, None, tol, max_iter, smoothing)
+    options = with_own_choices(options, given, data.size)
+    settings = Settings.of(dtype, options, given)
     if isinstance(init, tuple | list) and len(init) == 2:
         init = tuple(as_data(vector, "init") for vector in init)
     elif init is not None and not isinstance(init, QPSolution):

@@ -10,7 +10,7 @@ from chex import ArrayTree
 from jax.typing import ArrayLike
 
 from .._engine import driver
-from .._engine.job import Job, Prepared, plan_of
+from .._engine.job import Job, Prepared, plan_of, with_own_choices
 from .._engine.precision import call_in_double, may_widen, widened
 from .._engine.start import Warm
 from .._geometry.plan import Proximal
@@ -151,6 +151,7 @@ def make_job(
             raise ValueError("prepared holds its own S and T; give one or the other")
         options = dataclasses.replace(options, adapt=False)
         numbers = numbers._replace(sigma=1.0) if numbers.sigma is None else numbers
+    options = with_own_choices(options, numbers, model.u.size)
     return Job(
         model=model,
         settings=Settings.of(model.user_dtype, options, numbers),

@@ -82,9 +82,7 @@ most_growth = 10  # of the multipliers; more is the enforcing of rounded depende
 better = 0.03  # of a contradiction: a smaller error shows that it was only the face's
 
 # The same without a factorization. docs/differentiation.md says what they leave of the error.
-more_steps = 0.6  # of all so far, which keeps a gradient within three solves (CPU)
-more_steps_with_cg = 0.2  # ten of its steps count as one, but may each cost an ADMM step (CPU)
-mostly_admm = 1200  # steps; after a shorter solve, a round of Newton-CG would outweigh it (CPU)
+more_work = 0.6  # of all so far, which keeps the rounds within a few solves (CPU)
 least_steps = 50  # in fewer, any Jacobian would look settled
 steps_before_a_finish = 20  # they smooth the point that the last finish left
 progress = 0.7  # of the KKT residual, or a steady Jacobian shows nothing; a rate of 1 / k passes

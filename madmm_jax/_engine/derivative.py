@@ -28,11 +28,10 @@ from .._tools.arrays import full_precision
 from .._tools.batch import in_every_member, with_members_of
 from .._tools.tree import select
 from .._tools.vectors import join
-from .._verdict.progress import Progress
+from .._verdict.progress import INNER_STEPS_PER_STEP, Progress
 from .._verdict.status import has_point, is_differentiable, is_solved, running_if
-from . import loop, pool
+from . import handover, loop, pool
 from .loop import LoopState, Outcome
-from .tuning import steps_before_cg
 
 
 class Differentiable(NamedTuple):
@@ -75,44 +74,52 @@ solve.defjvp(_solve_jvp, symbolic_zeros=True)
 class _Round(NamedTuple):
     number: Array
     carry: LoopState
-    """To run next."""
+    """To run next, for at most `limit` steps."""
+    limit: Array
     first: Outcome
     """That of the user's own solve."""
     face: Face
 
 
-def _more_steps(taken: Array, number: Array) -> Array:
-    """The length of a round without factors."""
-    cheap = taken < jnp.where(number == 1, tuning.mostly_admm, steps_before_cg)
-    share = jnp.where(cheap, tuning.more_steps, tuning.more_steps_with_cg)
-    return jnp.maximum((share * taken.astype(share.dtype)).astype(jnp.int32), tuning.least_steps)
+def _more_steps(setup: Setup, progress: Progress) -> tuple[Array, Array]:
+    """The length of a round without factors, as `max_iter` counts, and whether it is ADMM's.
+
+    It is a share of the work so far, for the method that has done most of that.
+    """
+    each = handover.dearness(setup)
+    of_cg = each * progress.inner_steps
+    by_admm, work = progress.steps >= of_cg, progress.steps + of_cg
+    steps = tuning.more_work * work / jnp.where(by_admm, 1, each * INNER_STEPS_PER_STEP)
+    return jnp.maximum(steps, tuning.least_steps * each).astype(jnp.int32), by_admm
 
 
-def _settings(setup: Setup, old: _Round, direct: Array) -> Settings:
-    settings, taken = setup.settings, old.carry.progress.steps
+def _settings(setup: Setup, old: _Round) -> Settings:
+    settings = setup.settings
     least = jnp.minimum(settings.tol, tuning.least_tolerance(setup.model.dtype))
     tol = jnp.maximum(settings.tol * tuning.tolerance_fall ** old.number.astype(least.dtype), least)
-    steps = jnp.where(direct, tuning.steps_with_factors, taken + _more_steps(taken, old.number))
-    return select(old.number > 0, settings._replace(tol=tol, max_iter=steps), settings)
+    return settings._replace(tol=tol, max_iter=old.limit)
 
 
 def _resumed(
-    carry: LoopState, last: Outcome, number: Array, direct: Array, early: Array, wanted: Array
-) -> LoopState:
-    """With factors it starts afresh, for a prompt finish. Without, its steps count on.
-
-    An `early` round then takes only ADMM steps: Newton-CG steps could cost several solves.
-    """
+    setup: Setup, carry: LoopState, last: Outcome, direct: Array, wanted: Array
+) -> tuple[LoopState, Array]:
+    """With its limit. With factors it starts afresh, for a prompt finish. Without, it counts on."""
     point, state = last.progress.point, carry.admm
-    status = running_if(wanted)
-    steps = jnp.where(direct, 0, last.progress.steps_taken)
-    pause = steps + jnp.where(early, _more_steps(steps, number), tuning.steps_before_a_finish)
+    more, by_admm = _more_steps(setup, last.progress)
+    steps, inner = (
+        jnp.where(direct, 0, n) for n in (last.progress.steps, last.progress.inner_steps)
+    )
+    progress = state.progress._replace(point=point, steps=steps, inner_steps=inner)
+    rule = state.pause_rule.until(steps + jnp.where(by_admm, more, tuning.steps_before_a_finish))
+    rule = select(by_admm, rule, rule.stalled_at(last.progress.residuals.distance))
     state = state.resumed_at(join(point.w, point.x))._replace(
-        progress=state.progress._replace(point=point, status=status, steps=steps),
-        pause_rule=select(direct, state.pause_rule, state.pause_rule.until(pause)),
+        progress=progress._replace(status=running_if(wanted)),
+        pause_rule=select(direct, state.pause_rule, rule),
         penalty=AdaptiveSigma.first(last.sigma),
     )
-    return carry._replace(admm=state, phase=jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE))
+    limit = jnp.where(direct, tuning.steps_with_factors, progress.steps_taken + more)
+    phase = jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE)
+    return carry._replace(admm=state, phase=phase), limit
 
 
 def _has_settled(linear: Linearization, old: _Round, face: Face, progress: Progress) -> Array:
@@ -157,20 +164,19 @@ def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
     direct = start.system.direct
 
     def advance(old: _Round) -> _Round:
-        outcome = pool.run(setup._replace(settings=_settings(setup, old, direct)), old.carry)
+        outcome = pool.run(setup._replace(settings=_settings(setup, old)), old.carry)
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
         usable = is_differentiable(setup, first.progress.status)
         face, hopeful = _next_face(setup, old, progress, usable)
-        steps = jnp.where(old.number < 2, first.progress.steps_taken, progress.steps_taken)
-        number = old.number + 1
-        onward = _resumed(carry, outcome, number, direct, steps < tuning.mostly_admm, hopeful)
-        return _Round(number, onward, first, face)
+        return _Round(
+            old.number + 1, *_resumed(setup, carry, outcome, direct, hopeful), first, face
+        )
 
     def going(state: _Round) -> Array:
         finished = in_every_member(state.carry.phase == loop.DONE)
         return (state.number == 0) | (~finished & (state.number < tuning.most_rounds))
 
     blank = jax.tree.map(jnp.zeros_like, start.unknown_face())
-    first = with_members_of(setup, (carry, Outcome.of(carry), blank))
+    first = with_members_of(setup, (carry, setup.settings.max_iter, Outcome.of(carry), blank))
     last = jax.lax.while_loop(going, advance, _Round(jnp.int32(0), *first))
     return last.first, last.face

@@ -12,6 +12,7 @@ from .._tools.jax_internals import is_eager
 from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from . import derivative, loop, pool
+from .handover import with_step_limit
 from .job import Task, begin, ready, report
 from .loop import Geometry, LoopState, Outcome
 
@@ -48,27 +49,34 @@ def _paused(task: Task, setup: Setup, carry: LoopState, fault: Fault) -> _Paused
 @full_precision
 def _first_phase(task: Task) -> _Paused:
     _, setup, carry, fault = begin(task.job())
-    return _paused(task, *loop.advance(loop.ADMM, pool.alone(setup), carry), fault)
+    advanced = loop.advance(loop.ADMM, pool.alone(setup), carry, only_single=True)
+    paused = _paused(task, *advanced, fault)
+    # Few large solves go on, and to hand their plan over costs more than to make it again.
+    is_remade = task.is_large and carry.admm.pace is not None and not setup.plan.replans
+    return paused._replace(geometry=None) if is_remade else paused
 
 
 @full_precision
-def _later_phase(task: Task, phase: _Phase, geometry: Geometry, carry: LoopState) -> _Paused:
+def _later_phase(task: Task, phase: _Phase, geometry: Geometry | None, carry: LoopState) -> _Paused:
     job = task.job()
-    model = jax.tree.map(jax.numpy.asarray, ready(job.model)[0])
-    settings = jax.tree.map(jax.numpy.asarray, in_precision(job.settings, model.dtype))
-    setup = Setup(model, geometry.plan, settings, geometry.units)
+    if geometry is None:
+        setup = begin(job).setup
+    else:
+        model = jax.tree.map(jax.numpy.asarray, ready(job.model)[0])
+        settings = jax.tree.map(jax.numpy.asarray, in_precision(job.settings, model.dtype))
+        setup = with_step_limit(Setup(model, geometry.plan, settings, geometry.units))
     no_fault = Fault(jax.numpy.int32(0), ())
     paused = _paused(task, *loop.advance(phase.number, setup, carry), no_fault)
     return paused if phase.number == loop.REPLAN else paused._replace(geometry=None)
 
 
-def _is_large(task: Task, *_: object) -> bool:
-    return task.is_large
+def _passes_dominate(task: Task, *_: object) -> bool:
+    return task.passes_dominate
 
 
-_compiled_solve = compiled(solve, _is_large)
-_compiled_first_phase = compiled(_first_phase, _is_large)
-_compiled_later_phase = compiled(_later_phase, _is_large)
+_compiled_solve = compiled(solve, _passes_dominate)
+_compiled_first_phase = compiled(_first_phase, _passes_dominate)
+_compiled_later_phase = compiled(_later_phase, _passes_dominate)
 
 
 def run(task: Task) -> tuple[Tree, Fault]:

@@ -4,49 +4,84 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._admm.pause_rule import PauseRule
-from .._admm.schedule import Schedule, decomposes, stored_numbers
+from .._admm.schedule import Acceleration, Schedule, decomposes, has_dear_products, stored_numbers
+from .._admm.state import AdmmState
 from .._geometry.curvature import is_curved
-from .._geometry.metrics import ExactMetric
+from .._geometry.metrics import ExactMetric, FourierMetric
 from .._geometry.setup import Setup
-from .._newton.finish import Finish
+from .._newton.finish import Finish, Rival
 from .._tools.tree import select
 from . import tuning
 
 
-def finish_cost(setup: Setup, finish: Finish) -> int:
-    """How many ADMM steps take as long as the finish."""
-    if finish.multiplications is None:
-        return tuning.unknown_cost
-    if setup.settings.options.qp and setup.model.kept.size <= tuning.small_qp:
-        return tuning.small_qp_cost
-    model, exact = setup.model, [m for m in setup.plan.metrics if isinstance(m, ExactMetric)]
+def _step_work(setup: Setup) -> float:
+    """In nanoseconds, but for the launching of kernels."""
+    model, metrics = setup.model, setup.plan.metrics
+    exact = [m for m in metrics if isinstance(m, ExactMetric) and not isinstance(m, FourierMetric)]
     reads = stored_numbers(model) + sum(2 * metric.own.shape[0] ** 2 for metric in exact)
     work = tuning.read * reads + tuning.vector_pass * (model.w.size + model.rows)
-    if decomposes(model):
-        work += tuning.decomposition * model.w.size
+    return work + tuning.decomposition * model.w.size * decomposes(model)
+
+
+def dearness(setup: Setup) -> float:
+    """A step of Anderson's rounds, or of conjugate gradients, over one of this solve's ADMM."""
+    if not Acceleration.of(setup).takes_strides or decomposes(setup.model):
+        return 1
+    return tuning.over_products if has_dear_products(setup.model) else tuning.over_passes
+
+
+def with_step_limit(setup: Setup) -> Setup:
+    """If the user set none and steps are cheap, the default one is raised."""
+    settings = setup.settings
+    if not settings.options.open_ended or not Acceleration.of(setup).takes_strides:
+        return setup
+    work = tuning.step_overhead + _step_work(setup) / dearness(setup)
+    affordable = min(int(tuning.default_effort / work), tuning.most_steps)
+    limit = jnp.maximum(settings.max_iter, jnp.where(settings.tol > 0, jnp.int32(affordable), 0))
+    return setup._replace(settings=settings._replace(max_iter=limit))
+
+
+def cg_cost(setup: Setup) -> int:
+    """How many ADMM steps take as long as a finish by conjugate gradients."""
+    return int(tuning.cg_steps * dearness(setup))
+
+
+def finish_cost(setup: Setup, finish: Finish) -> int:
+    """How many ADMM steps take as long as the finish, if its systems are factored."""
+    if finish.multiplications is None:
+        strides = Acceleration.of(setup).takes_strides
+        return tuning.unknown_cost_in_strides if strides else tuning.unknown_cost
+    if setup.settings.options.qp and setup.model.kept.size <= tuning.small_qp:
+        return tuning.small_qp_cost
+    work = _step_work(setup)
     newton = tuning.newton_overhead + tuning.multiplication * finish.multiplications
     newton += tuning.newton_products * work
-    return min(int(tuning.newton_steps * newton / (tuning.step_overhead + work)), tuning.most_cost)
+    cost = min(tuning.newton_steps * newton / (tuning.step_overhead + work), tuning.most_cost)
+    return int(cost * dearness(setup))
 
 
 def first_pause_rule(setup: Setup, finishes: list[Finish], direct: Array, warm: bool) -> PauseRule:
     settings, length = setup.settings, Schedule.of(setup).length
     if settings.options.plain:
         return PauseRule(settings.max_iter, None)
-    if not finishes or finishes[0].solver.is_iterative:
-        rule = PauseRule(jnp.int32(tuning.steps_without_finish), None)
-    elif settings.options.interior_first:
-        rule = PauseRule(jnp.int32(length), None)
-    else:
+    rule = without_factors = PauseRule.watching(cg_cost(setup), length, settings.tol)
+    is_watched = not finishes or any(finish.solver.may_iterate for finish in finishes)
+    if finishes and not finishes[0].solver.is_iterative:
         rule = PauseRule.watching(finish_cost(setup, finishes[0]), length, settings.tol)
-        if not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
-            rule = PauseRule(rule.pause, None)
+        if settings.options.interior_first:
+            rule = rule.until(length)
+        elif not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
+            rule = rule.until(rule.pause)
         elif _only_finds_a_start(setup, finishes[0]) and not warm:
-            rule = PauseRule(jnp.int32(tuning.steps_for_a_start), None)
-        rule = select(direct[0], rule, rule.until(jnp.int32(tuning.steps_without_finish)))
+            rule = rule.until(tuning.steps_for_a_start)
+        else:
+            is_watched = True
+        if finishes[0].solver.may_iterate:
+            rule = select(direct[0], rule, without_factors)
     if setup.plan.replans and is_curved(setup.model.w):
-        rule = PauseRule(jnp.int32(tuning.steps_before_replanning), None)
-    return rule._replace(pause=jnp.where(settings.tol > 0, rule.pause, settings.max_iter))
+        rule = rule.until(tuning.steps_before_replanning)
+    pause = jnp.where(settings.tol > 0, rule.pause, settings.max_iter)
+    return PauseRule(pause, rule.rate if is_watched else None)
 
 
 def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:
@@ -55,7 +90,19 @@ def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:
     return setup.plan.solves_systems and light and interior
 
 
-def may_start(setup: Setup, finish: Finish, direct: Array, steps: Array) -> Array:
+def may_start(setup: Setup, finish: Finish, direct: Array, state: AdmmState) -> Array:
+    """Without a factorization, only if ADMM seems to need longer than the finish."""
+    steps, rate = state.progress.steps, state.pause_rule.rate
     if setup.plan.replans and is_curved(setup.model.w):
         direct &= steps >= max(tuning.steps_of_replanning, finish_cost(setup, finish))
-    return direct | ((steps >= tuning.steps_before_cg) & (not finish.method.needs_direct))
+    if finish.method.needs_direct or not finish.solver.may_iterate:
+        return direct
+    assert rate is not None
+    cost = cg_cost(setup)
+    slow = rate.needs_more_than(cost, setup.settings.tol)
+    return direct | (slow & (steps >= cost // tuning.least_share_before_cg))
+
+
+def rival(setup: Setup, state: AdmmState) -> Rival | None:
+    rate, each = state.pause_rule.rate, dearness(setup)
+    return rate and Rival(rate.speed * each, state.progress.steps / each)

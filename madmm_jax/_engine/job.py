@@ -1,5 +1,6 @@
 """All the arguments of one solve, the set-up that follows from them, and the report."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._admm.schedule import decomposes
+from .._admm.tuning import halpern_from, momentum_from
 from .._geometry.plan import NO_PROXIMAL, Plan, Proximal, make_plan
 from .._geometry.setup import Point, Setup, Units
 from .._model.model import Model
 from .._model.rounding_rows import without_rounding_rows
-from .._model.settings import Settings
+from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Ergodic, Solution
 from .._tools.arrays import full_precision
 from .._tools.faults import Check, Fault
 from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from .._verdict.status import final_status
-from . import loop
+from . import handover, loop
 from .loop import LoopState, Outcome
 from .start import Warm
 
@@ -36,6 +39,10 @@ class Task(Tree):
 
     @property
     def is_large(self) -> bool:
+        return False
+
+    @property
+    def passes_dominate(self) -> bool:
         return False
 
     @property
@@ -59,8 +66,22 @@ class Job(Task):
         return self.model.is_large
 
     @property
+    def passes_dominate(self) -> bool:
+        """Whether its time goes to passes over long vectors."""
+        return self.is_large and not decomposes(self.model)
+
+    @property
     def in_phases(self) -> bool:
         return not self.settings.options.plain
+
+
+def with_own_choices(options: Options, numbers: Numbers, size: int) -> Options:
+    """Note what the user left to the solver. In a small problem it would only compile anew."""
+    if size < momentum_from:
+        return options
+    open_ended = numbers.max_iter is None and options.history is None
+    own_tau = numbers.tau is not None and size >= halpern_from
+    return dataclasses.replace(options, own_tau=own_tau, open_ended=open_ended)
 
 
 def ready(model: Model) -> tuple[Model, list[Check]]:
@@ -130,7 +151,7 @@ def begin(job: Job, more_checks: Sequence[Check] = ()) -> Initialized:
         plan, more = make_plan(fixed, settings.options.plain, proximal, settings.sigma)
         checks += more
     fault = Fault.first([*settings.checks(), *more_checks, *checks])
-    setup = Setup(fixed, plan, settings, Units.of(fixed, plan.scaling))
+    setup = handover.with_step_limit(Setup(fixed, plan, settings, Units.of(fixed, plan.scaling)))
     return Initialized(model, setup, loop.start(setup, warm, fault.code == 0), fault)
 
 

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._admm.guard import Guard
-from .._admm.rounds import run_rounds
+from .._admm.rounds import in_admm, run_rounds
+from .._admm.schedule import Acceleration
 from .._admm.sigma import AdaptiveSigma
 from .._admm.state import AdmmState
 from .._geometry.plan import Plan
 from .._geometry.setup import Setup, Units
+from .._model.settings import DEFAULT_MAX_ITER
 from .._newton.finish import attempt, finishes
 from .._tools.arrays import full_precision
 from .._tools.batch import only_if
@@ -87,12 +89,26 @@ class Outcome(NamedTuple):
         return Outcome(progress, carry.admm.penalty.sigma)
 
 
-def start(setup: Setup, warm: Warm | None, valid: Array) -> LoopState:
+def _are_direct(setup: Setup) -> Array:
+    """Methods with one kind of solver share a pattern too, so one answer serves them."""
     methods = finishes(setup)
-    # Methods with one kind of solver share a pattern too, so one answer serves them.
     by_solver = {type(finish.solver): finish for finish in reversed(methods)}
     answers = {kind: finish.is_direct(setup.model) for kind, finish in by_solver.items()}
-    direct = jnp.array([answers[type(finish.solver)] for finish in methods], bool)
+    return jnp.array([answers[type(finish.solver)] for finish in methods], bool)
+
+
+def _asks_late(setup: Setup) -> bool:
+    """Whether the host's analysis of a sparse pattern waits for the finish, which may not come."""
+    is_sparse = any(finish.solver.is_sparse for finish in finishes(setup))
+    return is_sparse and Acceleration.of(setup).takes_strides
+
+
+def start(setup: Setup, warm: Warm | None, valid: Array) -> LoopState:
+    methods = finishes(setup)
+    if _asks_late(setup):
+        direct = jnp.array([not finish.solver.is_iterative for finish in methods], bool)
+    else:
+        direct = _are_direct(setup)
     pause_rule = handover.first_pause_rule(setup, methods, direct, warm is not None)
     state = first_state(setup, warm, valid, pause_rule)
     point, residuals = state.progress.point, state.progress.residuals
@@ -113,17 +129,19 @@ def _routed(setup: Setup, carry: LoopState, after: int) -> LoopState:
     running, measured = progress.running(setup), jnp.isfinite(progress.residuals.distance)
     phase = jnp.int32(REVIEW)
     for k in reversed(range(max(after - FINISH + 1, 0), len(methods))):
-        due = handover.may_start(setup, methods[k], carry.direct[k], progress.steps)
+        due = handover.may_start(setup, methods[k], carry.direct[k], carry.admm)
         its_turn = ~carry.tried | (k == len(methods) - 1)
         phase = jnp.where(running & measured & due & its_turn, FINISH + k, phase)
     if after == ADMM and setup.plan.replans:
         phase = jnp.where(running & measured & (carry.pauses < tuning.most_plans), REPLAN, phase)
+    if after == ADMM and carry.admm.pace is not None:  # it may have left off for float64
+        phase = jnp.where(in_admm(setup, carry.admm), ADMM, phase)
     unsettled = (progress.status == RUNNING) & (setup.settings.tol > 0)
     if any(not finish.solver.may_iterate for finish in methods):  # no last look for a certificate
         unsettled &= running
     if carry.ray is not None:
         unsettled |= carry.ray.must_review(progress.status)
-    return carry._replace(phase=jnp.where(unsettled, phase, DONE))
+    return carry._replace(phase=jnp.where(unsettled | (phase == ADMM), phase, DONE))
 
 
 def _replanned(setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
@@ -138,8 +156,17 @@ def _replanned(setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
 
 def _finished(setup: Setup, carry: LoopState, k: int) -> LoopState:
     methods, sigma = finishes(setup), carry.admm.penalty.sigma
-    progress = attempt(methods[k], setup, carry.progress, sigma, carry.direct[k])
-    return carry.with_progress(progress)._replace(tried=carry.tried | (k == len(methods) - 1))
+
+    def attempted(carry: LoopState) -> LoopState:
+        rival = handover.rival(setup, carry.admm)
+        progress = attempt(methods[k], setup, carry.progress, sigma, carry.direct[k], rival)
+        return carry.with_progress(progress)._replace(tried=carry.tried | (k == len(methods) - 1))
+
+    if not _asks_late(setup):
+        return attempted(carry)
+    carry = carry._replace(direct=_are_direct(setup))
+    due = handover.may_start(setup, methods[k], carry.direct[k], carry.admm)
+    return only_if(due, attempted, carry)
 
 
 def _with_certificate(setup: Setup, carry: LoopState) -> LoopState:
@@ -179,18 +206,23 @@ def _reviewed(setup: Setup, carry: LoopState) -> LoopState:
         tried &= ray.found == had_ray
     stretch = jnp.maximum(jnp.where(residuals.at_rounding, steps // 2, steps), tuning.least_stretch)
     state = state._replace(progress=progress, pause_rule=state.pause_rule.until(steps + stretch))
-    phase = jnp.where(progress.running(setup), jnp.int32(ADMM), DONE)
+    going = progress.running(setup)
+    if setup.settings.options.open_ended:
+        going &= (steps < DEFAULT_MAX_ITER) | (best.stalls < tuning.most_stalls)
+    phase = jnp.where(going, jnp.int32(ADMM), DONE)
     return LoopState(state, phase, carry.pauses + 1, tried, carry.direct, best, ray)
 
 
 @full_precision
-def advance(phase: int, setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
-    """Go through one phase."""
+def advance(
+    phase: int, setup: Setup, carry: LoopState, only_single: bool = False
+) -> tuple[Setup, LoopState]:
+    """Go through one phase. With `only_single`, ADMM ends where its float32 steps do."""
     problem = setup if carry.ray is None else carry.ray.problem(setup)
     if phase == REVIEW:
         return setup, _reviewed(problem, carry)
     if phase == ADMM:
-        carry = carry._replace(admm=run_rounds(problem, carry.admm))
+        carry = carry._replace(admm=run_rounds(problem, carry.admm, only_single))
     elif phase == REPLAN:
         setup, carry = _replanned(setup, carry)
     else:

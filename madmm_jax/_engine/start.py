@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 from .._admm.anderson import Memory
 from .._admm.guard import Guard
 from .._admm.pause_rule import PauseRule
-from .._admm.schedule import Schedule
+from .._admm.schedule import Acceleration, Schedule
 from .._admm.sigma import AdaptiveSigma
 from .._admm.state import AdmmState
+from .._admm.strides import first_pace
 from .._geometry.setup import Point, Setup
 from .._tools.space import ravel
 from .._tools.tree import all_finite, select
@@ -82,7 +83,8 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pause_rule: Pause
 
     zero = jnp.int32(0)
     records = Records.empty(setup, point)
-    accelerated = not options.plain and not options.interior_first
+    acceleration = Acceleration.of(setup)
+    accelerated = acceleration == Acceleration.ANDERSON
     return AdmmState(
         progress=Progress(point, Residuals.unknown(sigma), status, zero, zero, records),
         iterate=iterate,
@@ -94,4 +96,5 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pause_rule: Pause
         pause_rule=pause_rule,
         extra=options.method.extra(point.w) if options.method else None,
         check_first=None if warm is None else jnp.array(True),
+        pace=first_pace(setup, iterate) if acceleration.takes_strides else None,
     )

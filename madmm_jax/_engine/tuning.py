@@ -14,17 +14,25 @@ newton_steps = 12  # in a typical finish
 small_qp = 64  # variables; up to here, interior steps beat ADMM from a cold start
 small_qp_cost = 30  # its interior steps are fewer and lighter than others'
 unknown_cost = 100  # of a sparse factorization, whose fill the shapes do not tell
+unknown_cost_in_strides = 500  # their steps are cheaper, and do not call the host
+cg_steps = 1_000  # in a typical finish by conjugate gradients
+over_products = 2  # such a step over one of a stride, which takes its products in float32
+over_passes = 6  # and fuses its passes over vectors
 most_cost = 1_000  # ADMM that is unfinished by then seldom finishes
 
 # Pauses, in ADMM steps.
-steps_before_cg = 1_000  # inexact Newton steps are rarely faster than ADMM, so they come late (CPU)
-steps_without_finish = 125  # to look for a certificate; three doublings lead to the above
+least_share_before_cg = 4  # ADMM gets that finish's cost over this, as its early rate misleads
 steps_for_a_start = 3  # where one costs as much as a Newton step, since both call the host
 light_sparse = 10_000_000  # stored numbers; beyond, a step costs far less than a factorization
 steps_before_replanning = 20  # a logarithm or an entropy shows its scale early, but gradually,
 steps_of_replanning = 80  # so the finish waits for three plans
 most_plans = 8  # finitely many, so that the convergence theorem applies after the last
 least_stretch = 20  # between two pauses: two rounds, so that Anderson's memory fills
+
+# The default limit on strides, where it is more than the usual one.
+default_effort = 6e10  # nanoseconds, by the costs above (CPU)
+most_steps = 1_000_000
+most_stalls = 2  # doublings of the steps without progress, after which they end
 
 # Batches. These govern only a CPU.
 pool_width = 32  # members; wider products are no faster, and their state leaves the cache

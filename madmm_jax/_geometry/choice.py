@@ -11,17 +11,19 @@ from jax.typing import DTypeLike
 
 from .._linear.choose import solver_for
 from .._linear.dense import refuse_beyond_dense_limit
-from .._linear.sparse import has_pattern
 from .._linear.system import System
+from .._linear.tuning import small
 from .._model.model import Block
 from .._tools import lapack
 from .._tools.arrays import epsilon, positive_or, ratio
 from .._tools.faults import Check
 from .._tools.reductions import inf_norm, mean
 from .._tools.vectors import cut
-from ..operators._algebra import add
+from ..operators._algebra import add, summands
 from ..operators._base import Operator, ZeroMap
 from ..operators._matrices import Diagonal
+from ..operators._products import Sandwich
+from ..operators._signal import Difference
 from . import tuning
 from .metrics import (
     DenseMetric,
@@ -61,12 +63,33 @@ def choose_metric(block: Block, pieces: Pieces, unit: Array) -> Metric:
     return GaussSeidelMetric((choose_metric(*own[0]), *later), couplings)  # type: ignore[arg-type]
 
 
+def can_be_exact(block: Block, pieces: Pieces) -> bool:
+    """Whether the block has no prox, and its systems are factored."""
+    if not block.is_smooth or block.size <= small:
+        return block.is_smooth
+    total = add(*pieces)
+    system = System.without_rows(total, np.dtype(np.float32))
+    return total.is_diagonal or not solver_for(system).is_iterative
+
+
 def _bound(block: Block, operator: Operator, dtype: DTypeLike) -> Array:
     """A diagonal above `operator`, constant on each part whose prox takes a single step."""
     diagonal = jnp.maximum(operator.diagonal(dtype), 0)
     if operator.is_diagonal:
         return block.tie(diagonal, jnp.max)
+    ceilings = [c for term in summands(operator) if (c := _ceiling(term, dtype)) is not None]
+    if len(ceilings) == len(summands(operator)):
+        return block.tie(sum(ceilings, jnp.zeros_like(diagonal)), jnp.max)
     return dominating_multiple(operator, block.tie(diagonal, mean))
+
+
+def _ceiling(term: Operator, dtype: DTypeLike) -> Array | None:
+    """A tight diagonal above the term, where one is known without products."""
+    if term.is_diagonal:
+        return jnp.maximum(term.diagonal(dtype), 0)
+    if isinstance(term, Sandwich) and term.is_gram and isinstance(term.left, Difference):
+        return term.left.squared_norm * jnp.max(term.middle.diagonal(dtype))
+    return None
 
 
 def _diagonal(block: Block, pieces: Pieces, unit: Array) -> Metric:
@@ -93,7 +116,7 @@ def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
             bound = dominating_multiple(curvature, jnp.ones_like(unit))[0]
             curvature = Diagonal.of(bound, len(unit))
         return FourierMetric.of(_definite(curvature, pieces, unit, mean), grid)
-    if solver.is_iterative and not has_pattern(total):
+    if solver.is_iterative:
         return None
     metric = _definite(curvature, pieces, unit, lambda floor: floor)
     return DenseMetric.of(metric) if solver.is_dense else metric

@@ -41,6 +41,14 @@ class Metric(Tree):
         """The diagonal of M, or an estimate."""
         raise NotImplementedError
 
+    def with_share(self, share: Array) -> "Metric":
+        """With its bound on phi's Hessians multiplied by `share`."""
+        raise NotImplementedError
+
+    def products(self, x: Array) -> tuple[Array, Array]:
+        """With its bound on phi's Hessians, and with that on AᵀA."""
+        raise NotImplementedError
+
     def for_one_solve(self) -> "Metric":
         """The same metric, less any work that pays only when many solves share it."""
         return self
@@ -59,6 +67,12 @@ class DiagonalMetric(Metric):
 
     def diagonal(self, sigma: Array, h_scale: Array) -> Array:
         return self.Q + h_scale * self.H + sigma * self.AtA
+
+    def with_share(self, share: Array) -> Metric:
+        return DiagonalMetric(share * self.Q, share * self.H, self.AtA)
+
+    def products(self, x: Array) -> tuple[Array, Array]:
+        return (self.Q + self.H) * x, self.AtA * x
 
     def operator(self, block: Block, sigma: Array, h_scale: Array) -> Operator:
         return Diagonal.of(self.diagonal(sigma, h_scale), block.size)
@@ -187,6 +201,12 @@ class FourierMetric(DiagonalizedMetric):
         responses = (operator.mv(impulse).reshape(grid) for operator in (metric.own, metric.AtA))
         own, AtA = (jnp.abs(jnp.fft.rfftn(response).real) for response in responses)
         return FourierMetric(**vars(metric), spectra=(own, AtA), grid=grid)
+
+    def with_share(self, share: Array) -> Metric:
+        return self._replace(spectra=(share * self.spectra[0], self.spectra[1]))
+
+    def products(self, x: Array) -> tuple[Array, Array]:
+        return self.own.mv(x), self.AtA.mv(x)
 
     def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
         gains = self._gains(sigma, h_scale)

@@ -12,10 +12,10 @@ from .._tools.vectors import cut, spans
 from ..operators._base import Operator
 from ..operators._products import gram
 from .bounds import bounds_of
-from .choice import Pieces, choose_metric, given_metric
+from .choice import Pieces, can_be_exact, choose_metric, given_metric
 from .curvature import is_curved, prox_curvature
 from .metrics import CholeskyMetric, ExactMetric, Metric
-from .scaling import Scaling, equilibrate, penalty_weights
+from .scaling import Scaling, equilibrate, with_heavy_equalities
 
 
 class Proximal(NamedTuple):
@@ -46,6 +46,8 @@ class Plan(Tree):
     """Whether the curvature varies so much that the loop must plan again as it goes."""
     reused: bool = static(default=False)
     """Whether a user holds it for many solves."""
+    separable_quadratic: bool = static(default=False)
+    """Whether phi is a quadratic with a diagonal Hessian."""
 
     def for_one_solve(self) -> "Plan":
         """The plan for a solve that shares it with no other. A guard changes metrics too often."""
@@ -82,12 +84,16 @@ def make_plan(
         curvature += prox_curvature(model.w, model.first_point())
     scaling = equilibrate(model, curvature, local)
     given = any(term is not None for term in proximal)
-    weights, unit = penalty_weights(model, scaling), scaling.columns**-2
+    u, v = spans([model.u.size, model.v.size])
+    weights, unit = scaling.rows**2, scaling.columns**-2
     if plain or given:
         weights, unit = jnp.ones((), model.dtype), jnp.ones_like(unit)
+    elif can_be_exact(
+        model.u, Pieces(Q.window(u, u), H.window(u, u), gram(model.u.operator, weights))
+    ):
+        weights = with_heavy_equalities(model, weights)
 
     metrics, checks = [], []
-    u, v = spans([model.u.size, model.v.size])
     for block, at, term, name in zip((model.u, model.v), (u, v), proximal, "ST", strict=True):
         pieces = Pieces(Q.window(at, at), H.window(at, at), gram(block.operator, weights))
         if term is None:
@@ -107,5 +113,6 @@ def make_plan(
         convex=convex,
         guarded=model.is_sampled and not given,
         replans=(model.is_sampled or is_curved(model.w)) and not given and not plain,
+        separable_quadratic=model.phi.is_quadratic and Q.is_diagonal,
     )
     return plan, checks

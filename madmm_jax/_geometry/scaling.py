@@ -109,11 +109,9 @@ def _tie_rows(model: Model, values: Array) -> Array:
     return values
 
 
-def penalty_weights(model: Model, scaling: Scaling) -> Array:
-    """What multiplies σ in each row. Equalities weigh more, but only if u has no prox: a diagonal
-    metric would have to dominate the heaviest row."""
-    weights = scaling.rows**2
-    if model.slack is None or not jnp.ndim(scaling.rows) or not model.u.is_smooth:
+def with_heavy_equalities(model: Model, weights: Array) -> Array:
+    """For an exact u-step only: a diagonal metric would have to dominate the heaviest row."""
+    if model.slack is None or not jnp.ndim(weights):
         return weights
     (slack,) = model.v.parts
     pinned = ravel(slack.function.pinned_in(slack.space.unravel(weights)))

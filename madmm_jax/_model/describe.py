@@ -90,6 +90,7 @@ def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
         samples=_samples(problem.samples, spaces),
         layout=Layout(spaces[0], spaces[1] if len(spaces) == 2 else None, rows),
         dtype=dtype,
+        has_constant=problem.c is not None,
     )
     return _with_typed_scalars(model, dtype)
 

@@ -131,15 +131,17 @@ def _best_form(
     # Copies and a few rows leave the proximal form as well conditioned as phi alone is.
     rows = sum(L.shape[0] for L, s in zip(maps, others, strict=True) if not _is_direct(s))
     worth_factoring = step == _Step.FACTORED and rows > _FEW_ROWS * variable.size
-    return Form.EXACT if step == _Step.FREE or worth_factoring else Form.PROXIMAL
+    if step == _Step.DIVISION and variable.size > tuning.most_written_out:
+        return Form.PROXIMAL  # its step is exact too, and Halpern's iteration needs no copies
+    return Form.EXACT if step in (_Step.DIVISION, _Step.FFT) or worth_factoring else Form.PROXIMAL
 
 
 @jax.tree_util.register_static
 class _Step(enum.Enum):
     """What an exact step in x takes."""
 
-    FREE = enum.auto()
-    """A division, or an FFT."""
+    DIVISION = enum.auto()
+    FFT = enum.auto()
     FACTORED = enum.auto()
     OUT_OF_REACH = enum.auto()
 
@@ -153,7 +155,7 @@ def _exact_step(phi: Term, maps: Sequence[Operator], x: Array) -> _Step:
         parts += [bounds.Q, bounds.H]
     total = add(Diagonal.of(one, len(x)), *parts)
     if total.is_diagonal or total.grid:
-        return _Step.FREE
+        return _Step.DIVISION if total.is_diagonal else _Step.FFT
     iterative = solver_for(System.without_rows(total, x.dtype)).is_iterative
     return _Step.OUT_OF_REACH if iterative else _Step.FACTORED
 

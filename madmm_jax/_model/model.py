@@ -141,6 +141,8 @@ class Model(Tree):
     copies: tuple[tuple[range, range], ...] | None = static(default=None)
     """None unless v is a slack that `minimize` made. Then its x is u, but for these slices of u,
     each of which is read from its copy in v."""
+    has_constant: bool = static(default=True)
+    """False if c is known to be zero."""
 
     @property
     def user_dtype(self) -> np.dtype:

@@ -35,6 +35,10 @@ class Options:
     plain: bool = False
     adapt: bool = True
     """Whether σ may change."""
+    own_tau: bool = False
+    """Whether the user's τ rules out an acceleration that needs τ = 1."""
+    open_ended: bool = False
+    """Whether the user set no limit, so that cheap steps may go beyond the default one."""
     history: int | None = None
     """The length of the history, if one is kept."""
     ergodic: bool = False

@@ -141,7 +141,9 @@ class RightSide(Deferred):
     """See `Model.copies`. None too if the split's objective is that of x."""
 
     def filled_in(self, model: Model) -> Model:
-        model = model._replace(c=join(*(side.flat(model.dtype) for side in self.sides)))
+        c = join(*(side.flat(model.dtype) for side in self.sides))
+        is_zero = all(side.offset is None and side.value is None for side in self.sides)
+        model = model._replace(c=c, has_constant=not is_zero)
         if not self.has_slack:
             return model
         fixed = jax.lax.stop_gradient(model)

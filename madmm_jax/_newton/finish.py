@@ -76,8 +76,27 @@ class _Attempt(NamedTuple):
     """The strongest so far."""
 
 
+class Rival(NamedTuple):
+    """ADMM, which steps by conjugate gradients must outrun. Its work is counted in such steps."""
+
+    speed: Array
+    """By how much the logarithm of the distance falls in one."""
+    head_start: Array
+    """Those that may pass before there is anything to show."""
+
+    def is_outrun(self, first: Progress, now: Progress) -> Array:
+        gain = jnp.log(first.residuals.distance / now.residuals.distance)
+        work = (now.inner_steps - first.inner_steps).astype(gain.dtype) - self.head_start
+        return (work <= 0) | (gain >= self.speed * work)
+
+
 def attempt(
-    finish: Finish, setup: Setup, progress: Progress, sigma: Array, direct: Array
+    finish: Finish,
+    setup: Setup,
+    progress: Progress,
+    sigma: Array,
+    direct: Array,
+    rival: Rival | None = None,
 ) -> Progress:
     """Take Newton steps until there is a verdict or they stall, and keep the best point."""
     method = finish.method
@@ -107,7 +126,10 @@ def attempt(
         patience = jnp.where(held, tuning.patience_with_certificate, patience)
         at_rounding = attempt.progress.residuals.at_rounding
         patience = jnp.where(at_rounding, tuning.patience_at_rounding, patience)
-        return attempt.progress.running(setup) & (attempt.stalled < patience)
+        ahead = jnp.array(True)
+        if rival is not None and finish.solver.may_iterate:
+            ahead = direct | held | rival.is_outrun(progress, attempt.progress)
+        return attempt.progress.running(setup) & (attempt.stalled < patience) & ahead
 
     residuals = progress.residuals
     normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)

@@ -83,6 +83,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
+@_safe_in_batches
+def singular_values(matrix: Array) -> Array:
+    return jnp.linalg.svd(matrix, compute_uv=False)
+
+
 def solve_tiny(matrix: Array, rhs: Array) -> Array:
     """Gauss-Jordan on a positive definite system of order about ten.
 

@@ -18,6 +18,9 @@ from .vectors import cut, join, spans
 
 _ARRAY = jax.tree.structure(0)
 
+FEW_PLANES = 4
+"""Up to so many slices along a first axis, such as an image's two differences, are kept apart."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Space:

@@ -5,6 +5,7 @@ column for each input. An operation that only moves entries is run on their numb
 they go. A. Griewank and A. Walther, Evaluating derivatives, 2008, chapter 7.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Sequence
@@ -31,6 +32,17 @@ copy_p cos cosh device_put digamma div erf erfc exp exp2 expm1 integer_pow lgamm
 max min mul neg polygamma pow reduce_precision rsqrt select_n sin sinh sqrt square sub tan tanh
 """.split()  # noqa: SIM905
 _FLAT = ["sign", "floor", "ceil", "round", "stop_gradient"]
+_KEEP_ORDER = ["broadcast_in_dim", "squeeze", "is_finite", "and", "or", "not"]
+_KEEP_ORDER += ["eq", "ne", "lt", "le", "gt", "ge"]
+"""If the size stays as it is."""
+
+
+class _Reach(enum.IntEnum):
+    """Which entries of the argument an entry of an array depends on."""
+
+    NONE = 0
+    OWN = 1
+    ANY = 2
 
 
 class _Unknown(Exception):
@@ -59,6 +71,26 @@ def dependence(jaxpr: Jaxpr, constants: Sequence[np.ndarray | None]) -> Pattern 
     except _Unknown:
         return None
     return result.pattern
+
+
+def is_entrywise(jaxpr: Jaxpr) -> bool:
+    """Whether entry i of the only output depends on entry i of the last argument alone.
+
+    Unlike `dependence`, this takes no time or memory for each entry.
+    """
+    *others, argument = opened(jaxpr)[0].invars
+    size = math.prod(type_of(argument).shape)
+
+    def of_results(eqn: core.JaxprEqn, reaches: list[_Reach]) -> list[_Reach]:
+        name, reach = eqn.primitive.name, max(reaches, default=_Reach.NONE)
+        in_order = name in _ENTRYWISE or name in _FLAT or name in _KEEP_ORDER
+        in_order |= name == "reshape" and eqn.params["dimensions"] is None
+        in_order &= all(math.prod(type_of(out).shape) == size for out in eqn.outvars)
+        return [reach if in_order or reach == _Reach.NONE else _Reach.ANY] * len(eqn.outvars)
+
+    inputs = [_Reach.NONE] * len(others) + [_Reach.OWN]
+    (result,) = walk(jaxpr, inputs, lambda _: _Reach.NONE, of_results, enters=lambda _: True)
+    return result == _Reach.OWN
 
 
 def known(value: ArrayLike) -> np.ndarray | None:

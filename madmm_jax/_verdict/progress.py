@@ -13,7 +13,7 @@ from .records import Records
 from .residuals import Residuals
 from .status import RUNNING, is_solved, status_of
 
-_INNER_STEPS_PER_STEP = 10  # of conjugate gradients; users are told that they count as one step
+INNER_STEPS_PER_STEP = 10  # of conjugate gradients; users are told that they count as one step
 
 
 class Progress(NamedTuple):
@@ -28,7 +28,7 @@ class Progress(NamedTuple):
     @property
     def steps_taken(self) -> Array:
         """As `max_iter` counts them."""
-        return self.steps + self.inner_steps // _INNER_STEPS_PER_STEP
+        return self.steps + self.inner_steps // INNER_STEPS_PER_STEP
 
     def steps_left(self, setup: Setup) -> Array:
         return setup.settings.max_iter - self.steps_taken

@@ -10,8 +10,10 @@ still add up. By convexity the objective is within `<|x|, |r|> + <|d|, |w - w*|>
 and that is held to the tolerance too, with the size of w for the unknown distance.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,11 +22,11 @@ from .._model.model import Model
 from .._tools.arrays import epsilon, finite_or, noise, ratio
 from .._tools.reductions import dot, inf_norm, summarize
 from .._tools.tree import Tree
-from .._tools.vectors import cut, split
+from .._tools.vectors import cut, head, split
 from ..prox._base import Cone
 from ..prox._custom import lacks_value
 from ..smooth._base import hessian_of
-from . import tuning
+from . import duality, tuning
 
 
 def _entry(index: int) -> property:
@@ -33,7 +35,7 @@ def _entry(index: int) -> property:
 
 class Residuals(Tree):
     values: Array
-    """All in one array, which XLA computes and selects in one kernel rather than eight."""
+    """All in one array, which XLA computes and selects in one kernel rather than ten."""
 
     primal = _entry(0)
     """The largest residual over 1 plus the largest term, in the user's units; as is `dual`."""
@@ -48,10 +50,13 @@ class Residuals(Tree):
     backward = _entry(6)
     """The normwise backward error, which stops falling at a few roundings."""
     objective_error = _entry(7)
+    of_rows = _entry(8)
+    """The part of `worst` that comes from the rows; as is `of_columns`."""
+    of_columns = _entry(9)
 
     @staticmethod
     def unknown(like: Array) -> "Residuals":
-        return Residuals(jnp.full(8, jnp.inf, like.dtype))
+        return Residuals(jnp.full(10, jnp.inf, like.dtype))
 
     @property
     def at_rounding(self) -> Array:
@@ -219,7 +224,11 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     eps, size = epsilon(w.dtype), _sizes(model, w)
     curvature = _gradient_change(setup, w, size)
     rows, columns = _rows(setup, w), _columns(setup, point, curvature)
-    is_kept = jnp.arange(len(w)) < model.kept.size
+    penalties = duality.penalty_rows(model)
+    if penalties:  # their slack's columns have no error, and may outnumber the others
+        kept = functools.partial(head, size=model.u.size)
+        columns, size, curvature = jax.tree.map(kept, (columns, size, curvature))
+    is_kept = jnp.arange(len(size)) < model.kept.size
     row = _Summary.of(rows, jnp.array(True), jnp.abs(point.x))
     more = curvature * size, size / columns.factors, columns.error * columns.factors
     column = _Summary.of(columns, is_kept, size, *more)
@@ -237,6 +246,18 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     def worst_entry(side: _Equations, allowed: Array) -> Array:
         return inf_norm(_error(side.error / jnp.maximum(allowed, least * side.products)))
 
+    splitting: Array | float = 0.0
+    if penalties:
+        rows = rows._replace(error=duality.without(penalties, rows.error))
+        row_effect = dot(rows.error, jnp.abs(point.x))
+        row_effect += _error(duality.excess(model, point, penalties))
+        reach = size + columns.factors * size_sum / len(size)
+        by_curvature = ratio(columns.error, 2 * duality.strong_convexity(setup, w), jnp.inf)
+        dual_effect = dot(columns.error, jnp.minimum(by_curvature, reach))
+        allowed_columns *= jnp.where(by_curvature < reach, jnp.inf, tuning.column_margin)
+    else:
+        row_effect, splitting = row.error_sum, _splitting_error(model, point)
+        dual_effect = column.error_sum + scaled_errors * size_sum / len(w)
     worst_row = worst_entry(rows, allowed_rows)
     worst_column = worst_entry(columns, allowed_columns)
 
@@ -246,8 +267,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     objective = jnp.fmin(objective_size(model, point), variation)
     tiny = tuning.zero_objective * jnp.minimum(units.dual * units.primal, 1)
     slackness = jnp.maximum(slackness, _complementarity(model, point))
-    primal_effect = row.error_sum + slackness
-    dual_effect = column.error_sum + scaled_errors * size_sum / len(w)
+    primal_effect = row_effect + slackness
 
     def relative(effect: Array, natural: Array, rounding: Array) -> Array:
         near_zero = jnp.minimum(tuning.zero_size * natural + tiny, 1)
@@ -255,12 +275,12 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
             rounding = jnp.minimum(rounding, tuning.most_rounding * objective)
         return effect / _magnitude(objective, near_zero, rounding)
 
-    splitting = _splitting_error(model, point)
     primal_error = jnp.maximum(primal_effect, splitting)
-    gap = relative(primal_error, first_order, roundings * row.products_sum)
-    gap += relative(dual_effect, variation, roundings * column.products_sum)
-    if not setup.settings.options.qp:  # a QP's bound is its duality gap, which needs no margin
-        gap /= tuning.gap_margin
+    # A QP's bound is its duality gap, which needs no margin.
+    margin = 1 if setup.settings.options.qp else tuning.gap_margin
+    primal_gap = relative(primal_error, first_order, roundings * row.products_sum) / margin
+    dual_gap = relative(dual_effect, variation, roundings * column.products_sum) / margin
+    gap = primal_gap + dual_gap
 
     if w.dtype == jnp.float64:
         # Rows that are dependent but for the data's rounding can fix a wrong point. Their
@@ -289,5 +309,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         _error(jnp.sqrt(worst * jnp.maximum(normwise, eps))),
         _error(backward),
         jnp.where(is_near, effect + splitting, jnp.inf),
+        _magnitude(worst_row, primal_gap),
+        _magnitude(worst_column, dual_gap),
     ]
     return Residuals(jnp.stack(values))

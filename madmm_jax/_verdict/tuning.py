@@ -16,6 +16,8 @@ gap_margin = 4  # tolerances for the objective's bound, which overstates; ten ar
 most_rounding = 2  # tolerances on a float32 objective; if rounding costs more, it is not SOLVED
 trusted = 1e-2  # beyond this residual, the size of w says nothing of its distance from a solution
 zero_point = 100  # roundings: a plain function's own rounding may keep w this far from zero
+gap_from = 2_001  # variables; no dense Newton step then refines x at little cost
+column_margin = 10  # tolerances for a column beside a penalty, whose kinks keep a few of them slow
 
 # INACCURATE.
 at_rounding = ByPrecision(1e3, 1e2)  # roundings; a backward error stops falling near this

@@ -52,6 +52,8 @@ class Probes(Tree):
         return self.template._replace(values=products.ravel()[self.sources]).ready()
 
 
+_NONE = np.zeros(0, np.int32)
+_DIAGONAL = Probes(_NONE, _NONE, _NONE, None, 1)
 _found: collections.OrderedDict[Hashable, Probes | None] = collections.OrderedDict()
 
 
@@ -59,16 +61,17 @@ def probes_for(
     function: Closure, of: Callable[[Closure, Array], Array], size: int, dtype: DTypeLike
 ) -> Probes | None:
     """For the Jacobian of `x -> of(function, x)`; None if it is not known to be sparse."""
-    if size > LARGEST:
-        return None
     constants = [pattern.known(value) for value in function.captured]
     indices = tuple(None if value is None else value.tobytes() for value in constants)
     key = function.program, of.__code__, indices
     if key not in _found:
         abstract = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), function)
         traced = jax.make_jaxpr(of)(abstract, jax.ShapeDtypeStruct((size,), dtype))
-        found = pattern.dependence(traced, constants)
-        _found[key] = None if found is None else _probes(found)
+        if pattern.is_entrywise(traced):
+            _found[key] = _DIAGONAL
+        else:
+            found = None if size > LARGEST else pattern.dependence(traced, constants)
+            _found[key] = None if found is None else _probes(found)
         if len(_found) > _KEPT:
             _found.popitem(last=False)
     return _found[key]
@@ -77,9 +80,8 @@ def probes_for(
 def _probes(found: pattern.Pattern) -> Probes | None:
     height, width = found.shape
     rows, columns = found.nonzero()
-    none = np.zeros(0, np.int32)
     if height == width and np.array_equal(rows, columns):
-        return Probes(none, none, none, None, 1)
+        return _DIAGONAL
     is_long = np.diff(found.indptr) > _LONG_ROW
     if is_long.sum() > _MOST_LONG_ROWS:
         return None

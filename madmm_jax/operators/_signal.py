@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._tools.arrays import as_data
 from .._tools.space import Space
 from .._tools.tree import static
+from .._tools.vectors import cut, join, spans
 from ._base import Entries, Operator
 from ._matrices import Diagonal
 from ._sparse import Sparse
@@ -43,9 +44,29 @@ class Difference(OnGrid):
     def target(self) -> Space:
         return self.source if len(self.axes) == 1 else Space.array(len(self.axes), *self.size)
 
+    @property
+    def squared_norm(self) -> float:
+        """An upper bound, which a large grid all but attains."""
+        return len(self.axes) * 4.0**self.order
+
     def mv(self, x: Array) -> Array:
         x = x.reshape(self.size)
-        return jnp.stack([self._along(x, axis) for axis in self.axes]).ravel()
+        return join(*(self._along(x, axis).ravel() for axis in self.axes))
+
+    def rmv(self, y: Array) -> Array:
+        """Autodiff would pad, which XLA fuses worse than it does joining."""
+        if self.order > 1:
+            return super().rmv(y)
+        planes = zip(spans(self.shape[1] for _ in self.axes), self.axes, strict=True)
+        first, *others = (self._back_along(cut(y, at).reshape(self.size), i) for at, i in planes)
+        return sum(others, first).ravel()
+
+    def _back_along(self, y: Array, axis: int) -> Array:
+        if self.periodic or self.size[axis] == 1:
+            return jnp.roll(y, 1, axis) - y
+        used, last = jnp.split(y, [self.size[axis] - 1], axis)
+        zero = jnp.zeros_like(last)
+        return jnp.concatenate([zero, used], axis) - jnp.concatenate([used, zero], axis)
 
     def _along(self, x: Array, axis: int) -> Array:
         if self.order > 1 and not self.periodic:

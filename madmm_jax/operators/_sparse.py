@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
@@ -13,6 +15,8 @@ from .._tools.tree import Tree, is_traced, static
 from ._base import Entries, Operator
 
 _SCATTER_COST = 4  # of an entry that does not fit its padded row, relative to one that does (CPU)
+_CHUNKS_FROM = 30_000  # entries; for fewer, the longer compilation of chunks is not repaid (CPU)
+_WIDEST_CHUNK = 8  # wider ones are no faster, and waste more on padding (CPU)
 
 
 class Rows(Tree):
@@ -55,6 +59,65 @@ class Rows(Tree):
         return product.at[self.spill_rows].add(spilled, mode="promise_in_bounds")
 
 
+class Chunks(Tree):
+    """Rows cut into chunks of one width, which suits rows of very different lengths.
+
+    Each place in a chunk has vectors of its own. XLA then adds a chunk's products in one pass,
+    which is several times faster than its reduction over a table.
+    """
+
+    slots: tuple[Indices, ...]
+    columns: tuple[Indices, ...]
+    owners: Indices | None
+    """The row of each chunk; None if each row is one chunk."""
+    height: int = static()
+
+    @staticmethod
+    def arrange(rows: np.ndarray, columns: np.ndarray, height: int) -> "Chunks":
+        count = len(rows)
+        numbers = np.arange(count + 1, dtype=np.int32)
+        # With one entry in each column, SciPy's conversion is a counting sort by rows.
+        by_row = scipy.sparse.csc_array((columns, rows, numbers), (height, count)).tocsr()
+        lengths = np.diff(by_row.indptr)
+        width, is_table = _cheapest_width(lengths)
+        counts = np.ones_like(lengths) if is_table else -(-lengths // width)
+        padding = width * counts - lengths
+        places = numbers[:-1] + np.repeat(np.cumsum(padding) - padding, lengths)
+
+        def layers(values: np.ndarray, fill: int) -> tuple[np.ndarray, ...]:
+            padded = np.full(count + padding.sum(), fill, np.uint32)
+            padded[places] = values
+            return tuple(padded[k::width].copy() for k in range(width))
+
+        owners = None if is_table else np.repeat(np.arange(height, dtype=np.uint32), counts)
+        return Chunks(layers(by_row.indices, count), layers(by_row.data, 0), owners, height)
+
+    def pack(self, values: Array) -> tuple[Array, ...]:
+        padded = jnp.append(values, jnp.zeros(1, values.dtype))
+        return tuple(_gather(padded, slots) for slots in self.slots)
+
+    def multiply(self, packed: tuple[Array, ...], x: Array) -> Array:
+        first, *others = (a * _gather(x, j) for a, j in zip(packed, self.columns, strict=True))
+        sums = sum(others, first)
+        if self.owners is None:
+            return sums
+        rows = jnp.zeros(self.height, sums.dtype).at[self.owners]
+        return rows.add(sums, indices_are_sorted=True, mode="promise_in_bounds")
+
+
+def _cheapest_width(lengths: np.ndarray) -> tuple[int, bool]:
+    """The width of the chunks, and whether each row is then one chunk, with no sums to scatter."""
+    frequencies = np.bincount(lengths)
+    longest, sizes = len(frequencies) - 1, np.arange(len(frequencies))
+    costs: dict[tuple[int, bool], int] = {
+        (width, False): (width + _SCATTER_COST) * int(frequencies @ -(-sizes // width))
+        for width in range(1, _WIDEST_CHUNK + 1)
+    }
+    if longest <= _WIDEST_CHUNK:
+        costs[longest, True] = longest * len(lengths)
+    return min(costs, key=costs.__getitem__)
+
+
 def _gather(x: Array, index: Indices) -> Array:
     if not index.size:
         return jnp.zeros(index.shape, x.dtype)
@@ -65,8 +128,8 @@ class Sparse(Operator):
     values: ArrayTree
     rows: Indices
     columns: Indices
-    by_row: Rows
-    by_column: Rows
+    by_row: Rows | Chunks
+    by_column: Rows | Chunks
     size: tuple[int, int] = static()
     packed: Any = None
 
@@ -74,10 +137,11 @@ class Sparse(Operator):
 
     @staticmethod
     def of(values: ArrayTree, rows: Indices, columns: Indices, shape: tuple[int, int]) -> "Sparse":
+        arrange: Any = Rows.arrange
         if not is_traced(rows, columns):
             rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
-        by_row = Rows.arrange(rows, columns, shape[0])
-        by_column = Rows.arrange(columns, rows, shape[1])
+            arrange = Chunks.arrange if len(rows) >= _CHUNKS_FROM else arrange
+        by_row, by_column = arrange(rows, columns, shape[0]), arrange(columns, rows, shape[1])
         return Sparse(values, rows, columns, by_row, by_column, (int(shape[0]), int(shape[1])))
 
     @property
@@ -108,4 +172,5 @@ class Sparse(Operator):
         return jnp.zeros(self.size[0], dtype).at[self.rows].add(on_diagonal)
 
     def squared(self, dtype: DTypeLike) -> Operator:
-        return self._replace(values=self.values**2, packed=None).ready()
+        values, packed = jax.tree.map(jnp.square, (self.values, self.ready().packed))
+        return self._replace(values=values, packed=packed)

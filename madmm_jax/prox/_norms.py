@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from .._tools.aliases import Data
 from .._tools.arrays import as_data, as_scalar, norm, ratio, root
 from .._tools.faults import Check, nonnegative
-from .._tools.space import Space
+from .._tools.space import FEW_PLANES, Space
 from .._tools.tree import is_traced, static
 from ._base import Ball, Cone, Penalty, Prox, Reduce, checked
 from ._complex import OfModuli
@@ -26,6 +26,16 @@ _MOST_SCALED_ENTRIES = 50_000  # more are an image's pixels, which are alike and
 def _kept(length: Array, threshold: Array) -> Array:
     """The share of a vector that is left when its length shrinks by `threshold`."""
     return jnp.where(length >= threshold, 1 - ratio(threshold, length), 0)
+
+
+@jax.custom_jvp
+def _kept_of_groups(squares: Array, threshold: Array) -> Array:
+    """`_kept`, with a single use of the squared lengths, which XLA then takes in one pass."""
+    inverse = jax.lax.rsqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny))
+    return jnp.maximum(1 - threshold * inverse, 0)
+
+
+_kept_of_groups.defjvp(lambda x, dx: jax.jvp(lambda squares, t: _kept(root(squares), t), x, dx))
 
 
 class L2(OfModuli, Penalty):
@@ -57,12 +67,17 @@ class GroupLasso(OfModuli, Penalty):
     count: int = static()
     axis: int = static()
 
-    def _lengths(self, z: Array) -> Array:
-        if self.labels is None and z.shape[self.axis] <= 4:  # a few sums fuse; a reduction does not
-            return root(functools.reduce(jnp.add, jnp.unstack(z**2, axis=self.axis)))
+    def _has_few_planes(self, z: Array) -> bool:
+        """Arithmetic on each of a few planes fuses, where a reduction or a broadcast does not."""
+        return self.labels is None and z.shape[self.axis] <= FEW_PLANES
+
+    def _squares(self, z: Array) -> Array:
+        """Of the groups' lengths."""
+        if self._has_few_planes(z):
+            return functools.reduce(jnp.add, (x**2 for x in jnp.unstack(z, axis=self.axis)))
         if self.labels is None:
-            return norm(z, self.axis)
-        return root(jax.ops.segment_sum(z.ravel() ** 2, self.labels.ravel(), self.count))
+            return jnp.sum(z**2, self.axis)
+        return jax.ops.segment_sum(z.ravel() ** 2, self.labels.ravel(), self.count)
 
     def _prox(self, z: Array, step: Array) -> Array:
         return self._shrunk(z, step, step)
@@ -70,7 +85,10 @@ class GroupLasso(OfModuli, Penalty):
     def _shrunk(self, z: Array, entry_steps: Array, group_steps: Array) -> Array:
         if self.entrywise is not None:
             z = L1(self.entrywise)._prox(z, entry_steps)
-        return z * self._spread(_kept(self._lengths(z), group_steps * self.weight))
+        kept = _kept_of_groups(self._squares(z), group_steps * self.weight)
+        if self._has_few_planes(z) and self.axis % z.ndim == 0:
+            return jnp.stack([kept * plane for plane in jnp.unstack(z)])
+        return z * self._spread(kept)
 
     def _largest(self, values: Array) -> Array:
         """One for each group."""
@@ -97,7 +115,7 @@ class GroupLasso(OfModuli, Penalty):
 
     def _penalty(self, z: Array) -> Array:
         entrywise = 0 if self.entrywise is None else L1(self.entrywise)._penalty(z)
-        return jnp.sum(self.weight * self._lengths(z)) + entrywise
+        return jnp.sum(self.weight * root(self._squares(z))) + entrywise
 
     def checks(self) -> list[Check]:
         extra = [] if self.entrywise is None else [nonnegative(self.entrywise, "l1_weight")]

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 
 from .._tools import lapack
 from .._tools.aliases import FunctionLike
-from .._tools.arrays import as_scalar, epsilon
+from .._tools.arrays import as_scalar, epsilon, ratio
 from .._tools.faults import Check
 from .._tools.matrices import symmetric_part
 from .._tools.reductions import inf_norm
 from .._tools.space import Space
-from .._tools.tree import nodes_of
+from .._tools.tree import map_nodes, nodes_of
 from ._base import Cone, Prox, Reduce, Set, checked
 from ._complex import OfSpectrum
 from ._entrywise import L1, LogBarrier
@@ -36,6 +36,14 @@ def _differentiable(safe: FunctionLike, native: FunctionLike) -> FunctionLike:
 
 _eigh = _differentiable(lapack.eigh, jnp.linalg.eigh)
 _svd = _differentiable(lapack.svd, lambda matrix: jnp.linalg.svd(matrix, full_matrices=False))
+
+
+@jax.custom_jvp
+def _singular_values(matrix: Array) -> Array:
+    return lapack.singular_values(matrix)
+
+
+_singular_values.defjvp(lambda x, dx: jax.jvp(lambda matrix: _svd(matrix)[1], x, dx))
 
 
 def _own_slopes(entry: Prox, values: Array, step: Array) -> Array:
@@ -180,7 +188,7 @@ class Nuclear(OfValues):
         return _map_singular_values(self.inner, z, step)
 
     def _penalty(self, z: Array) -> Array:
-        return self.inner._penalty(_svd(z)[1])
+        return self.inner._penalty(_singular_values(z))
 
 
 class MatrixBall(OfValues, Set):
@@ -194,6 +202,33 @@ class MatrixBall(OfValues, Set):
         """The real matrix has each singular value twice, and so twice the nuclear norm."""
         ball = L1Ball(2 * self.inner.radius) if isinstance(self.inner, L1Ball) else self.inner
         return OfSpectrum._on_complex(MatrixBall(ball), space, name)
+
+
+class _ByGram(Prox):
+    """A function of the singular values, which come from the smaller Gram matrix's eigenvalues.
+
+    That takes a third of the time. It needs float64, as a value s is off by `eps * largest² / s`.
+    """
+
+    inner: Prox
+
+    def _prox(self, z: Array, step: Array) -> Array:
+        is_tall, wide = z.shape[0] >= z.shape[1], z.astype(jnp.float64)
+        gram = jnp.tensordot(wide, wide, (0, 0)) if is_tall else jnp.inner(wide, wide)
+        squares, vectors = lapack.eigh(gram)
+        values, vectors = jnp.sqrt(jnp.maximum(squares, 0)).astype(z.dtype), vectors.astype(z.dtype)
+        mapped = self.inner.prox(values, step)
+        core = jnp.inner(vectors * ratio(mapped, values, 1)[None], vectors)
+        return z @ core if is_tall else core @ z
+
+
+def without_svd(entry: Prox) -> Prox:
+    """The entry for steps whose results need not be exact, and have no derivative."""
+
+    def replaced(node: OfValues) -> Prox:
+        return _ByGram(node.inner) if isinstance(node, Nuclear | MatrixBall) else node
+
+    return map_nodes(replaced, entry, OfValues)
 
 
 def is_spectral(entry: Prox) -> bool:

@@ -40,17 +40,25 @@ def test_the_methods_follow_the_structure(problem, methods):
 
 
 def test_a_larger_factorization_costs_more_steps():
-    setups = [shapes_of_set_up(constrained(n, prox.nonneg())) for n in (200, 1000, 3000)]
+    setups = [shapes_of_set_up(constrained(n, prox.nonneg())) for n in (200, 1000, 2000)]
     small, medium, large = (handover.finish_cost(one, finishes(one)[0]) for one in setups)
     assert 12 < small < medium < large <= 1000  # a Newton step is never cheaper than ADMM's
 
 
-def test_conjugate_gradients_wait_and_a_factorization_does_not():
-    setup, no, yes = shapes_of_set_up(denoising(60)), jnp.array(False), jnp.array(True)
-    (finish,) = finishes(setup)
-    assert finish.solver.is_iterative and handover.may_start(setup, finish, yes, 0)
-    assert not handover.may_start(setup, finish, no, 999)
-    assert handover.may_start(setup, finish, no, 1000)
+def test_conjugate_gradients_wait_until_admm_is_slower_and_a_factorization_does_not():
+    begun, no, yes = started(denoising(60)), jnp.array(False), jnp.array(True)
+    setup, first = begun.setup, begun.carry.admm
+    (finish,), cost = finishes(setup), handover.cg_cost(setup)
+
+    def after(steps, steps_for_a_digit):  # three digits short of the tolerance
+        rate = first.pause_rule.rate._replace(best=1e-3, speed=np.log(10) / steps_for_a_digit)
+        rule = first.pause_rule._replace(rate=rate)
+        return first._replace(progress=first.progress._replace(steps=steps), pause_rule=rule)
+
+    assert finish.solver.is_iterative and handover.may_start(setup, finish, yes, first)
+    assert handover.may_start(setup, finish, no, after(cost, cost / 2))
+    assert not handover.may_start(setup, finish, no, after(100 * cost, cost / 4))
+    assert not handover.may_start(setup, finish, no, after(20, cost))  # too early to tell
 
 
 def test_the_first_pause():

@@ -1,0 +1,69 @@
+"""Nesterov's momentum, for a problem with no constraint: the paper's step is then a proximal
+gradient step.
+
+The gradient is taken only at the prox's results, and extrapolated with them, which is exact for a
+quadratic. So one gradient in each step also gives the curvature along that step, and a subgradient
+of the objective at its end. The first sets the next step's length. The second drops the momentum
+unless it proves that the objective fell: B. O'Donoghue and E. Candès, Adaptive restart for
+accelerated gradient schemes, 2015.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._tools.arrays import ratio
+from .._tools.reductions import totals
+from .._tools.tree import select
+from .._verdict.records import Records
+from . import tuning
+from .working import Leg, Position, WorkingProblem
+
+
+class _Visit(NamedTuple):
+    u: Array
+    gradient: Array
+
+
+class _State(NamedTuple):
+    now: _Visit
+    before: _Visit
+    share: Array
+    streak: Array
+    records: Records
+
+
+def momentum_steps(problem: WorkingProblem, start: Position, leg: Leg) -> Position:
+    sigma, one = start.sigma, jnp.ones_like(start.sigma)
+    bound = problem.metric.diagonal(sigma, one)
+
+    def step(index: Array, old: _State) -> _State:
+        beta = old.streak / (old.streak + 3)
+        ahead = jax.tree.map(lambda now, before: now + beta * (now - before), old.now, old.before)
+        solve = problem.metric.with_share(old.share).at(problem.model.u, sigma, one)
+        u, subgradient = solve(*ahead)
+        new, move = _Visit(u, problem.gradient(u)), u - ahead.u
+        rise = (new.gradient + subgradient) * (u - old.now.u)
+        curvature, length, rise = totals(
+            (new.gradient - ahead.gradient) * move, bound * move**2, rise
+        )
+        needed = ratio(curvature, length)
+        too_long = (needed > old.share) & (old.share < 1)
+        share = jnp.maximum(tuning.share_decay * old.share, tuning.share_margin * needed)
+        share = jnp.clip(jnp.where(too_long, tuning.share_growth * share, share), *tuning.shares)
+        rejected = too_long & (rise > 0)
+        streak = jnp.where(rise > 0, 0, old.streak + 1)
+        now, before = select(rejected, (old.now, old.before), (new, old.now))
+        streak = jnp.where(rejected, old.streak, streak)
+        records = leg.record(old.records, index, now.u, start.y, sigma)
+        return _State(now, before, share, streak, records)
+
+    assert start.companion is not None
+    both = jax.lax.map(problem.gradient, jnp.stack([start.u, start.companion]))
+    now, before = _Visit(start.u, both[0]), _Visit(start.companion, both[1])
+    first = _State(now, before, start.share, start.streak, start.records)
+    last = jax.lax.fori_loop(jnp.int32(0), leg.steps, step, first)
+    end = start._replace(u=last.now.u, companion=last.before.u, records=last.records)
+    return end._replace(share=last.share, streak=last.streak)

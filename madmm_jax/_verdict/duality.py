@@ -1,0 +1,89 @@
+"""The duality gap of a large problem in which `minimize` has split off a penalty.
+
+With the Lagrangian L = φ + p + q + <x, r>, and the residuals r and d of `residuals`,
+
+    optimum ≥ L(w, x) + min over z of <d, z - w> + ½|z - w|² in the modulus of strong convexity.
+
+So a column with a modulus μ costs the objective at most d² / 2μ. The rows of a finite penalty are
+no constraints of the user's, and cost what the objective at the user's x exceeds L by. Neither
+needs a test of its own, which one slow pixel would fail long after the objective is right.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+from .._geometry.setup import Point, Setup
+from .._model.model import Model
+from .._tools.reductions import dot
+from .._tools.space import Space, ravel
+from .._tools.vectors import cut, head, join, spans, split
+from ..operators._algebra import summands
+from ..prox._base import Prox, Zero, as_one_array
+from ..prox._custom import lacks_value
+from ..prox._entrywise import ElasticNet, SquaredL2
+from ..prox._rules import PlusQuadratic, Scale, SeparableSum, Shift
+from . import tuning
+
+
+def penalty_rows(model: Model) -> list[range]:
+    """Those that the gap judges. In a small problem there are none: its x is cheap to refine."""
+    if model.copies is None or model.u.size < tuning.gap_from or lacks_value(model.w):
+        return []
+    (slack,) = model.v.parts
+    sizes, finite = zip(*_summands(slack.function, slack.space.abstract(np.float32)), strict=True)
+    # The constraints are judged at u. So an x that is read from a copy of u must be near it.
+    copies = [copy for _, copy in model.copies]
+    rows = (at for at, is_finite in zip(spans(sizes), finite, strict=True) if is_finite)
+    return [at for at in rows if not any(at.start in copy for copy in copies)]
+
+
+def _summands(entry: Prox, z: ArrayTree) -> list[tuple[int, bool]]:
+    """The size of each, and whether it is finite everywhere."""
+    if isinstance(entry, SeparableSum):
+        return [summand for inner in entry.each(_summands, z) for summand in inner]
+    return [(Space.of(z).size, isinstance(entry.domain, Zero))]
+
+
+def without(rows: list[range], values: Array) -> Array:
+    """The values, with zeros in these rows."""
+    for at in rows:
+        values = values.at[at.start : at.stop].set(0)
+    return values
+
+
+def excess(model: Model, point: Point, rows: list[range]) -> Array:
+    """Of the objective at the user's x over the Lagrangian, as far as these rows are in that."""
+    w, x, subgradient = point
+    u, v = split(w, model.u.size)
+    r = model.u.operator.mv(u) + model.v.operator.mv(v) - model.c
+    lagrangian = model.objective(w, subgradient) + sum(dot(cut(x, at), cut(r, at)) for at in rows)
+    return model.users_objective(w, subgradient) - lagrangian
+
+
+def strong_convexity(setup: Setup, w: Array) -> Array:
+    """For each entry of u, a curvature that the objective has everywhere."""
+    model, size = setup.model, setup.model.u.size
+    modulus = join(*model.u.map(_modulus, head(w, size)))
+    if setup.plan.separable_quadratic:
+        return modulus + jnp.maximum(head(setup.plan.diagonals[0], size), 0)
+    if model.is_sampled or model.phi.unproven(w):  # one summand may take back another's curvature
+        return modulus
+    diagonals = (Q for Q in summands(model.phi.bounds(w, len(w)).Q) if Q.is_diagonal)
+    return sum((head(Q.diagonal(w.dtype), size) for Q in diagonals), modulus)
+
+
+def _modulus(entry: Prox, z: ArrayTree) -> Array:
+    if isinstance(entry, SeparableSum):
+        return join(*entry.each(_modulus, z))
+    if isinstance(entry, Scale):
+        return entry.factor * _modulus(entry.inner, z)
+    if isinstance(entry, PlusQuadratic):
+        return entry.weight + _modulus(entry.inner, z)
+    if isinstance(entry, Shift):
+        return _modulus(entry.inner, z)
+    if isinstance(entry, SquaredL2 | ElasticNet):
+        weight = entry.ridge if isinstance(entry, ElasticNet) else entry.weight
+        return jnp.broadcast_to(weight, as_one_array(z).shape).ravel()
+    return jnp.zeros_like(ravel(z))
