@@ -104,8 +104,7 @@ def _accelerate(
 
 
 def in_admm(setup: Setup, state: AdmmState) -> Array:
-    """Whether it has steps to take before its next pause."""
-    return state.progress.running(setup) & (state.progress.steps < state.pause_rule.pause)
+    return state.is_due(setup)
 
 
 def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:

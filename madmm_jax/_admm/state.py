@@ -5,6 +5,7 @@ from typing import NamedTuple
 from chex import ArrayTree
 from jax import Array
 
+from .._geometry.setup import Setup
 from .._tools.vectors import head
 from .._verdict.progress import Progress
 from .anderson import Memory
@@ -47,6 +48,10 @@ class AdmmState(NamedTuple):
     def accepted(self) -> Array:
         """The last iterate that came from plain steps, rather than from an extrapolation."""
         return self.iterate if self.memory is None else self.memory.output
+
+    def is_due(self, setup: Setup) -> Array:
+        """Whether it has steps to take before its next pause."""
+        return self.progress.running(setup) & (self.progress.steps < self.pause_rule.pause)
 
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""

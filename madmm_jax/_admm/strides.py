@@ -4,13 +4,15 @@ The plain step is in the model's own precision and with its exact prox, and only
 judged. So the others may be in float32, and may take a cheaper prox.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._geometry.setup import Point, Setup
 from .._tools.arrays import epsilon
-from .._tools.batch import only_if
+from .._tools.batch import in_every_member, only_if
 from .._tools.reductions import dot, every
 from .._tools.tree import all_finite, select
 from .._tools.vectors import head, join, split
@@ -91,15 +93,14 @@ def stride(setup: Setup, state: AdmmState, steps: Array, only_single: bool) -> A
     if single is None:
         end = run(model.dtype, start)
     else:
-        end = (
-            run(_SINGLE, start)
-            if only_single
-            else only_if(single, lambda x: run(_SINGLE, x), start)
-        )
-        single &= all_finite(end.u, end.y)
-        end = select(single, end, start)
+        # A batch takes one precision, or it would pay for both.
+        narrow = in_every_member(single | ~state.is_due(setup))
+        in_single = functools.partial(run, _SINGLE)
+        end = in_single(start) if only_single else only_if(narrow, in_single, start)
+        finite = all_finite(end.u, end.y)
+        single, end = single & finite, select(finite, end, start)
         if not only_single:
-            end = only_if(~single, lambda x: run(model.dtype, x), end)
+            end = only_if(~narrow, functools.partial(run, model.dtype), end)
 
     point = _plain_step(setup, end.u, end.y, end.sigma)
     u, v = split(point.w, model.u.size)

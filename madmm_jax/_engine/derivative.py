@@ -117,6 +117,8 @@ def _resumed(
         pause_rule=select(direct, state.pause_rule, rule),
         penalty=AdaptiveSigma.first(last.sigma),
     )
+    if state.pace is not None and state.pace.single is not None:  # the face needs every digit
+        state = state._replace(pace=state.pace._replace(single=jnp.array(False)))
     limit = jnp.where(direct, tuning.steps_with_factors, progress.steps_taken + more)
     phase = jnp.where(wanted, jnp.int32(loop.ADMM), loop.DONE)
     return carry._replace(admm=state, phase=phase), limit

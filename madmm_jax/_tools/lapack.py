@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .arrays import epsilon, noise
 from .batch import unbatched_on_cpu
 
 T = TypeVar("T")
 
 SMALL_ORDER = 24  # up to here, a batch is faster in vector arithmetic than in calls to LAPACK (CPU)
+_LEAF_ORDER = 25  # up to here, LAPACK does not divide and conquer
 
 
 def _safe_in_batches(function: Callable[..., T]) -> Callable[..., T]:
@@ -77,15 +79,24 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def _jittered(matrix: Array) -> Array:
+    """Changed by a rounding. XLA flushes tiny numbers to zero, and LAPACK's divide and conquer then
+    gives NaN for a matrix whose rank is exactly low, such as a constant one."""
+    if min(matrix.shape) <= _LEAF_ORDER:
+        return matrix
+    shares = epsilon(matrix.dtype) * noise(matrix.size, matrix.dtype)
+    return matrix + matrix * shares.reshape(matrix.shape)
+
+
 @_safe_in_batches
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = jnp.linalg.svd(_jittered(matrix), full_matrices=False)
     return left, values, right
 
 
 @_safe_in_batches
 def singular_values(matrix: Array) -> Array:
-    return jnp.linalg.svd(matrix, compute_uv=False)
+    return jnp.linalg.svd(_jittered(matrix), compute_uv=False)
 
 
 def solve_tiny(matrix: Array, rhs: Array) -> Array:
