@@ -11,7 +11,9 @@ from . import tuning
 
 class Rate(NamedTuple):
     finish_cost: Array
-    """In ADMM steps; infinite once the pauses are fixed."""
+    """In ADMM steps."""
+    earliest: Array
+    """The first step at which it may call for a pause; infinite once the pauses are fixed."""
     best: Array
     """The least distance so far."""
     speed: Array
@@ -28,15 +30,20 @@ class PauseRule(NamedTuple):
     """None if nothing depends on it."""
 
     @staticmethod
-    def watching(finish_cost: int, round_length: int, like: Array) -> "PauseRule":
+    def watching(
+        finish_cost: int, round_length: int, like: Array, earliest: int = 0
+    ) -> "PauseRule":
+        earliest = max(earliest, tuning.settling_steps, -(-finish_cost // tuning.least_share))
         latest = max(tuning.most_effort * finish_cost, tuning.settling_steps)
         unknown = jnp.full_like(like, jnp.inf)
-        rate = Rate(jnp.full_like(like, finish_cost), unknown, unknown)
+        rate = Rate(
+            jnp.full_like(like, finish_cost), jnp.full_like(like, earliest), unknown, unknown
+        )
         return PauseRule(jnp.int32(-(-latest // round_length) * round_length), rate)
 
     def until(self, pause: Array | int) -> "PauseRule":
         """With the next pause fixed."""
-        rate = self.rate and self.rate._replace(finish_cost=self.rate.finish_cost + jnp.inf)
+        rate = self.rate and self.rate._replace(earliest=self.rate.earliest + jnp.inf)
         return PauseRule(jnp.asarray(pause, jnp.int32), rate)
 
     def stalled_at(self, distance: Array) -> "PauseRule":
@@ -47,10 +54,11 @@ class PauseRule(NamedTuple):
     def after_round(self, taken: Array, steps: Array, distance: Array, tol: Array) -> "PauseRule":
         if self.rate is None:
             return self
-        cost, old_best, speed = self.rate
+        cost, earliest, old_best, speed = self.rate
         best = jnp.fmin(old_best, distance)
         latest = ratio(jnp.log(old_best / best), taken.astype(best.dtype), speed)
-        rate = Rate(cost, best, jnp.where(jnp.isfinite(speed), (speed + latest) / 2, latest))
-        earliest = jnp.maximum(tuning.settling_steps, cost / tuning.least_share)
+        rate = Rate(
+            cost, earliest, best, jnp.where(jnp.isfinite(speed), (speed + latest) / 2, latest)
+        )
         slow = (steps.astype(best.dtype) >= earliest) & (tol > 0) & rate.needs_more_than(cost, tol)
         return PauseRule(jnp.where(slow, steps, self.pause), rate)

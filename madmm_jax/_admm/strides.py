@@ -61,7 +61,7 @@ def _sigma_limits(setup: Setup, state: AdmmState) -> tuple[Array, Array]:
     By then the moves that steer it are partly rounding, or a drift among equal solutions.
     """
     residuals, sigma, tol = state.progress.residuals, state.penalty.sigma, setup.settings.tol
-    natural, reach = setup.natural_sigma, tuning.sigma_range(sigma.dtype)
+    natural, reach = setup.natural_sigma, tuning.sigma_range_of_moves(sigma.dtype)
     lowest = jnp.where(residuals.of_columns <= tol, sigma, jnp.minimum(sigma, natural / reach))
     highest = jnp.where(residuals.of_rows <= tol, sigma, jnp.maximum(sigma, natural * reach))
     return lowest, highest

@@ -53,6 +53,7 @@ sufficient_fall = 0.2  # of the epoch's first residual
 necessary_fall = 0.8  # if the residual has also stopped falling
 epochs = 5  # none lasts longer than the steps so far over this, so σ is revised often at first
 balance_trust = 0.5  # of the change of log σ that one epoch suggests; the whole would oscillate
+sigma_range_of_moves = ByPrecision(1e12, 1e6)  # about the natural σ, which an LP's can far exceed
 expansion = 2  # of the residual in an epoch, beyond what rounding and a change of σ explain
 
 # The share of phi's bound in the metric.

@@ -64,7 +64,8 @@ def first_pause_rule(setup: Setup, finishes: list[Finish], direct: Array, warm: 
     settings, length = setup.settings, Schedule.of(setup).length
     if settings.options.plain:
         return PauseRule(settings.max_iter, None)
-    rule = without_factors = PauseRule.watching(cg_cost(setup), length, settings.tol)
+    cost = cg_cost(setup)  # ADMM gets as much first, since its early rate misleads
+    rule = without_factors = PauseRule.watching(cost, length, settings.tol, earliest=cost)
     is_watched = not finishes or any(finish.solver.may_iterate for finish in finishes)
     if finishes and not finishes[0].solver.is_iterative:
         rule = PauseRule.watching(finish_cost(setup, finishes[0]), length, settings.tol)
@@ -100,9 +101,13 @@ def may_start(setup: Setup, finish: Finish, direct: Array, state: AdmmState) -> 
     assert rate is not None
     cost = cg_cost(setup)
     slow = rate.needs_more_than(cost, setup.settings.tol)
-    return direct | (slow & (steps >= cost // tuning.least_share_before_cg))
+    return direct | (slow & (steps >= cost))
 
 
 def rival(setup: Setup, state: AdmmState) -> Rival | None:
+    """ADMM is credited with Halpern's rate at least: the distance may not show its progress."""
     rate, each = state.pause_rule.rate, dearness(setup)
-    return rate and Rival(rate.speed * each, state.progress.steps / each)
+    if rate is None:
+        return None
+    work = state.progress.steps.astype(rate.speed.dtype) / each
+    return Rival(jnp.maximum(rate.speed * each, 1 / work), tuning.head_start * work)

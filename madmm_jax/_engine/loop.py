@@ -197,7 +197,11 @@ def _reviewed(setup: Setup, carry: LoopState) -> LoopState:
     best = carry.best.after(point, residuals)
     status = best.status(progress.status, jnp.any(carry.direct), None if ray is None else ray.found)
     progress, measured = progress._replace(status=status), jnp.isfinite(residuals.distance)
-    state = state.resumed_at(jnp.where(measured, join(point.w, point.x), state.accepted))
+    resumed = state.resumed_at(jnp.where(measured, join(point.w, point.x), state.accepted))
+    rate = state.pause_rule.rate
+    if state.pace is not None and rate is not None:  # a stride's own iterate is worth much
+        resumed = select(tuning.worth_resuming * residuals.distance < rate.best, resumed, state)
+    state = resumed
     if ray is not None:
         state = select(Ray.is_new(status), _restarted(setup, state), state)
         had_ray, (progress, ray) = ray.found, ray.update(setup, progress)

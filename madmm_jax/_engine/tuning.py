@@ -21,12 +21,13 @@ over_passes = 6  # and fuses its passes over vectors
 most_cost = 1_000  # ADMM that is unfinished by then seldom finishes
 
 # Pauses, in ADMM steps.
-least_share_before_cg = 4  # ADMM gets that finish's cost over this, as its early rate misleads
+head_start = 0.25  # of ADMM's work so far, for conjugate gradients; failures then add half in all
 steps_for_a_start = 3  # where one costs as much as a Newton step, since both call the host
 light_sparse = 10_000_000  # stored numbers; beyond, a step costs far less than a factorization
 steps_before_replanning = 20  # a logarithm or an entropy shows its scale early, but gradually,
 steps_of_replanning = 80  # so the finish waits for three plans
 most_plans = 8  # finitely many, so that the convergence theorem applies after the last
+worth_resuming = 10  # times nearer; a Newton point that gains less may be further in ADMM's norm
 least_stretch = 20  # between two pauses: two rounds, so that Anderson's memory fills
 
 # The default limit on strides, where it is more than the usual one.

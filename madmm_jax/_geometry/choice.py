@@ -50,11 +50,11 @@ class Pieces(NamedTuple):
 def choose_metric(block: Block, pieces: Pieces, unit: Array) -> Metric:
     """`unit` is the identity of the equilibrated variables, a little of which makes S definite."""
     if len(block.parts) == 1 or not Block(block.parts[1:]).is_smooth:
-        return _exact(block, pieces, unit) or _diagonal(block, pieces, unit)
+        return _exact(block, pieces, unit) or diagonal_metric(block, pieces, unit)
     own = [(Block((part,)), pieces.window(at, at), cut(unit, at)) for part, at in block.pieces]
     later = [_exact(*arguments) for arguments in own[1:]]
     if None in later:
-        return _diagonal(block, pieces, unit)
+        return diagonal_metric(block, pieces, unit)
     spans = [at for _, at in block.pieces]
     couplings = {
         (i, j): tuple(pieces.window(spans[i], spans[j]))
@@ -72,8 +72,10 @@ def can_be_exact(block: Block, pieces: Pieces) -> bool:
     return total.is_diagonal or not solver_for(system).is_iterative
 
 
-def _bound(block: Block, operator: Operator, dtype: DTypeLike) -> Array:
+def _bound(block: Block, operator: Operator, dtype: DTypeLike, shape: Array | None = None) -> Array:
     """A diagonal above `operator`, constant on each part whose prox takes a single step."""
+    if shape is not None:
+        return dominating_multiple(operator, block.tie(shape, mean))
     diagonal = jnp.maximum(operator.diagonal(dtype), 0)
     if operator.is_diagonal:
         return block.tie(diagonal, jnp.max)
@@ -92,8 +94,12 @@ def _ceiling(term: Operator, dtype: DTypeLike) -> Array | None:
     return None
 
 
-def _diagonal(block: Block, pieces: Pieces, unit: Array) -> Metric:
-    Q, H, AtA = (_bound(block, operator, unit.dtype) for operator in pieces)
+def diagonal_metric(
+    block: Block, pieces: Pieces, unit: Array, shape: Array | None = None
+) -> Metric:
+    """`shape` is that of the bound on AᵀA, if not its own diagonal."""
+    Q, H = (_bound(block, operator, unit.dtype) for operator in pieces[:2])
+    AtA = _bound(block, pieces.AtA, unit.dtype, shape)
     share, unweighted = tuning.definite(unit.dtype), tuning.unweighted(unit.dtype)
     floor, more = jnp.where(Q + H + AtA > 0, share * unit, unweighted * unit), 1 + share
     return DiagonalMetric(more * Q, more * H, more * AtA + floor)
@@ -104,7 +110,7 @@ def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
     if not block.is_smooth:
         return None
     if all(operator.is_diagonal for operator in pieces):
-        return _diagonal(block, pieces, unit)
+        return diagonal_metric(block, pieces, unit)
     curvature = add(pieces.Q, pieces.H)
     total = add(curvature, pieces.AtA)
     solver = solver_for(System.without_rows(total, np.dtype(unit.dtype)))

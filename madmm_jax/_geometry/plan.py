@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.model import Model
+from .._model.model import Block, Model
 from .._tools.faults import Check
 from .._tools.tree import Tree, static
 from .._tools.vectors import cut, spans
 from ..operators._base import Operator
 from ..operators._products import gram
+from . import preconditioner
 from .bounds import bounds_of
-from .choice import Pieces, can_be_exact, choose_metric, given_metric
+from .choice import Pieces, can_be_exact, choose_metric, diagonal_metric, given_metric
 from .curvature import is_curved, prox_curvature
 from .metrics import CholeskyMetric, ExactMetric, Metric
 from .scaling import Scaling, equilibrate, with_heavy_equalities
@@ -86,17 +87,24 @@ def make_plan(
     given = any(term is not None for term in proximal)
     u, v = spans([model.u.size, model.v.size])
     weights, unit = scaling.rows**2, scaling.columns**-2
+    shape = None
+
+    def pieces_of(block: Block, at: range) -> Pieces:
+        return Pieces(Q.window(at, at), H.window(at, at), gram(block.operator, weights))
+
     if plain or given:
         weights, unit = jnp.ones((), model.dtype), jnp.ones_like(unit)
-    elif can_be_exact(
-        model.u, Pieces(Q.window(u, u), H.window(u, u), gram(model.u.operator, weights))
-    ):
+    elif can_be_exact(model.u, pieces_of(model.u, u)):
         weights = with_heavy_equalities(model, weights)
+    elif preconditioner.suits(model):
+        weights, shape = preconditioner.precondition(model, scaling, curvature)
 
     metrics, checks = [], []
     for block, at, term, name in zip((model.u, model.v), (u, v), proximal, "ST", strict=True):
-        pieces = Pieces(Q.window(at, at), H.window(at, at), gram(block.operator, weights))
-        if term is None:
+        pieces = pieces_of(block, at)
+        if shape is not None and block is model.u:
+            metrics.append(diagonal_metric(block, pieces, cut(unit, at), shape))
+        elif term is None:
             metrics.append(choose_metric(block, pieces, cut(unit, at)))
         else:
             assert sigma is not None

@@ -54,7 +54,7 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
 
     def row_factors(columns: Array) -> Array:
         lengths = squares.mv(columns)
-        return ratio(1, mean(lengths) if uniform else _tie_rows(model, lengths), 1)
+        return ratio(1, mean(lengths) if uniform else tie_rows(model, lengths), 1)
 
     def improve(_: Array, columns: Array) -> Array:
         """Each pass removes half of a column's imbalance."""
@@ -74,7 +74,7 @@ def equilibrate(model: Model, hessian_diagonal: Array, local: bool = False) -> S
     curvature = (typical_size if local else mean)(columns * diagonal)
     rows = row_factors(columns)
     if slack_is_curved and not uniform:
-        rows = _tie_rows(model, jnp.where(of_slack > 0, ratio(of_slack, curvature, rows), rows))
+        rows = tie_rows(model, jnp.where(of_slack > 0, ratio(of_slack, curvature, rows), rows))
     rows, columns = jnp.sqrt(rows), jnp.sqrt(columns)
     if model.slack is not None:
         columns = join(columns, jnp.broadcast_to(1 / (rows * jnp.abs(model.slack)), model.rows))
@@ -101,7 +101,7 @@ def _rows_are_uniform(model: Model) -> bool:
     return bool(operators) and all(operator.stored is None for operator in operators)
 
 
-def _tie_rows(model: Model, values: Array) -> Array:
+def tie_rows(model: Model, values: Array) -> Array:
     """Where a part's operator is diagonal, tie the rows as its prox ties its steps."""
     for part in model.w.parts:
         if part.operator.is_diagonal and not isinstance(part.operator, ZeroMap):

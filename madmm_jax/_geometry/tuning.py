@@ -28,6 +28,11 @@ wide = 1e3  # tied entries are scaled apart only beyond this, since that distort
 equality_weight = 1e3  # an equality is always active, and so bears a larger penalty
 loose_bound = 1e4  # times the other constants: such a bound is taken not to be reached
 
+# Diagonal steps on a sparse constraint.
+preconditioned_from = 2_001  # variables; fewer get a dense Newton finish, and so few ADMM steps
+ruiz_passes = 10  # as in PDLP; together they cost some fifty steps
+curved_share = 0.5  # of the variables
+
 # Metrics.
 definite = ByPrecision(1e-9, 1e-5)  # of the diagonal: S ≻ 0 beyond rounding, at no cost in steps
 unweighted = ByPrecision(1e-4, 1e-2)  # for a variable in no term: a long step, but with digits
