@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..report import table
+from . import large
 from .general import KINDS, try_general
 from .losses import LOSSES, try_loss
 from .qps import try_qp, try_two_scales
@@ -37,7 +38,12 @@ def _row(name, outcomes):
     return row | {"false statuses": ", ".join(false) or 0}
 
 
-def _run(title):
+def large_families():
+    for kind in large.KINDS:
+        yield f"{kind}, {large.SIZE} variables", functools.partial(large.try_large, kind=kind), 60
+
+
+def _run(title, families=families):
     dtype, precision = PRECISIONS[title]
     outcomes = {
         name: [attempt(seed, dtype=dtype, precision=precision) for seed in range(count)]
@@ -59,4 +65,9 @@ def native_single():
     _run("float32, native")
 
 
-CASES = [double, single, native_single]
+def large_problems():
+    for title in ("float64", "float32"):
+        _run(title, large_families)
+
+
+CASES = [double, single, native_single, large_problems]

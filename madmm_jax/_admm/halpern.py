@@ -1,10 +1,10 @@
 """Reflected steps, pulled toward an anchor that moves at each restart.
 
-Let y be the multiplier that the u-step sees, `x + σ r`. With τ = 1 and a slack for v, the paper's
-three updates take (u, y) to
+Take the paper's step with τ = 1 and the slack v as its first block, and let y be the multiplier
+that the u-step then sees, `x + σ r`. From one u-step to the next, (u, y) goes to
 
     u⁺ = the u-step with the gradient ∇φ(u) + Aᵀy
-    y⁺ = the v-step and the update of the multiplier, from y and 2 u⁺ - u
+    y⁺ = y + σ r(2 u⁺ - u, v⁺), where v⁺ is the v-step from y and 2 u⁺ - u
 
 For a quadratic φ that map T is firmly nonexpansive, so its reflection is nonexpansive, and
 Halpern's iteration `z = (anchor + k (2 T z - z)) / (k + 1)` brings the residual down as 1 / k.
@@ -24,6 +24,7 @@ from jax import Array
 
 from .._tools.aliases import Data
 from .._tools.arrays import ratio
+from .._tools.compile import on_all_cores
 from .._tools.space import ravel
 from .._verdict.records import Records
 from . import tuning
@@ -168,7 +169,10 @@ def reflected_steps(problem: WorkingProblem, start: Position, leg: Leg) -> Posit
 
         def advance(index: Array, state: tuple[_Epoch, Records]) -> tuple[_Epoch, Records]:
             image = step(state[0].point)
-            return _pulled(state[0], image), recorded(state[1], index, state[0], image)
+            epoch = _pulled(state[0], image)
+            if problem.model.is_large:
+                epoch = epoch._replace(steps=on_all_cores(epoch.steps))
+            return epoch, recorded(state[1], index, state[0], image)
 
         epoch, records = jax.lax.fori_loop(first, last, advance, state)
         image = step(epoch.point)

@@ -163,7 +163,7 @@ class WorkingProblem(NamedTuple):
         return lambda u, g: columns.prox(block, each(lambda x, t, d: x - t * d, u, steps, g), steps)
 
     def multiplier_step(self, sigma: Array) -> Callable[[Arrays, Arrays], Arrays]:
-        """The paper's v-step and its update of the multiplier, from that multiplier and u."""
+        """From y and u to `y + σ r`, after the v-step from them."""
         model, b = self.model, self.model.slack
         c = self.rows.arrays(model.c if model.has_constant else jnp.zeros_like(sigma))
         σ = self.rows.arrays(sigma * self.weights)

@@ -68,7 +68,10 @@ def first_pause_rule(setup: Setup, finishes: list[Finish], direct: Array, warm: 
     rule = without_factors = PauseRule.watching(cost, length, settings.tol, earliest=cost)
     is_watched = not finishes or any(finish.solver.may_iterate for finish in finishes)
     if finishes and not finishes[0].solver.is_iterative:
-        rule = PauseRule.watching(finish_cost(setup, finishes[0]), length, settings.tol)
+        cost = finish_cost(setup, finishes[0])
+        # The fill may make a sparse factorization far dearer than that.
+        wary = finishes[0].solver.is_sparse and Acceleration.of(setup).takes_strides
+        rule = PauseRule.watching(cost, length, settings.tol, earliest=cost * wary)
         if settings.options.interior_first:
             rule = rule.until(length)
         elif not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count

@@ -1,10 +1,12 @@
-"""Compile the solver with less waiting."""
+"""Compile the solver with less waiting, and to faster code."""
 
 import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from chex import ArrayTree
+from jax import Array
 
 from .aliases import FunctionLike
 from .jax_internals import is_eager
@@ -37,3 +39,13 @@ def compiled(
             return jitted(*args)
 
     return call
+
+
+def on_all_cores(counter: Array) -> Array:
+    """The counter itself, which a loop over long vectors must carry on.
+
+    After JAX 0.10, XLA makes such a loop one kernel on one core, unless it holds a sort.
+    """
+    if _OLD_XLA or jax.default_backend() != "cpu":
+        return counter
+    return jax.lax.sort(jnp.stack([counter, counter + 1]))[0]

@@ -48,6 +48,7 @@ class Prox(Tree):
         flat = ravel(z)
         eps = epsilon(flat.dtype)
         outside = inf_norm(flat - ravel(entry.into_domain(z))) > 300 * eps * (1 + inf_norm(flat))
+        outside &= not isinstance(entry.domain, Zero)  # a large decomposition rounds by more
         step = jnp.asarray(eps**0.5, flat.dtype)
         subgradient = jax.tree.map(lambda a, b: (a - b) / step, z, entry.prox(z, step))
         return jnp.where(outside, jnp.inf, entry.penalty(z, subgradient))

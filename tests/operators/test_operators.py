@@ -79,3 +79,17 @@ def test_a_mesh_may_be_factored_and_a_random_graph_not(random):
     assert stays_sparse(scipy.sparse.kronsum(line, line).tocsc())
     graph = scipy.sparse.random_array((14_400, 14_400), density=8e-4, rng=random)
     assert not stays_sparse(scipy.sparse.triu(graph + scipy.sparse.eye_array(14_400)).tocsc())
+
+
+@pytest.mark.parametrize("longest", [2, 7, 400])
+def test_a_large_sparse_matrix_in_chunks(longest, random):
+    """Its entries are in no order, some repeat, and some rows and columns are empty."""
+    lengths = np.minimum(random.zipf(1.3, 25_000), longest) * (random.random(25_000) < 0.9)
+    rows = random.permutation(np.repeat(np.arange(25_000), lengths))
+    columns = np.minimum(random.zipf(1.1, len(rows)), 900)
+    matrix = scipy.sparse.coo_array((random.normal(size=len(rows)), (rows, columns)), (25_000, 999))
+    operator, x, y = operators.sparse(matrix), random.normal(size=999), random.normal(size=25_000)
+    assert type(operator.by_row).__name__ == "Chunks"
+    products = jax.jit(lambda A: (A.mv(x), A.rmv(y)))(operator)
+    assert_allclose(products[0], matrix @ x, atol=1e-9)
+    assert_allclose(products[1], y @ matrix, atol=1e-9)

@@ -126,3 +126,10 @@ def test_total_variation_meets_its_optimality_conditions_despite_ties(values, we
 def test_a_bad_parameter_is_named(make, word):
     with pytest.raises((ValueError, TypeError), match=word):
         make()
+
+
+def test_the_singular_values_of_a_large_constant_matrix():
+    """LAPACK alone gives NaN here, where tiny numbers are flushed to zero."""
+    Z, size = np.ones((1000, 300)), np.sqrt(300_000)
+    assert_allclose(prox.nuclear(2.0)(Z), (1 - 2 / size) * Z)
+    assert prox.nuclear(2.0).value(Z) == pytest.approx(2 * size)

@@ -10,7 +10,7 @@ from madmm_jax._tracing.affine import is_homogeneous
 from madmm_jax._tracing.closure import close
 from madmm_jax._tracing.degree import degree
 from madmm_jax._tracing.listing import Listing
-from madmm_jax._tracing.pattern import dependence
+from madmm_jax._tracing.pattern import dependence, is_entrywise
 
 X, POINT = np.cos(np.arange(24.0)).reshape(4, 6), np.arange(1.0, 7)
 
@@ -53,3 +53,19 @@ def test_a_listing_runs_with_an_operation_replaced(nested):
     assert_array_equal(
         listing.run({position: lambda values: [-values[operand]]}, POINT), 1 - 2 * POINT
     )
+
+
+@pytest.mark.parametrize(
+    ("function", "right"),
+    [
+        (lambda w: jax.grad(lambda w: jnp.sum((X[0] * (w - 1)).reshape(2, 3) ** 2))(w), True),
+        (lambda w: jnp.where(w > 0, jnp.exp(w), 2 * w), True),
+        (lambda w: w[::-1], False),
+        (lambda w: w.reshape(2, 3).T.ravel(), False),
+        (lambda w: w - jnp.mean(w), False),
+        (lambda w: w * (w[0] > 0), False),
+        (lambda w: jnp.broadcast_to(w, (2, 6)), False),
+    ],
+)
+def test_whether_each_entry_depends_on_its_own_alone(nested, function, right):
+    assert is_entrywise(jax.make_jaxpr(nested(function))(POINT)) == right
