@@ -18,6 +18,7 @@ SUITES = [
     "applications",
     "splits",
     "sets",
+    "unfactored",
     "cones",
     "backends",
     "command",

@@ -227,6 +227,33 @@ def _mpax_at(tol):
     return solve
 
 
+def sparse_mpax(P, q, A, l, u, tol, limit=60):
+    """For a Maros-Meszaros problem, whose last rows are the bounds that MPAX takes apart."""
+    import jax
+    import mpax
+    from jax.experimental.sparse import BCOO
+
+    count, A = A.shape[0] - len(q), sp.csr_array(A)
+    form = _OneSided(A[:count], l[:count], u[:count])
+    Q, E, G = (BCOO.from_scipy_sparse(sp.coo_array(M)) for M in (P, form.E, -form.G))
+
+    def solve(*data):
+        problem = mpax.create_qp(*data)
+        problem.is_lp = False
+        result = mpax.raPDHG(eps_abs=tol, eps_rel=tol).optimize(problem)
+        return result.primal_solution, result.dual_solution
+
+    data = Q, q, E, form.b, G, -form.h, l[count:], u[count:]
+    compiled = jax.jit(solve).lower(*data).compile()
+
+    def run():
+        x, y = map(np.asarray, compiled(*data))
+        y = form.multiplier(np.append(-y[: len(form.b)], y[len(form.b) :]))
+        return x, np.append(y, -(P @ x + q + y @ A[:count]))
+
+    return run
+
+
 def control_with_osqp(start, windows, tol):
     """The closed loop of `examples/control.py`, with the same shifted warm start."""
     from examples import control

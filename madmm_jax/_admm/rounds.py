@@ -20,7 +20,7 @@ from .guard import Guard, inspect_step, review_guard
 from .sigma import adapt
 from .state import AdmmState
 from .step import Iterate, majorized_step
-from .strides import paced, stride
+from .strides import next_length, paced, stride
 
 
 class _Steps(NamedTuple):
@@ -103,10 +103,6 @@ def _accelerate(
     return new._replace(progress=progress, iterate=iterate, move=move, guard=guard, memory=memory)
 
 
-def in_admm(setup: Setup, state: AdmmState) -> Array:
-    return state.is_due(setup)
-
-
 def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
     """Take at most a round's steps and check the result. A warm start is first only checked."""
     schedule, progress = state.schedule, state.progress
@@ -114,8 +110,8 @@ def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> Admm
     if state.check_first is not None:
         due = jnp.where(state.check_first, 0, due)
     # The members of a batch take the same number, so that no step needs a mask.
-    length = schedule.length if state.pace is None else state.pace.length
-    due = jnp.where(in_admm(setup, state), jnp.minimum(due, length), jnp.iinfo(jnp.int32).max)
+    length = schedule.length if state.pace is None else next_length(state)
+    due = jnp.where(state.is_due(setup), jnp.minimum(due, length), jnp.iinfo(jnp.int32).max)
     steps = least_of_members(due)
     if state.pace is not None:
         return paced(setup, state, _check(setup, stride(setup, state, steps, only_single), steps))
@@ -167,11 +163,11 @@ def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> Adm
             fresh = state.penalty.sigma == sigma if setup.plan.holds_one_sigma else True
             if only_single and state.pace is not None and state.pace.single is not None:
                 fresh &= state.pace.single
-            return in_admm(setup, state) & fresh
+            return state.is_due(setup) & fresh
 
         one_round = functools.partial(run_round, setup._replace(plan=plan), only_single=only_single)
         return jax.lax.while_loop(going, one_round, state)
 
     if not setup.plan.holds_one_sigma or state.memory is None:
         return with_one_factorization(state)
-    return jax.lax.while_loop(functools.partial(in_admm, setup), with_one_factorization, state)
+    return jax.lax.while_loop(lambda state: state.is_due(setup), with_one_factorization, state)

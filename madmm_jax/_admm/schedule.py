@@ -22,17 +22,20 @@ class Acceleration(enum.Enum):
 
     @staticmethod
     def of(setup: Setup) -> "Acceleration":
-        model, options, metric = setup.model, setup.settings.options, setup.plan.metrics[0]
+        model, plan, options = setup.model, setup.plan, setup.settings.options
+        metric = plan.metrics[0]
         if options.plain or options.interior_first:
             return Acceleration.NONE
-        if not options.adapt or setup.plan.guarded:
+        if not options.adapt or plan.guarded:
             return Acceleration.ANDERSON
         if not model.rows:
             suits = not model.v.size and isinstance(metric, DiagonalMetric)
             large = model.u.size >= tuning.momentum_from
             return Acceleration.MOMENTUM if suits and large else Acceleration.ANDERSON
-        suits = (model.slack is not None or not model.v.size) and not options.own_tau
+        suits = (model.slack is not None or not model.v.size) and not options.keeps_anderson
         suits &= isinstance(metric, DiagonalMetric | FourierMetric)
+        # Such steps converge linearly, and cost far more than Anderson's extrapolation of them.
+        suits &= not (decomposes(model) and plan.separable_quadratic and not plan.linear)
         large = model.u.size >= tuning.halpern_from
         return Acceleration.HALPERN if suits and large else Acceleration.ANDERSON
 

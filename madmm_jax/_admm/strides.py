@@ -44,6 +44,17 @@ def first_pace(setup: Setup, iterate: Array) -> Pace:
     )
 
 
+def next_length(state: AdmmState) -> Array:
+    """Before a finish that may come soon, two checks must show ADMM's rate."""
+    assert state.pace is not None
+    length, rate = state.pace.length, state.pause_rule.rate
+    if rate is None:
+        return length
+    half = jnp.minimum(jnp.ceil(rate.earliest / 2), length.astype(rate.earliest.dtype))
+    early = state.progress.steps.astype(half.dtype) < rate.earliest
+    return jnp.where(early, half.astype(jnp.int32), length)
+
+
 def _plain_step(setup: Setup, u: Array, y: Array, sigma: Array) -> Point:
     """From the iterate whose u-step sees the multiplier y."""
     model = setup.model

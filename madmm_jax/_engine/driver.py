@@ -12,7 +12,7 @@ from .._tools.jax_internals import is_eager
 from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from . import derivative, loop, pool
-from .handover import with_step_limit
+from .handover import with_own_effort
 from .job import Task, begin, ready, report
 from .loop import Geometry, LoopState, Outcome
 
@@ -64,7 +64,7 @@ def _later_phase(task: Task, phase: _Phase, geometry: Geometry | None, carry: Lo
     else:
         model = jax.tree.map(jax.numpy.asarray, ready(job.model)[0])
         settings = jax.tree.map(jax.numpy.asarray, in_precision(job.settings, model.dtype))
-        setup = with_step_limit(Setup(model, geometry.plan, settings, geometry.units))
+        setup = with_own_effort(Setup(model, geometry.plan, settings, geometry.units))
     no_fault = Fault(jax.numpy.int32(0), ())
     paused = _paused(task, *loop.advance(phase.number, setup, carry), no_fault)
     return paused if phase.number == loop.REPLAN else paused._replace(geometry=None)

@@ -1,5 +1,7 @@
 """When ADMM first pauses, and from which step each Newton method may take over."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +11,7 @@ from .._admm.state import AdmmState
 from .._geometry.curvature import is_curved
 from .._geometry.metrics import ExactMetric, FourierMetric
 from .._geometry.setup import Setup
-from .._newton.finish import Finish, Rival
+from .._newton.finish import Finish, Rival, finishes
 from .._tools.tree import select
 from . import tuning
 
@@ -30,7 +32,27 @@ def dearness(setup: Setup) -> float:
     return tuning.over_products if has_dear_products(setup.model) else tuning.over_passes
 
 
-def with_step_limit(setup: Setup) -> Setup:
+def with_own_effort(setup: Setup) -> Setup:
+    """With the settings that follow from the costs of a step and of the finish."""
+    return _with_step_limit(_with_acceleration(setup))
+
+
+def _with_acceleration(setup: Setup) -> Setup:
+    """Before a cheap finish ADMM takes few steps, and in those Anderson gains more than Halpern."""
+    if Acceleration.of(setup) != Acceleration.HALPERN:
+        return setup
+    options = dataclasses.replace(setup.settings.options, keeps_anderson=True)
+    other = setup._replace(settings=setup.settings._replace(options=options))
+    first = next(iter(finishes(setup)), None)
+    is_factored = first is not None and not first.solver.may_iterate
+    return (
+        other
+        if first and is_factored and finish_cost(other, first) <= tuning.cheap_finish
+        else setup
+    )
+
+
+def _with_step_limit(setup: Setup) -> Setup:
     """If the user set none and steps are cheap, the default one is raised."""
     settings = setup.settings
     if not settings.options.open_ended or not Acceleration.of(setup).takes_strides:
@@ -60,27 +82,27 @@ def finish_cost(setup: Setup, finish: Finish) -> int:
     return int(cost * dearness(setup))
 
 
-def first_pause_rule(setup: Setup, finishes: list[Finish], direct: Array, warm: bool) -> PauseRule:
+def first_pause_rule(setup: Setup, methods: list[Finish], direct: Array, warm: bool) -> PauseRule:
     settings, length = setup.settings, Schedule.of(setup).length
     if settings.options.plain:
         return PauseRule(settings.max_iter, None)
     cost = cg_cost(setup)  # ADMM gets as much first, since its early rate misleads
     rule = without_factors = PauseRule.watching(cost, length, settings.tol, earliest=cost)
-    is_watched = not finishes or any(finish.solver.may_iterate for finish in finishes)
-    if finishes and not finishes[0].solver.is_iterative:
-        cost = finish_cost(setup, finishes[0])
+    is_watched = not methods or any(finish.solver.may_iterate for finish in methods)
+    if methods and not methods[0].solver.is_iterative:
+        cost = finish_cost(setup, methods[0])
         # The fill may make a sparse factorization far dearer than that.
-        wary = finishes[0].solver.is_sparse and Acceleration.of(setup).takes_strides
+        wary = methods[0].solver.is_sparse and Acceleration.of(setup).takes_strides
         rule = PauseRule.watching(cost, length, settings.tol, earliest=cost * wary)
         if settings.options.interior_first:
             rule = rule.until(length)
         elif not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
             rule = rule.until(rule.pause)
-        elif _only_finds_a_start(setup, finishes[0]) and not warm:
+        elif _only_finds_a_start(setup, methods[0]) and not warm:
             rule = rule.until(tuning.steps_for_a_start)
         else:
             is_watched = True
-        if finishes[0].solver.may_iterate:
+        if methods[0].solver.may_iterate:
             rule = select(direct[0], rule, without_factors)
     if setup.plan.replans and is_curved(setup.model.w):
         rule = rule.until(tuning.steps_before_replanning)

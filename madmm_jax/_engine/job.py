@@ -80,8 +80,8 @@ def with_own_choices(options: Options, numbers: Numbers, size: int) -> Options:
     if size < momentum_from:
         return options
     open_ended = numbers.max_iter is None and options.history is None
-    own_tau = numbers.tau is not None and size >= halpern_from
-    return dataclasses.replace(options, own_tau=own_tau, open_ended=open_ended)
+    keeps_anderson = numbers.tau is not None and size >= halpern_from
+    return dataclasses.replace(options, keeps_anderson=keeps_anderson, open_ended=open_ended)
 
 
 def ready(model: Model) -> tuple[Model, list[Check]]:
@@ -151,7 +151,7 @@ def begin(job: Job, more_checks: Sequence[Check] = ()) -> Initialized:
         plan, more = make_plan(fixed, settings.options.plain, proximal, settings.sigma)
         checks += more
     fault = Fault.first([*settings.checks(), *more_checks, *checks])
-    setup = handover.with_step_limit(Setup(fixed, plan, settings, Units.of(fixed, plan.scaling)))
+    setup = handover.with_own_effort(Setup(fixed, plan, settings, Units.of(fixed, plan.scaling)))
     return Initialized(model, setup, loop.start(setup, warm, fault.code == 0), fault)
 
 

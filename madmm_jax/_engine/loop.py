@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._admm.guard import Guard
-from .._admm.rounds import in_admm, run_rounds
+from .._admm.rounds import run_rounds
 from .._admm.schedule import Acceleration
 from .._admm.sigma import AdaptiveSigma
 from .._admm.state import AdmmState
@@ -135,7 +135,7 @@ def _routed(setup: Setup, carry: LoopState, after: int) -> LoopState:
     if after == ADMM and setup.plan.replans:
         phase = jnp.where(running & measured & (carry.pauses < tuning.most_plans), REPLAN, phase)
     if after == ADMM and carry.admm.pace is not None:  # it may have left off for float64
-        phase = jnp.where(in_admm(setup, carry.admm), ADMM, phase)
+        phase = jnp.where(carry.admm.is_due(setup), ADMM, phase)
     unsettled = (progress.status == RUNNING) & (setup.settings.tol > 0)
     if any(not finish.solver.may_iterate for finish in methods):  # no last look for a certificate
         unsettled &= running

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from .._admm.rounds import in_admm, run_round
+from .._admm.rounds import run_round
 from .._admm.state import AdmmState
 from .._geometry.setup import Setup
 from .._tools.aliases import Marks
@@ -159,7 +159,8 @@ def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
     in_axes = axes(marks), 0
 
     def busy(setup: Setup, states: AdmmState) -> Array:
-        return jax.vmap(in_admm, in_axes)(setup, states) & ~_race_is_won(setup, states)
+        due = jax.vmap(lambda setup, state: state.is_due(setup), in_axes)(setup, states)
+        return due & ~_race_is_won(setup, states)
 
     def shift(states: AdmmState) -> AdmmState:
         chosen = jnp.argsort(~busy(setup, states))[:width]
@@ -183,7 +184,7 @@ def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
 
 
 def _round_if_busy(setup: Setup, state: AdmmState) -> AdmmState:
-    new, busy = run_round(setup, state), in_admm(setup, state)
+    new, busy = run_round(setup, state), state.is_due(setup)
     if state.memory is not None and new.memory is not None:
         # An idle member never reads its tables again before it refills them: spare the copy.
         tables = {name: getattr(new.memory, name) for name in ("outputs", "residuals")}

@@ -15,6 +15,7 @@ small_qp = 64  # variables; up to here, interior steps beat ADMM from a cold sta
 small_qp_cost = 30  # its interior steps are fewer and lighter than others'
 unknown_cost = 100  # of a sparse factorization, whose fill the shapes do not tell
 unknown_cost_in_strides = 500  # their steps are cheaper, and do not call the host
+cheap_finish = 200  # up to here it comes before Halpern's iteration has found its σ
 cg_steps = 1_000  # in a typical finish by conjugate gradients
 over_products = 2  # such a step over one of a stride, which takes its products in float32
 over_passes = 6  # and fuses its passes over vectors

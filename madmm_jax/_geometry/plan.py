@@ -9,7 +9,7 @@ from .._model.model import Block, Model
 from .._tools.faults import Check
 from .._tools.tree import Tree, static
 from .._tools.vectors import cut, spans
-from ..operators._base import Operator
+from ..operators._base import Operator, ZeroMap
 from ..operators._products import gram
 from . import preconditioner
 from .bounds import bounds_of
@@ -49,6 +49,8 @@ class Plan(Tree):
     """Whether a user holds it for many solves."""
     separable_quadratic: bool = static(default=False)
     """Whether phi is a quadratic with a diagonal Hessian."""
+    linear: bool = static(default=False)
+    """Whether that Hessian is zero."""
 
     def for_one_solve(self) -> "Plan":
         """The plan for a solve that shares it with no other. A guard changes metrics too often."""
@@ -122,5 +124,6 @@ def make_plan(
         guarded=model.is_sampled and not given,
         replans=(model.is_sampled or is_curved(model.w)) and not given and not plain,
         separable_quadratic=model.phi.is_quadratic and Q.is_diagonal,
+        linear=model.phi.is_quadratic and isinstance(Q, ZeroMap),
     )
     return plan, checks

@@ -35,8 +35,8 @@ class Options:
     plain: bool = False
     adapt: bool = True
     """Whether σ may change."""
-    own_tau: bool = False
-    """Whether the user's τ rules out an acceleration that needs τ = 1."""
+    keeps_anderson: bool = False
+    """Whether Halpern's iteration is ruled out: by the user's τ, or by a cheap finish."""
     open_ended: bool = False
     """Whether the user set no limit, so that cheap steps may go beyond the default one."""
     history: int | None = None

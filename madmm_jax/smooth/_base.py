@@ -304,10 +304,12 @@ class Bare(Term):
             raise TypeError(f"{call} fails on shape {shapes}: {error}") from error
         if Space.of(result) != Space.array() or not jnp.issubdtype(result.dtype, jnp.floating):
             raise TypeError(f"phi must return a real scalar, but {call} gives {result}")
-        term = Traced(closure, blocks, degree(closure) <= 2)
-        size = sum(block.size for block in blocks)
+        order, size = degree(closure), sum(block.size for block in blocks)
+        term = Traced(closure, blocks, order <= 2)
         if size <= _DENSE_HESSIAN_LIMIT:
             return term
+        if order <= 1:
+            return term._replace(linear=True)
 
         def gradient(function: Closure, w: Array) -> Array:
             return jax.grad(term._replace(function=function).value)(w)
@@ -323,6 +325,8 @@ class Traced(Term):
     quadratic: bool = static()
     probes: Probes | None = None
     """How to find the Hessian's entries, if its operations show that it is sparse."""
+    linear: bool = static(default=False)
+    """Whether they show that a Hessian too large to write out is zero."""
 
     def value(self, w: Array) -> Array:
         pieces = zip(self.blocks, spans(block.size for block in self.blocks), strict=True)
@@ -334,6 +338,8 @@ class Traced(Term):
         return gradient if self.quadratic else jnp.where(jnp.isfinite(value), gradient, jnp.nan)
 
     def hessian(self, w: Array) -> Operator:
+        if self.linear:
+            return zero_square(len(w))
         products = Hessian(self, jnp.zeros_like(w) if self.quadratic else w)
         if self.probes is not None:
             return self.probes.matrix(products, w.dtype)

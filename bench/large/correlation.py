@@ -10,8 +10,8 @@ import scipy.io
 import madmm_jax as mj
 from examples.nearest_correlation import nearest_correlation
 
-from .problems import data
-from .report import duration, table
+from ..problems import data
+from ..report import duration, table
 
 
 def correlation():
@@ -26,6 +26,3 @@ def correlation():
     }
     print("### Nearest correlation matrix of order 3250\n")
     table([row])
-
-
-CASES = [correlation]
