@@ -11,6 +11,7 @@ from .._admm.state import AdmmState
 from .._geometry.curvature import is_curved
 from .._geometry.metrics import ExactMetric, FourierMetric
 from .._geometry.setup import Setup
+from .._model.settings import DEFAULT_MAX_ITER
 from .._newton.finish import Finish, Rival, finishes
 from .._tools.tree import select
 from . import tuning
@@ -59,7 +60,8 @@ def _with_step_limit(setup: Setup) -> Setup:
         return setup
     work = tuning.step_overhead + _step_work(setup) / dearness(setup)
     affordable = min(int(tuning.default_effort / work), tuning.most_steps)
-    limit = jnp.maximum(settings.max_iter, jnp.where(settings.tol > 0, jnp.int32(affordable), 0))
+    is_default = (settings.max_iter == DEFAULT_MAX_ITER) & (settings.tol > 0)  # a sweep may cut it
+    limit = jnp.where(is_default, max(affordable, DEFAULT_MAX_ITER), settings.max_iter)
     return setup._replace(settings=settings._replace(max_iter=limit))
 
 
