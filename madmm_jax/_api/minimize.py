@@ -111,7 +111,7 @@ def minimize(
             map's value. A set is a constraint. A map is a dense or sparse matrix, a scalar, an
             entry of `madmm_jax.operators`, or an affine JAX function.
         tol: the tolerance: by default 1e-6 in float64 and 1e-4 in float32.
-        max_iter: the most steps to take; 10,000 by default.
+        max_iter: the most steps to take; by default 10,000, or more if they are cheap.
         init: a warm start: an earlier solution, a point x, or a pair `(x, multipliers)`.
         history: record each step's residuals, objective and σ in `solution.history`.
         verbose: print the residuals at each check.

@@ -83,7 +83,7 @@ def solve_qp(
         l: the lower bounds. None, an infinity or a size beyond 9e19 means no bound.
         u: the upper bounds, likewise.
         tol: the relative tolerance on each row, each column and the duality gap.
-        max_iter: the most steps to take; 10,000 by default.
+        max_iter: the most steps to take; by default 10,000, or more if they are cheap.
         init: an earlier solution, or a pair `(x, y)`, to start from.
         verbose: print the residuals at each check.
         prepared: the result of `prepare_qp`, to skip the set-up.

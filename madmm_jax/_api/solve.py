@@ -61,8 +61,8 @@ def solve(
         tol: the relative tolerance on each constraint, each optimality condition and the
             objective: by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly `max_iter`
             steps are taken.
-        max_iter: the most steps to take; 10,000 by default. Ten conjugate gradient steps inside a
-            Newton step count as one.
+        max_iter: the most steps to take; by default 10,000, or more if they are cheap. Ten
+            conjugate gradient steps inside a Newton step count as one.
         init: a warm start: an earlier solution, with its σ; or arrays, as `u`,
             `(u, multiplier)` with one block, or `(u, v, multiplier)` with two.
         plain: run the paper's iteration alone, with no scaling, adaptation, acceleration or finish.
