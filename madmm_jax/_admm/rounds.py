@@ -9,6 +9,7 @@ from jax import Array
 
 from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Point, Setup
+from .._model.settings import DEFAULT_MAX_ITER
 from .._tools.batch import least_of_members
 from .._tools.tree import select
 from .._tools.vectors import join, split
@@ -111,7 +112,8 @@ def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> Admm
         due = jnp.where(state.check_first, 0, due)
     # The members of a batch take the same number, so that no step needs a mask.
     length = schedule.length if state.pace is None else next_length(state)
-    due = jnp.where(state.is_due(setup), jnp.minimum(due, length), jnp.iinfo(jnp.int32).max)
+    idle = schedule.length if state.pace is None else DEFAULT_MAX_ITER  # it must shorten no other's
+    due = jnp.where(state.is_due(setup), jnp.minimum(due, length), idle)
     steps = least_of_members(due)
     if state.pace is not None:
         return paced(setup, state, _check(setup, stride(setup, state, steps, only_single), steps))
