@@ -26,13 +26,13 @@ class Acceleration(enum.Enum):
         metric = plan.metrics[0]
         if options.plain or options.interior_first:
             return Acceleration.NONE
-        if not options.adapt or plan.guarded:
+        if options.keeps_anderson or not options.adapt or plan.guarded:
             return Acceleration.ANDERSON
         if not model.rows:
             suits = not model.v.size and isinstance(metric, DiagonalMetric)
             large = model.u.size >= tuning.momentum_from
             return Acceleration.MOMENTUM if suits and large else Acceleration.ANDERSON
-        suits = (model.slack is not None or not model.v.size) and not options.keeps_anderson
+        suits = model.slack is not None or not model.v.size
         suits &= isinstance(metric, DiagonalMetric | FourierMetric)
         # Such steps converge linearly, and cost far more than Anderson's extrapolation of them.
         suits &= not (decomposes(model) and plan.separable_quadratic and not plan.linear)

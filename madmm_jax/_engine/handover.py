@@ -39,8 +39,8 @@ def with_own_effort(setup: Setup) -> Setup:
 
 
 def _with_acceleration(setup: Setup) -> Setup:
-    """Before a cheap finish ADMM takes few steps, and in those Anderson gains more than Halpern."""
-    if Acceleration.of(setup) != Acceleration.HALPERN:
+    """Before a cheap finish ADMM takes few steps, and in those Anderson gains the most."""
+    if not Acceleration.of(setup).takes_strides:
         return setup
     options = dataclasses.replace(setup.settings.options, keeps_anderson=True)
     other = setup._replace(settings=setup.settings._replace(options=options))

@@ -36,7 +36,7 @@ class Options:
     adapt: bool = True
     """Whether σ may change."""
     keeps_anderson: bool = False
-    """Whether Halpern's iteration is ruled out: by the user's τ, or by a cheap finish."""
+    """Whether strides are ruled out: by the user's τ, or by a cheap finish."""
     open_ended: bool = False
     """Whether the user set no limit, so that cheap steps may go beyond the default one."""
     history: int | None = None

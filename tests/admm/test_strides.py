@@ -82,11 +82,13 @@ def test_which_acceleration():
 
     large, lasso = (
         denoising(np.zeros((ORDER, ORDER)), 1.0),
-        mj.Problem(p=prox.l1(), u0=np.ones(300)),
+        mj.Problem(smooth.least_squares(np.ones((2000, 1000)), 0.0), prox.l1()),
     )
     assert of(large) == Acceleration.HALPERN and of(lasso) == Acceleration.MOMENTUM
     assert of(large, plain=True) == Acceleration.NONE
     assert of(large, tau=1.5) == of(large, adapt=False) == Acceleration.ANDERSON
+    factors = smooth.least_squares(np.ones((5, 3000)), 0.0) + smooth.quadratic(1.0)
+    assert of(mj.Problem(factors, prox.simplex())) == Acceleration.ANDERSON  # a cheap finish
     assert of(small_problem(0)) == Acceleration.ANDERSON
 
 
