@@ -83,9 +83,8 @@ def stored_numbers(model: Model) -> int:
 def has_dear_products(model: Model) -> bool:
     """Whether they cost more than a step's passes over its vectors."""
     filters = nodes_of((model.phi, model.w.operator), Convolution)
-    return bool(filters) or stored_numbers(model) > tuning.dear_product * (
-        model.w.size + model.rows
-    )
+    state_size = model.w.size + model.rows
+    return bool(filters) or stored_numbers(model) > tuning.dear_product * state_size
 
 
 def decomposes(model: Model) -> bool:

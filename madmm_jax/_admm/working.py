@@ -18,7 +18,7 @@ from .._geometry.metrics import DiagonalMetric, Metric
 from .._geometry.setup import Setup
 from .._model.model import Block, Model
 from .._tools.space import FEW_PLANES, Space, ravel
-from .._tools.vectors import cut, head, spans
+from .._tools.vectors import cut, head, join, spans
 from .._tracing.closure import in_precision
 from .._verdict.records import Records
 from ..prox._spectral import without_svd
@@ -138,7 +138,7 @@ class WorkingProblem(NamedTuple):
     def gradient(self, u: Array) -> Array:
         if self.diagonal_phi is not None:
             return self.diagonal_phi[0] * u + self.diagonal_phi[1]
-        w = jnp.concatenate([u, jnp.zeros(self.model.v.size, u.dtype)])
+        w = join(u, jnp.zeros(self.model.v.size, u.dtype))
         return head(self.model.phi.gradient(w), len(u))
 
     def gradient_in_shapes(self, u: Arrays) -> Arrays:

@@ -42,15 +42,12 @@ def _with_acceleration(setup: Setup) -> Setup:
     """Before a cheap finish ADMM takes few steps, and in those Anderson gains the most."""
     if not Acceleration.of(setup).takes_strides:
         return setup
+    methods = finishes(setup)
+    if not methods or methods[0].solver.may_iterate:
+        return setup
     options = dataclasses.replace(setup.settings.options, keeps_anderson=True)
-    other = setup._replace(settings=setup.settings._replace(options=options))
-    first = next(iter(finishes(setup)), None)
-    is_factored = first is not None and not first.solver.may_iterate
-    return (
-        other
-        if first and is_factored and finish_cost(other, first) <= tuning.cheap_finish
-        else setup
-    )
+    anderson = setup._replace(settings=setup.settings._replace(options=options))
+    return anderson if finish_cost(anderson, methods[0]) <= tuning.cheap_finish else setup
 
 
 def _with_step_limit(setup: Setup) -> Setup:

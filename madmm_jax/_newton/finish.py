@@ -96,7 +96,7 @@ def attempt(
     progress: Progress,
     sigma: Array,
     direct: Array,
-    rival: Rival | None = None,
+    rival: Rival | None,
 ) -> Progress:
     """Take Newton steps until there is a verdict or they stall, and keep the best point."""
     method = finish.method

@@ -17,11 +17,11 @@ _OLD_XLA = jax.__version_info__[:2] == (0, 10)
 
 
 def compiled(
-    function: FunctionLike, is_large: Callable[..., bool] = lambda *_: False
+    function: FunctionLike, passes_dominate: Callable[..., bool] = lambda *_: False
 ) -> FunctionLike:
     """`jax.jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
 
-    The newer one still serves arguments that are `is_large`: its passes over long vectors are
+    The newer one still serves where `passes_dominate`: its passes over long vectors are
     faster. JAX takes compiler options only at the outermost `jit`. An open store knows the
     function by its name, so it must be defined at the top of a module.
     """
@@ -31,8 +31,8 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: ArrayTree) -> ArrayTree:
-        suits = _OLD_XLA and is_eager() and jax.default_backend() == "cpu" and not is_large(*args)
-        jitted = outermost if suits else nested
+        suits = _OLD_XLA and is_eager() and jax.default_backend() == "cpu"
+        jitted = outermost if suits and not passes_dominate(*args) else nested
         with naming_failed_allocations():
             if (store := open_store()) is not None and is_eager():
                 return store.call(jitted, (function.__module__, function.__qualname__), *args)
