@@ -29,16 +29,22 @@ class Memory(Tree):
     """The last output that was accepted, the last residual, and that residual's squared length,
     which is infinite when there is none."""
 
-    output = property(lambda self: self.last[: len(self.last) // 2])
-    residual = property(lambda self: self.last[len(self.last) // 2 : -1])
+    output = property(lambda self: self.last[: self.outputs.shape[1]])
+    residual = property(lambda self: self.last[self.outputs.shape[1] : -1])
     size = property(lambda self: self.last[-1])
     filled = property(lambda self: diagonal_of(self.gram) >= 0)
 
     @staticmethod
-    def empty(slots: int, output: Array) -> "Memory":
-        table, gram = (jnp.zeros((slots, width), output.dtype) for width in (len(output), slots))
-        last = join(output, jnp.zeros_like(output), jnp.full(1, jnp.inf, output.dtype))
-        return Memory(table, table, gram - 1, last)
+    def empty(slots: int, output: Array, carried: int = 0) -> "Memory":
+        """Each output ends in so many `carried` entries more, which have no residual."""
+        size, dtype = len(output), output.dtype
+        outputs, residuals = (jnp.zeros((slots, width), dtype) for width in (size + carried, size))
+        last = join(output, jnp.zeros(carried + size, dtype), jnp.full(1, jnp.inf, dtype))
+        return Memory(outputs, residuals, jnp.full((slots, slots), -1, dtype), last)
+
+    def emptied(self, output: Array) -> "Memory":
+        slots, width = self.outputs.shape
+        return Memory.empty(slots, output, width - len(output))
 
     @property
     def extrapolating(self) -> Array:

@@ -18,6 +18,7 @@ from .._verdict.residuals import measure
 from .._verdict.status import guarded_status, status_of
 from . import anderson
 from .guard import Guard, inspect_step, review_guard
+from .images import has_images, images_at, step_with_images
 from .sigma import adapt
 from .state import AdmmState
 from .step import Iterate, majorized_step
@@ -32,11 +33,12 @@ class _Steps(NamedTuple):
     records: Records
 
 
-def _take_steps(setup: Setup, state: AdmmState, steps: Array) -> AdmmState:
+def _take_steps(setup: Setup, state: AdmmState, steps: Array | int) -> AdmmState:
     """Plain steps from `state.iterate`. The result's point is not measured yet."""
     model, sigma, progress = setup.model, state.penalty.sigma, state.progress
     method = setup.settings.options.method
-    make_step = method.step if method else majorized_step
+    own_step = step_with_images if has_images(setup) else majorized_step
+    make_step = method.step if method else own_step
     fixed_step = None if state.guard else make_step(setup, sigma, setup.h_scale_at())
 
     def advance(i: Array, old: _Steps) -> _Steps:
@@ -62,7 +64,11 @@ def _take_steps(setup: Setup, state: AdmmState, steps: Array) -> AdmmState:
         first = first._replace(subgradients=jax.tree.map(lambda s: s + jnp.inf, first.subgradients))
         gradient = model.phi.gradient(first.w)
     carry = _Steps(first, gradient, state.guard, progress.records)
-    last, _, guard, records = jax.lax.fori_loop(0, steps, advance, carry)
+    if isinstance(steps, int):
+        carry = functools.reduce(lambda old, i: advance(jnp.int32(i), old), range(steps), carry)
+    else:
+        carry = jax.lax.fori_loop(0, steps, advance, carry)
+    last, _, guard, records = carry
     point = _point(setup, last)
     if state.guard:
         point = select(jnp.all(jnp.isinf(point.subgradient)), progress.point, point)
@@ -96,12 +102,12 @@ def _accelerate(
     if old.guard and new.guard:
         trusted = (new.guard.inflation == old.guard.inflation) & ~new.guard.concave
     residual = weights * new.move
-    memory, iterate, accepted = anderson.update(old.memory, slot, new.iterate, residual, trusted)
+    memory, following, accepted = anderson.update(old.memory, slot, new.output, residual, trusted)
     point, move, guard = select(
         accepted, *((x.progress.point, x.move, x.guard) for x in (new, old))
     )
     progress = new.progress._replace(point=point)
-    return new._replace(progress=progress, iterate=iterate, move=move, guard=guard, memory=memory)
+    return new._replace(progress=progress, move=move, guard=guard, memory=memory).at(following)
 
 
 def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
@@ -122,8 +128,9 @@ def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> Admm
     weights = _norm_weights(setup, state)
 
     def group(slot: Array, old: AdmmState) -> AdmmState:
-        new = _take_steps(setup, old, jnp.minimum(schedule.steps, steps - slot * schedule.steps))
-        return _accelerate(setup, old, new, slot, weights)
+        left = steps - slot * schedule.steps
+        count = 1 if schedule.steps == 1 else jnp.minimum(schedule.steps, left)
+        return _accelerate(setup, old, _take_steps(setup, old, count), slot, weights)
 
     groups = jax.lax.div(steps + schedule.steps - 1, jnp.int32(schedule.steps))
     return _check(setup, jax.lax.fori_loop(jnp.int32(0), groups, group, state), steps)
@@ -149,9 +156,9 @@ def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
     changed = penalty.sigma != state.penalty.sigma
     if guard and state.guard:
         changed |= guard.inflation != state.guard.inflation
-    iterate = jnp.where(changed, state.memory.output, state.iterate)
+    following = jnp.where(changed, state.memory.output, state.output)
     memory = state.memory.cleared(changed)
-    return state._replace(iterate=iterate, penalty=penalty, guard=guard, memory=memory)
+    return state._replace(penalty=penalty, guard=guard, memory=memory).at(following)
 
 
 def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
@@ -170,6 +177,8 @@ def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> Adm
         one_round = functools.partial(run_round, setup._replace(plan=plan), only_single=only_single)
         return jax.lax.while_loop(going, one_round, state)
 
+    if has_images(setup):  # it may have been resumed elsewhere
+        state = state._replace(extra=images_at(setup.model, state.iterate))
     if not setup.plan.holds_one_sigma or state.memory is None:
         return with_one_factorization(state)
     return jax.lax.while_loop(lambda state: state.is_due(setup), with_one_factorization, state)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
 from .._geometry.setup import Setup
-from .._tools.vectors import head
+from .._tools.vectors import head, join, split
 from .._verdict.progress import Progress
 from .anderson import Memory
 from .guard import Guard
@@ -47,7 +48,16 @@ class AdmmState(NamedTuple):
     @property
     def accepted(self) -> Array:
         """The last iterate that came from plain steps, rather than from an extrapolation."""
-        return self.iterate if self.memory is None else self.memory.output
+        return self.iterate if self.memory is None else head(self.memory.output, len(self.iterate))
+
+    @property
+    def output(self) -> Array:
+        """What Anderson extrapolates: the iterate, and its images if it has any."""
+        return self.iterate if self.extra is None else join(self.iterate, jnp.asarray(self.extra))
+
+    def at(self, output: Array) -> "AdmmState":
+        iterate, images = split(output, len(self.iterate))
+        return self._replace(iterate=iterate, extra=None if self.extra is None else images)
 
     def is_due(self, setup: Setup) -> Array:
         """Whether it has steps to take before its next pause."""
@@ -55,7 +65,7 @@ class AdmmState(NamedTuple):
 
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""
-        memory = self.memory and Memory.empty(self.schedule.groups, iterate)
+        memory = self.memory and self.memory.emptied(iterate)
         pace = self.pace
         if pace is not None and pace.companion is not None:
             pace = pace._replace(companion=head(iterate, len(pace.companion)))

@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
     subgradients: tuple[Array, Array]
     """Subgradients of p at u and of q at v, once a step has been taken."""
     extra: ArrayTree = None
-    """What a method of `baselines` keeps besides."""
+    """What a method of `baselines` keeps besides, or the products of `images`."""
 
     @staticmethod
     def at(model: Model, w: Array, x: Array) -> "Iterate":

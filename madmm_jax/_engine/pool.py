@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .._admm.images import has_images
 from .._admm.rounds import run_round
 from .._admm.state import AdmmState
 from .._geometry.setup import Setup
@@ -144,7 +145,7 @@ def _one_by_one(batch: _Batch) -> Outcome:
 def _with_whole_matrices(batch: _Batch) -> _Batch:
     """A single solve stores a large quadratic by blocks. Products with many vectors want one."""
     setup, marks, carries = batch
-    if any(jax.tree.leaves(marks.model.phi)):
+    if any(jax.tree.leaves(marks.model.phi)) or has_images(setup):
         return batch
     phi = in_one_piece(setup.model.phi, setup.model.dtype)
     shared = jax.tree.map(lambda _: False, phi)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._admm.anderson import Memory
 from .._admm.guard import Guard
+from .._admm.images import has_images, images_at
 from .._admm.pause_rule import PauseRule
 from .._admm.schedule import Acceleration, Schedule
 from .._admm.sigma import AdaptiveSigma
@@ -84,17 +85,21 @@ def first_state(setup: Setup, warm: Warm | None, valid: Array, pause_rule: Pause
     zero = jnp.int32(0)
     records = Records.empty(setup, point)
     acceleration = Acceleration.of(setup)
-    accelerated = acceleration == Acceleration.ANDERSON
+    images = images_at(model, iterate) if has_images(setup) else None
+    memory = None
+    if acceleration == Acceleration.ANDERSON:
+        carried = 0 if images is None else len(images)
+        memory = Memory.empty(Schedule.of(setup).groups, iterate, carried)
     return AdmmState(
         progress=Progress(point, Residuals.unknown(sigma), status, zero, zero, records),
         iterate=iterate,
         move=jnp.zeros_like(iterate),
         penalty=AdaptiveSigma.first(sigma),
         guard=Guard.first(sigma) if setup.plan.guarded else None,
-        memory=Memory.empty(Schedule.of(setup).groups, iterate) if accelerated else None,
+        memory=memory,
         schedule=Schedule.of(setup),
         pause_rule=pause_rule,
-        extra=options.method.extra(point.w) if options.method else None,
+        extra=options.method.extra(point.w) if options.method else images,
         check_first=None if warm is None else jnp.array(True),
         pace=first_pace(setup, iterate) if acceleration.takes_strides else None,
     )

@@ -139,7 +139,11 @@ class Transposed(Wrapper):
 
 
 class Quartered(Sum):
-    """A dense matrix that is stored as four blocks."""
+    """A dense matrix that is stored as four blocks, row by row."""
+
+    def dense(self, dtype: DTypeLike) -> Array:
+        a, b, c, d = (term.inner.dense(dtype) for term in self.terms if isinstance(term, Placed))
+        return jnp.block([[a, b], [c, d]])
 
 
 def in_one_piece(tree: T, dtype: DTypeLike) -> T:
