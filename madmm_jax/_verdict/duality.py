@@ -16,6 +16,7 @@ from jax import Array
 
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
+from .._tools.arrays import ratio
 from .._tools.reductions import dot
 from .._tools.space import Space, ravel
 from .._tools.vectors import cut, head, join, spans, split
@@ -53,16 +54,24 @@ def without(rows: list[range], values: Array) -> Array:
     return values
 
 
-def excess(model: Model, point: Point, rows: list[range]) -> Array:
-    """Of the objective at the user's x over the Lagrangian, as far as these rows are in that."""
+def cost_of_rows(model: Model, point: Point, rows: list[range], errors: Array) -> Array:
+    """For these rows, what the objective at the user's x exceeds the Lagrangian by. The others
+    have `errors`, at the price of their multipliers."""
     w, x, subgradient = point
     u, v = split(w, model.u.size)
     r = model.u.operator.mv(u) + model.v.operator.mv(v) - model.c
     lagrangian = model.objective(w, subgradient) + sum(dot(cut(x, at), cut(r, at)) for at in rows)
-    return model.users_objective(w, subgradient) - lagrangian
+    excess = jnp.abs(model.users_objective(w, subgradient) - lagrangian)
+    return dot(errors, jnp.abs(x)) + jnp.where(jnp.isnan(excess), jnp.inf, excess)
 
 
-def strong_convexity(setup: Setup, w: Array) -> Array:
+def cost_of_columns(setup: Setup, w: Array, errors: Array, reach: Array) -> tuple[Array, Array]:
+    """With the entries whose modulus bounds it better than `reach`, a guess of |w - w*|."""
+    by_curvature = ratio(errors, 2 * _strong_convexity(setup, w), jnp.inf)
+    return dot(errors, jnp.minimum(by_curvature, reach)), by_curvature < reach
+
+
+def _strong_convexity(setup: Setup, w: Array) -> Array:
     """For each entry of u, a curvature that the objective has everywhere."""
     model, size = setup.model, setup.model.u.size
     modulus = join(*model.u.map(_modulus, head(w, size)))

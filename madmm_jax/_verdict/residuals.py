@@ -246,15 +246,13 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     def worst_entry(side: _Equations, allowed: Array) -> Array:
         return inf_norm(_error(side.error / jnp.maximum(allowed, least * side.products)))
 
-    splitting: Array | float = 0.0
+    splitting: Array | float
     if penalties:
         rows = rows._replace(error=duality.without(penalties, rows.error))
-        row_effect = dot(rows.error, jnp.abs(point.x))
-        row_effect += _error(duality.excess(model, point, penalties))
+        row_effect, splitting = duality.cost_of_rows(model, point, penalties, rows.error), 0.0
         reach = size + columns.factors * size_sum / len(size)
-        by_curvature = ratio(columns.error, 2 * duality.strong_convexity(setup, w), jnp.inf)
-        dual_effect = dot(columns.error, jnp.minimum(by_curvature, reach))
-        allowed_columns *= jnp.where(by_curvature < reach, jnp.inf, tuning.column_margin)
+        dual_effect, is_curved = duality.cost_of_columns(setup, w, columns.error, reach)
+        allowed_columns *= jnp.where(is_curved, jnp.inf, tuning.column_margin)
     else:
         row_effect, splitting = row.error_sum, _splitting_error(model, point)
         dual_effect = column.error_sum + scaled_errors * size_sum / len(w)
