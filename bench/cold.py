@@ -52,7 +52,10 @@ def readme():
     example = text.split("```python\n")[1].split("```")[0]
     code = f"import madmm_jax, time\nt = time.time()\n{example}\nprint(time.time() - t)"
     with tempfile.TemporaryDirectory() as cache:
-        cold, cached = (_seconds(code, JAX_COMPILATION_CACHE_DIR=cache) for _ in range(2))
+        keep_all = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        cold, cached = (
+            _seconds(code, JAX_COMPILATION_CACHE_DIR=cache, **keep_all) for _ in range(2)
+        )
     print("### The README's example in a new process\n")
     table([{"first time": duration(cold), "with the compilation cache": duration(cached)}])
 
