@@ -1,7 +1,7 @@
 """A round of ADMM: steps, with Anderson updates between groups of them, then one check."""
 
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class _Steps(NamedTuple):
     records: Records
 
 
-def _take_steps(setup: Setup, state: AdmmState, steps: Array | int) -> AdmmState:
+def _take_steps(setup: Setup, state: AdmmState, steps: Array | Literal[1]) -> AdmmState:
     """Plain steps from `state.iterate`. The result's point is not measured yet."""
     model, sigma, progress = setup.model, state.penalty.sigma, state.progress
     method = setup.settings.options.method
@@ -65,7 +65,7 @@ def _take_steps(setup: Setup, state: AdmmState, steps: Array | int) -> AdmmState
         gradient = model.phi.gradient(first.w)
     carry = _Steps(first, gradient, state.guard, progress.records)
     if isinstance(steps, int):
-        carry = functools.reduce(lambda old, i: advance(jnp.int32(i), old), range(steps), carry)
+        carry = advance(jnp.int32(0), carry)
     else:
         carry = jax.lax.fori_loop(0, steps, advance, carry)
     last, _, guard, records = carry
@@ -129,7 +129,7 @@ def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> Admm
 
     def group(slot: Array, old: AdmmState) -> AdmmState:
         left = steps - slot * schedule.steps
-        count = 1 if schedule.steps == 1 else jnp.minimum(schedule.steps, left)
+        count: Array | Literal[1] = 1 if schedule.steps == 1 else jnp.minimum(schedule.steps, left)
         return _accelerate(setup, old, _take_steps(setup, old, count), slot, weights)
 
     groups = jax.lax.div(steps + schedule.steps - 1, jnp.int32(schedule.steps))

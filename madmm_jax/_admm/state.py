@@ -40,7 +40,7 @@ class AdmmState(NamedTuple):
     schedule: Schedule
     pause_rule: PauseRule
     extra: ArrayTree
-    """See `Iterate.extra`."""
+    """See `Iterate.extra`. With Anderson it holds only `images`, since no baseline takes that."""
     check_first: Array | None
     """In a warm start: whether the point has not been measured yet."""
     pace: Pace | None

@@ -135,3 +135,8 @@ class ByPrecision(NamedTuple):
 
 def finite_or(values: Array, otherwise: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(values), values, otherwise)
+
+
+def error_size(residual: Array) -> Array:
+    """The absolute value, and infinity for a NaN, which a maximum might drop."""
+    return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual))

@@ -16,7 +16,7 @@ from jax import Array
 
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
-from .._tools.arrays import ratio
+from .._tools.arrays import error_size, ratio
 from .._tools.reductions import dot
 from .._tools.space import Space, ravel
 from .._tools.vectors import cut, head, join, spans, split
@@ -61,8 +61,7 @@ def cost_of_rows(model: Model, point: Point, rows: list[range], errors: Array) -
     u, v = split(w, model.u.size)
     r = model.u.operator.mv(u) + model.v.operator.mv(v) - model.c
     lagrangian = model.objective(w, subgradient) + sum(dot(cut(x, at), cut(r, at)) for at in rows)
-    excess = jnp.abs(model.users_objective(w, subgradient) - lagrangian)
-    return dot(errors, jnp.abs(x)) + jnp.where(jnp.isnan(excess), jnp.inf, excess)
+    return dot(errors, jnp.abs(x)) + error_size(model.users_objective(w, subgradient) - lagrangian)
 
 
 def cost_of_columns(setup: Setup, w: Array, errors: Array, reach: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jax import Array
 
 from .._geometry.setup import Point, Setup, has_derivatives
 from .._model.model import Model
-from .._tools.arrays import epsilon, finite_or, noise, ratio
+from .._tools.arrays import epsilon, error_size, finite_or, noise, ratio
 from .._tools.reductions import dot, inf_norm, summarize
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, split
@@ -89,10 +89,6 @@ def _magnitude(*terms: Array) -> Array:
     return largest
 
 
-def _error(residual: Array) -> Array:
-    return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual))  # a maximum may drop a NaN
-
-
 def _rows(setup: Setup, w: Array) -> _Equations:
     model = setup.model
     u, v = split(w, model.u.size)
@@ -104,7 +100,7 @@ def _rows(setup: Setup, w: Array) -> _Equations:
     elif model.slack is not None and model.v.parts[0].function.is_set:  # the bound is one too
         constant = model.c - Bv
     return _Equations(
-        error=_error(Au + Bv - model.c),
+        error=error_size(Au + Bv - model.c),
         terms=_magnitude(Au, Bv, model.c),
         products=products,
         counted=products,
@@ -119,7 +115,7 @@ def _columns(setup: Setup, point: Point, curvature: Array) -> _Equations:
     is_qp = setup.settings.options.qp
     parts = (gradient - linear, linear) if is_qp else (gradient, point.subgradient)
     return _Equations(
-        error=_error(gradient + CTx + point.subgradient),
+        error=error_size(gradient + CTx + point.subgradient),
         terms=_magnitude(*parts, CTx),
         products=finite_or(jnp.sqrt(setup.units.squares.rmv(point.x**2)) + curvature, 0),
         counted=finite_or(curvature, 0),  # multipliers that are not unique may be huge, and cancel
@@ -164,7 +160,7 @@ def _splitting_error(model: Model, point: Point) -> Array | float:
     if model.copies is None or lacks_value(model.w):
         return 0.0
     w, _, subgradient = point
-    return _error(model.users_objective(w, subgradient) - model.objective(w, subgradient))
+    return error_size(model.users_objective(w, subgradient) - model.objective(w, subgradient))
 
 
 def _complementarity(model: Model, point: Point) -> Array | float:
@@ -244,7 +240,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     least = tuning.roundings * roundings
 
     def worst_entry(side: _Equations, allowed: Array) -> Array:
-        return inf_norm(_error(side.error / jnp.maximum(allowed, least * side.products)))
+        return inf_norm(error_size(side.error / jnp.maximum(allowed, least * side.products)))
 
     splitting: Array | float
     if penalties:
@@ -287,7 +283,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         share = at_risk / (objective + second_order + units.dual * units.primal)
         gap = jnp.where(share > tuning.trusted, jnp.maximum(gap, share), gap)
 
-    worst = _error(_magnitude(worst_row, worst_column, gap))
+    worst = error_size(_magnitude(worst_row, worst_column, gap))
     scaled_primal = row.scaled_error / (primal_unit + row.scaled_terms)
     scaled_dual = column.scaled_error / (units.dual + column.scaled_terms)
     effect = primal_effect + dual_effect
@@ -304,8 +300,8 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         scaled_primal,
         scaled_dual,
         worst,
-        _error(jnp.sqrt(worst * jnp.maximum(normwise, eps))),
-        _error(backward),
+        error_size(jnp.sqrt(worst * jnp.maximum(normwise, eps))),
+        error_size(backward),
         jnp.where(is_near, effect + splitting, jnp.inf),
         _magnitude(worst_row, primal_gap),
         _magnitude(worst_column, dual_gap),
