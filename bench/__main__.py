@@ -17,6 +17,7 @@ SUITES = [
     "gradients",
     "applications",
     "splits",
+    "spelling",
     "sets",
     "unfactored",
     "cones",

@@ -5,12 +5,14 @@ import enum
 import jax
 import numpy as np
 
+from .._geometry.curvature import is_curved
 from .._geometry.metrics import DiagonalMetric, FourierMetric
 from .._geometry.setup import Setup, has_derivatives
 from .._model.model import Model
-from .._tools.tree import Tree, nodes_of, static
+from .._tools.tree import Tree, map_nodes, nodes_of, static
 from ..operators._signal import Convolution
 from ..prox._spectral import is_spectral
+from ..smooth._recognised import Expanded
 from . import tuning
 
 
@@ -36,8 +38,14 @@ class Acceleration(enum.Enum):
         suits &= isinstance(metric, DiagonalMetric | FourierMetric)
         # Such steps converge linearly, and cost far more than Anderson's extrapolation of them.
         suits &= not (decomposes(model) and plan.separable_quadratic and not plan.linear)
+        suits &= not (decomposes(model) and is_curved(model.w))
         large = model.u.size >= tuning.halpern_from
-        return Acceleration.HALPERN if suits and large else Acceleration.ANDERSON
+        if not suits or not large:
+            return Acceleration.ANDERSON
+        has_one_row = model.rows == 1 and not model.v.size and isinstance(metric, DiagonalMetric)
+        # The search for its multiplier takes the prox several times in a step.
+        is_worth_it = has_dear_products(model) and not decomposes(model) and not plan.linear
+        return Acceleration.MOMENTUM if has_one_row and is_worth_it else Acceleration.HALPERN
 
     @property
     def takes_strides(self) -> bool:
@@ -77,7 +85,8 @@ class Schedule(Tree):
 
 def stored_numbers(model: Model) -> int:
     """About how many numbers a step reads in phi and the constraint."""
-    return sum(np.size(leaf) for leaf in jax.tree.leaves((model.phi, model.w.operator)))
+    phi = map_nodes(lambda term: term.inner, model.phi, Expanded)
+    return sum(np.size(leaf) for leaf in jax.tree.leaves((phi, model.w.operator)))
 
 
 def has_dear_products(model: Model) -> bool:

@@ -56,6 +56,10 @@ balance_trust = 0.5  # of the change of log σ that one epoch suggests; the whol
 sigma_range_of_moves = ByPrecision(1e12, 1e6)  # about the natural σ, which an LP's can far exceed
 expansion = 2  # of the residual in an epoch, beyond what rounding and a change of σ explain
 
+# Momentum with one equality.
+penalty_of_one_row = 1e6  # times what diagonal steps bear; the row then holds to float32's rounding
+most_secants = 20  # in one step; the next goes on from there
+
 # The share of phi's bound in the metric.
 shares = (1e-6, 1.0)  # the least only keeps a step finite where phi is flat
 share_decay = 0.9  # in each step of momentum; a faster one has more steps rejected

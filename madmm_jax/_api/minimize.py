@@ -1,6 +1,6 @@
 """A loss, penalties and constraints, each written as a term of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,18 +10,20 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._engine.explain import show
 from .._model import mistakes, warm
 from .._model.describe import as_variable
 from .._model.forms import choose_split
+from .._model.log_det import take_out_log_det
 from .._model.solution import History, Result, Solution, Status
-from .._model.split import Form, Split, as_blocks, as_problem, bundle
+from .._model.split import Form, Split, as_blocks, as_problem
 from .._model.terms import Summand, raise_for_bad_term, read_terms, take_out_divergences
 from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import common_dtype, noise, ratio
 from .._tools.faults import finite, raise_visible
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, is_complex, ravel
-from .._tools.tree import is_traced, static
+from .._tools.tree import bundle, is_traced, static
 from .._tools.vectors import cut, join
 from .._tracing.closure import in_precision
 from ..operators._base import Operator
@@ -114,7 +116,7 @@ def minimize(
         max_iter: the most steps to take; by default 10,000, or more if they are cheap.
         init: a warm start: an earlier solution, a point x, or a pair `(x, multipliers)`.
         history: record each step's residuals, objective and σ in `solution.history`.
-        verbose: print the residuals at each check.
+        verbose: print what was chosen, and then the residuals at each check.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance.
         precision: "auto" solves a float32 problem in float64 where the device has it, and returns
@@ -155,9 +157,12 @@ def minimize_in_form(
     summands = read_terms(terms, variable, dtype)
     count = len(summands)
     rest, divergences = take_out_divergences(phi, summands, variable, dtype)
-    summands += divergences
+    rest, log_dets = take_out_log_det(rest, summands + divergences, x0, dtype)
+    summands += divergences + log_dets
     try:
         split = choose_split(rest, summands, x0, dtype, form)
+        if settings.get("verbose"):
+            show("minimize", _where_terms_went(split, summands))
         start = _warm_start(init, summands, split, dtype)
         solution = solve(as_problem(rest, x0, summands, split), init=start, **settings)
     except (TypeError, ValueError):
@@ -180,6 +185,15 @@ def minimize_in_form(
         _shares=shares,
         _signature=split.signature,
     )
+
+
+def _where_terms_went(split: Split, summands: Sequence[Summand]) -> str:
+    def named(positions: Iterable[int]) -> str:
+        own = [summands[i] for i in positions]
+        return ", ".join("a summand of phi" if s.in_phi else s.name for s in own) or "none"
+
+    leading, rows = named(position for position, _ in split.leading), named(split.rows)
+    return f"the {split.form.name.lower()} form; leading: {leading}; as rows: {rows}"
 
 
 @jax.jit

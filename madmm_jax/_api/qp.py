@@ -85,7 +85,7 @@ def solve_qp(
         tol: the relative tolerance on each row, each column and the duality gap.
         max_iter: the most steps to take; by default 10,000, or more if they are cheap.
         init: an earlier solution, or a pair `(x, y)`, to start from.
-        verbose: print the residuals at each check.
+        verbose: print what was chosen, and then the residuals at each check.
         prepared: the result of `prepare_qp`, to skip the set-up.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance.
@@ -250,6 +250,10 @@ class _QP(Task):
         """A small or dense QP has one Newton method, which it often needs."""
         is_sparse = any(isinstance(part, Sparse) for part in self.data)
         return is_sparse and not self.options.interior_first
+
+    @property
+    def is_verbose(self) -> bool:
+        return self.options.verbose
 
     def job(self) -> Job:
         model = _model(self.data, self.dtype, self.widened)

@@ -70,7 +70,7 @@ def solve(
         T: likewise, on v.
         history: record each step's residuals, objective and σ in `solution.history`.
         ergodic: return the means of the iterates in `solution.ergodic`.
-        verbose: print the residuals at each check.
+        verbose: print what was chosen, and then the residuals at each check.
         prepared: the result of `prepare`, to skip the set-up.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance. By default it follows the point's accuracy.

@@ -12,6 +12,7 @@ from .._tools.jax_internals import is_eager
 from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from . import derivative, loop, pool
+from .explain import explain
 from .handover import with_own_effort
 from .job import Task, begin, ready, report
 from .loop import Geometry, LoopState, Outcome
@@ -81,6 +82,8 @@ _compiled_later_phase = compiled(_later_phase, _passes_dominate)
 
 def run(task: Task) -> tuple[Tree, Fault]:
     """`solve`, compiled. Outside a trace, a phase is compiled when a solve first reaches it."""
+    if task.is_verbose:
+        explain(task)
     if not task.in_phases or not is_eager():
         return _compiled_solve(task)
     result, fault, carry, geometry = _compiled_first_phase(task)

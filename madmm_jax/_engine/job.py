@@ -19,9 +19,10 @@ from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Ergodic, Solution
 from .._tools.arrays import full_precision
 from .._tools.faults import Check, Fault
-from .._tools.tree import Tree, static
+from .._tools.tree import Tree, nodes_of, static
 from .._tracing.closure import in_precision
 from .._verdict.status import final_status
+from ..operators._functions import SlowFunction
 from . import handover, loop
 from .loop import LoopState, Outcome
 from .start import Warm
@@ -50,6 +51,10 @@ class Task(Tree):
         """Whether some phases are rare enough to be compiled only when they are reached."""
         raise NotImplementedError
 
+    @property
+    def is_verbose(self) -> bool:
+        raise NotImplementedError
+
 
 class Job(Task):
     model: Model
@@ -72,7 +77,12 @@ class Job(Task):
 
     @property
     def in_phases(self) -> bool:
-        return not self.settings.options.plain
+        # Each phase would write a slow function out again.
+        return not self.settings.options.plain and not nodes_of(self.model, SlowFunction)
+
+    @property
+    def is_verbose(self) -> bool:
+        return self.settings.options.verbose
 
 
 def with_own_choices(options: Options, numbers: Numbers, size: int) -> Options:

@@ -1,5 +1,7 @@
 """Test the quadratic part of phi for convexity."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,20 +11,34 @@ from .._tools import lapack
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
 from .._tools.reductions import every, inf_norm
+from .._tools.vectors import join
 from ..operators._algebra import Placed, add, summands
 from ..operators._base import Operator, ZeroMap
-from ..smooth._base import Term
+from ..operators._products import Sandwich, gram_terms
+from ..smooth._base import Term, zero_square
 from . import tuning
 from .spectrum import extremes
 
 
 def is_convex(phi: Term, w: Array, rounded_to: np.dtype) -> Array:
-    """False only if the sum of the quadratic terms is indefinite."""
-    if all(isinstance(matrix, ZeroMap) for matrix in phi.unproven(w)) or "sampled" in phi.origins:
+    """False only if the sum of the terms' least Hessians is indefinite."""
+    unproven = add(zero_square(len(w)), *phi.unproven(w))
+    if isinstance(unproven, ZeroMap) or "sampled" in phi.origins:
         return jnp.array(True)
-    Q = phi.bounds(w, len(w)).Q
-    matrix = Q if "given" not in phi.origins else add(*phi.unproven(w))
-    return _is_semidefinite(matrix, w.dtype, rounded_to)
+    matrix = unproven
+    if "given" not in phi.origins:
+        lower = [m for term in phi.summands() if not term.is_quadratic for m in term.unproven(w)]
+        matrix = add(phi.bounds(w, len(w)).Q, *lower)
+    test = functools.partial(_is_semidefinite, matrix, w.dtype, rounded_to)
+    weights = [getattr(term, "middle", term) for term in gram_terms(unproven)]
+    if matrix.is_diagonal or not all(map(_is_weighted_squares, gram_terms(unproven))):
+        return test()
+    evident = every(join(*(weight.diagonal(w.dtype) for weight in weights)) >= 0)
+    return only_if(~evident, lambda _: test(), evident)
+
+
+def _is_weighted_squares(term: Operator) -> bool:
+    return term.is_diagonal or (isinstance(term, Sandwich) and term.is_gram)
 
 
 def _is_semidefinite(matrix: Operator, dtype: np.dtype, rounded_to: np.dtype) -> Array:

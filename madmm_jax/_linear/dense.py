@@ -15,6 +15,7 @@ from .system import Answer, LinearSolver, Solve, System
 
 
 class DenseSolver(LinearSolver):
+    name = "a dense factorization"
     is_dense = True
 
     def suits(self, system: System) -> bool:

@@ -52,6 +52,7 @@ class ConjugateGradients(LinearSolver):
     most_steps: int = static(default=tuning.most_cg_steps)
     tolerance: float = static(default=tuning.cg_tolerance)
 
+    name = "conjugate gradients"
     is_iterative = may_iterate = True
 
     def suits(self, system: System) -> bool:

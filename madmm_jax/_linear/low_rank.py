@@ -34,6 +34,8 @@ def _factors(system: System) -> tuple[Operator, list[Sandwich]] | None:
 
 
 class LowRankSolver(LinearSolver):
+    name = "Woodbury's identity"
+
     def suits(self, system: System) -> bool:
         found = _factors(system)
         if found is None:

@@ -25,6 +25,10 @@ from .iterative import ConjugateGradients
 from .system import Answer, LinearSolver, Solve, System
 
 
+def has_factorization() -> bool:
+    return jax.default_backend() == "cpu" and importlib.util.find_spec("qdldl") is not None
+
+
 def has_pattern(matrix: Operator) -> bool:
     """Whether it is a sum of matrices and weighted Gram matrices with known entries."""
 
@@ -77,15 +81,15 @@ class SparseSolver(LinearSolver):
     fallback: LinearSolver | None = static(default=ConjugateGradients())
     """For other devices, and where the factor would fill in or breaks down."""
 
+    name = "a sparse factorization, if its fill allows"
     may_iterate = True
 
     def with_fallback(self, fallback: LinearSolver | None) -> LinearSolver:
         return SparseSolver(fallback)
 
     def suits(self, system: System) -> bool:
-        available = jax.default_backend() == "cpu" and importlib.util.find_spec("qdldl")
         known = system.weights.is_diagonal and has_pattern(system.reduced)
-        return bool(available) and known and not system.reduced.is_full
+        return has_factorization() and known and not system.reduced.is_full
 
     def is_direct(self, system: System) -> Array:
         """Only the host can tell, from the pattern."""

@@ -64,6 +64,7 @@ Solve = Callable[[Array, Array | None], Answer]
 class LinearSolver(Tree):
     """To add one, subclass this in a file of its own and list it in `choose`."""
 
+    name = ""  # as `verbose` prints it
     is_dense = False  # it writes the reduced matrix out
     is_iterative = False  # it never factors
     may_iterate = False  # `is_direct` can be false

@@ -23,6 +23,7 @@ from ..operators._base import Described, Operator, ZeroMap
 from ..prox import _custom
 from ..prox._base import Prox
 from ..smooth._base import Nothing, Term, as_term
+from ..smooth._recognised import recognised
 from . import mistakes, symmetry
 from .model import Block, Layout, Model, Part
 from .problem import Problem
@@ -82,7 +83,7 @@ def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
     parts = {name: [_part(d, rows, dtype) for d in block] for name, block in blocks.items()}
     absent = Part(_custom.as_prox(None, "q"), ZeroMap((rows.size, 0)), Space.array(0), ("q", "B"))
     model = Model(
-        phi=symmetry.as_meant(phi, symmetric, dtype),
+        phi=recognised(symmetry.as_meant(phi, symmetric, dtype), dtype),
         u=Block(tuple(parts["u"])),
         v=Block(tuple(parts.get("v", [absent]))),
         c=c,

@@ -25,6 +25,7 @@ from ..prox._spectral import Semidefinite
 from ..prox._symmetric import can_be_symmetric, keeps_symmetric, suits_symmetric
 from ..smooth._base import Nothing, Term
 from ..smooth._calculus import OnBlock, WithBounds
+from ..smooth._recognised import recognised
 from . import symmetry
 from .split import Form, Split
 from .terms import Selection, Summand
@@ -85,10 +86,15 @@ def _may_lead(summand: Summand, variable: Space, symmetric: symmetry.Spans) -> b
 
 def _leading(direct: Sequence[Summand]) -> list[Summand]:
     chosen: list[Summand] = []
-    for summand in sorted(direct, key=lambda s: _rank(s.function)):
+    for summand in sorted(direct, key=lambda s: (_yields(s), _rank(s.function))):
         if not any(_overlap(summand.map.span, other.map.span) for other in chosen):
             chosen.append(summand)
     return sorted(chosen, key=lambda summand: summand.map.span.start)
+
+
+def _yields(summand: Summand) -> bool:
+    """Whether it is a log determinant from phi. The user's own terms give x its exact zeros."""
+    return summand.in_phi and keeps_symmetric(summand.function)
 
 
 def _overlap(first: range, second: range) -> bool:
@@ -121,6 +127,7 @@ def _best_form(
     if all(summand.is_equality for summand in others):
         return Form.ALTERNATING if _can_alternate(phi, leading) else Form.PROXIMAL
     bound = Nothing() if phi is None else phi.bind((variable,), dtype)
+    bound = recognised(symmetry.as_meant(bound, frozenset(), dtype), dtype)
     restricted = any(not isinstance(summand.function.domain, Zero) for summand in leading)
     if restricted and "sampled" in bound.origins:
         return Form.PROXIMAL  # phi may be defined only there

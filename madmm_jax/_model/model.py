@@ -13,7 +13,7 @@ from jax import Array
 from .._tools.arrays import epsilon, noise, positive_or
 from .._tools.faults import Check, finite
 from .._tools.reductions import inf_norm
-from .._tools.space import Space, ravel
+from .._tools.space import Space, identities, ravel
 from .._tools.tree import Tree, all_finite, static
 from .._tools.vectors import cut, join, spans, split
 from .._tracing.closure import in_precision
@@ -24,6 +24,7 @@ from ..operators._matrices import Diagonal
 from ..prox import _custom
 from ..prox._base import Prox, Reduce, Zero
 from ..prox._rules import SeparableSum
+from ..prox._spectral import NegativeLogDet
 from ..smooth._base import Term
 
 T = TypeVar("T")
@@ -242,8 +243,8 @@ class Model(Tree):
         given, fixed = self.first_point(), jax.lax.stop_gradient(self)
         origin = jax.lax.stop_gradient(given)
         positive = 2 + noise(len(given), self.dtype) / 2
-        identities = join(*(_identities(part.space, self.dtype) for part in self.w.parts))
-        directions = jnp.stack([positive, identities, -origin, -positive, -identities])
+        eyes = join(*(identities(part.space, self.dtype) for part in self.w.parts))
+        directions = jnp.stack([positive, eyes, -origin, -positive, -eyes])
         distances = jnp.array(_START_DISTANCES, self.dtype)
         offsets = (distances[:, None, None] * directions[None]).reshape(-1, len(given))
         count = 1 + len(offsets)
@@ -274,6 +275,10 @@ def _penalty_near(function: Prox, z: ArrayTree, subgradient: ArrayTree) -> Array
         return 0.0
     if isinstance(function, SeparableSum):
         return sum(jax.tree.leaves(function._map(_penalty_near, z, subgradient)))
+    if isinstance(function, NegativeLogDet):  # it is seldom outside, and a projection is dear
+        value = function.penalty(z, subgradient)
+        near = lambda: function.penalty(function.into_domain(z), subgradient)  # noqa: E731
+        return jax.lax.cond(jnp.isfinite(value), lambda: value, near)
     everywhere = isinstance(function.domain, Zero)
     z = z if everywhere else function.into_domain(z)
     value, dtype = function.penalty(z, subgradient), jax.tree.leaves(z)[0].dtype
@@ -283,13 +288,3 @@ def _penalty_near(function: Prox, z: ArrayTree, subgradient: ArrayTree) -> Array
     step = epsilon(dtype) ** 0.5 * positive_or(inf_norm(ravel(z)), 1)
     own = jax.tree.map(lambda a, b: (a - b) / step, z, function.prox(z, step))
     return jnp.maximum(value, function.penalty(z, own))
-
-
-def _identities(space: Space, dtype: np.dtype) -> Array:
-    """The identity for each square matrix of a variable; ones elsewhere."""
-
-    def one(shape: tuple[int, ...]) -> Array:
-        square = len(shape) == 2 and shape[0] == shape[1]
-        return jnp.eye(shape[0], dtype=dtype) if square else jnp.ones(shape, dtype)
-
-    return ravel([one(shape) for shape in space.shapes])

@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 
 from .._tools.planes import to_planes
 from .._tools.space import Space, ravel
-from .._tools.tree import Tree, static
+from .._tools.tree import Tree, bundle, static
 from .._tools.vectors import join, spans
 from .._tools.vectors import split as split_at
 from ..operators._algebra import Stack
@@ -63,11 +63,6 @@ class Split:
     def per_row(self, value: ArrayTree) -> tuple[ArrayTree, ...]:
         """The share of each term in v, or in the multiplier."""
         return (value,) if len(self.rows) == 1 else tuple(value) if self.rows else ()
-
-
-def bundle(values: Sequence[ArrayTree]) -> ArrayTree:
-    """One value stays bare, which shows its structure to the solver. `per_row` undoes this."""
-    return values[0] if len(values) == 1 else tuple(values)
 
 
 class OnVariable(Term):

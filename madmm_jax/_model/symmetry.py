@@ -19,7 +19,7 @@ from .._tools import vectors
 from .._tools.aliases import FunctionLike
 from .._tools.matrices import symmetric_part
 from .._tools.space import Space
-from .._tools.tree import is_traced, nodes_of
+from .._tools.tree import is_traced, nodes_of, static
 from .._tracing.reading import Analysis
 from ..operators import _convert
 from ..operators._base import Described
@@ -28,13 +28,19 @@ from ..prox import _custom
 from ..prox._base import Prox
 from ..prox._rules import SeparableSum
 from ..prox._symmetric import OnSymmetric, can_be_symmetric, keeps_symmetric, mirrored
-from ..smooth._base import Bare, Term, TermWrapper, Total, Traced
+from ..smooth._base import Bare, Nothing, Term, TermWrapper, Total, Traced
 from ..smooth._calculus import Composed, OnBlock
 from ..smooth._log_det import LogDetLoss
 
 Spans = frozenset[range]
 
 _START_ASYMMETRY = 1e-3  # of the largest entry: an inverse computed in float32 may have this much
+
+
+class ReadsSymmetric(Nothing):
+    """What a log determinant leaves in phi when it becomes a term."""
+
+    spans: Spans = static()
 
 
 def shifted(spans: Spans, offset: int) -> Spans:
@@ -56,6 +62,8 @@ def read_as_symmetric(term: Term) -> Spans:
         if not can_be_symmetric(space):
             return frozenset()
         return _spans_of(space, Analysis(term.function).symmetric_arguments)
+    if isinstance(term, ReadsSymmetric):
+        return term.spans
     if isinstance(term, LogDetLoss):
         return _spans_of(term.space, frozenset([0]))
     if isinstance(term, Total):

@@ -75,7 +75,7 @@ class Summand(Tree):
     map: Any
     position: int = static()
     in_phi: bool = static(default=False)
-    """Whether it was written as a smooth term. Its entry then takes a flat vector."""
+    """Whether it was written as a smooth term. A divergence then takes a flat vector."""
 
     @property
     def name(self) -> str:
@@ -202,7 +202,7 @@ def take_out_divergences(
     """
     rest: list[Term] = []
     taken: list[Summand] = []
-    for summand, factor in _weighted_summands(phi):
+    for summand, factor in weighted_summands(phi):
         entry = _as_entry(summand, others)
         if entry is None or variable.is_complex or not (is_traced(factor) or factor != 0):
             rest.append(summand if factor is None else Multiple(summand, factor))
@@ -231,14 +231,14 @@ def _may_force_zeros(summands: Sequence[Summand]) -> bool:
     return any(not is_traced(box.upper) and np.any(box.upper == 0) for box in boxes)
 
 
-def _weighted_summands(
+def weighted_summands(
     phi: Term | None, factor: Data | None = None
 ) -> Iterator[tuple[Term, Data | None]]:
     if isinstance(phi, Total):
         for term in phi.terms:
-            yield from _weighted_summands(term, factor)
+            yield from weighted_summands(term, factor)
     elif isinstance(phi, Multiple):
-        yield from _weighted_summands(phi.inner, phi.factor * (1.0 if factor is None else factor))
+        yield from weighted_summands(phi.inner, phi.factor * (1.0 if factor is None else factor))
     elif phi is not None:
         yield phi, factor
 

@@ -41,6 +41,7 @@ class Candidate(NamedTuple):
 
 
 class NewtonMethod(NamedTuple, Generic[S]):
+    name: str
     suits: Callable[[Model], bool]
     """Whether it can take a problem. This may look at shapes and kinds, not at values."""
     init: Callable[[Setup, Start], S]

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 Jaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
 
-_CALLED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLED = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 with jax.core.eval_context():
     _EAGER_TRACE = type(core.find_top_trace(()))
@@ -58,8 +58,27 @@ def jaxpr_of(
 
 
 def called_jaxpr(eqn: core.JaxprEqn) -> Jaxpr | None:
-    """The body of a `jit` or a `custom_jvp`."""
+    """The body of a `jit`, a `checkpoint` or a `custom_jvp`."""
     return eqn.params.get(_CALLED.get(eqn.primitive.name, ""))
+
+
+def called_name(eqn: core.JaxprEqn) -> str:
+    """That of the function behind a `jit` or a `custom_jvp`; otherwise empty."""
+    if eqn.primitive.name == "custom_jvp_call":
+        return opened(eqn.params["call_jaxpr"])[0].debug_info.func_name
+    return eqn.params["name"] if eqn.primitive.name == "jit" else ""
+
+
+def scan_body(eqn: core.JaxprEqn) -> tuple[Jaxpr, range]:
+    """With the positions of the inputs that are its carry. Its first results are the next one."""
+    body = eqn.params["jaxpr"]
+    inner = opened(body)[0]
+
+    def unstacked(outer: Sequence[Atom], own: Sequence[Atom]) -> int:
+        return sum(type_of(a).shape == type_of(b).shape for a, b in zip(outer, own, strict=True))
+
+    stop = unstacked(eqn.invars, inner.invars)
+    return body, range(stop - unstacked(eqn.outvars, inner.outvars), stop)
 
 
 def with_traced_rule(eqn: core.JaxprEqn, describe: Callable[..., Hashable]) -> dict[str, object]:

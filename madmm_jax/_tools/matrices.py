@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import lapack
-from .arrays import epsilon
+from .arrays import diagonal_of, epsilon
 
 
 def is_square(shape: tuple[int, ...]) -> bool:
@@ -32,3 +32,26 @@ def is_positive_definite(matrix: Array) -> Array:
     real = embedded(matrix.real, matrix.imag) if jnp.iscomplexobj(matrix) else matrix
     factors = jax.lax.map(lapack.cholesky, real.reshape(-1, *real.shape[-2:]))
     return jnp.all(factors[:, -1, -1] > 0)
+
+
+@jax.custom_jvp
+def definite_inverse(matrix: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return symmetric_part(lapack.cholesky_solve(lapack.cholesky(matrix), identity))
+
+
+@definite_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = definite_inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+@jax.custom_jvp
+def log_det(matrix: Array) -> Array:
+    return 2 * jnp.sum(jnp.log(diagonal_of(lapack.cholesky(matrix))))
+
+
+@log_det.defjvp
+def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_det(*primals), jnp.vdot(definite_inverse(*primals), tangents[0])

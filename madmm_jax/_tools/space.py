@@ -121,3 +121,13 @@ def ravel(tree: ArrayTree) -> Array:
     for leaf in jax.tree.leaves(tree):
         parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex(leaf) else [leaf]
     return join(*map(jnp.ravel, parts))
+
+
+def identities(space: Space, dtype: DTypeLike) -> Array:
+    """The identity for each square matrix of a variable; ones elsewhere."""
+
+    def one(shape: tuple[int, ...]) -> Array:
+        square = len(shape) == 2 and shape[0] == shape[1]
+        return jnp.eye(shape[0], dtype=dtype) if square else jnp.ones(shape, dtype)
+
+    return ravel([one(shape) for shape in space.shapes])

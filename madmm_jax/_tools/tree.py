@@ -1,7 +1,7 @@
 """Immutable records that are pytrees, and small helpers for pytrees."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -43,6 +43,11 @@ class Tree:
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` with one scalar condition, over whole pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def bundle(values: Sequence[ArrayTree]) -> ArrayTree:
+    """A tuple; but one value stays bare, which shows its structure to the solver."""
+    return values[0] if len(values) == 1 else tuple(values)
 
 
 def is_traced(*trees: ArrayTree) -> bool:

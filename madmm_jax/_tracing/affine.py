@@ -49,7 +49,7 @@ def is_homogeneous(function: Closure) -> bool:
 
 def _result(eqn: core.JaxprEqn, values: list[_Value]) -> _Value:
     name = eqn.primitive.name
-    if _Value.AFFINE in values:
+    if _Value.AFFINE in values or (name == "scan" and _Value.LINEAR in values):
         return _Value.AFFINE
     if _Value.LINEAR not in values:
         return values[0] if name in _COPIES else _Value.CONSTANT
@@ -112,7 +112,7 @@ def selected_span(function: Closure, source: Space) -> range | None:
     for eqn in jaxpr.eqns:
         operand = eqn.invars[0] if len(eqn.invars) == 1 else None
         if isinstance(operand, core.Var) and operand in known:
-            span = _span_after(eqn, known[operand])
+            span = span_after(eqn, known[operand])
             if span is not None:
                 known[eqn.outvars[0]] = span
     if not all(isinstance(atom, core.Var) and atom in known for atom in jaxpr.outvars):
@@ -122,7 +122,8 @@ def selected_span(function: Closure, source: Space) -> range | None:
     return range(found[0].start, found[-1].stop) if found and adjacent else None
 
 
-def _span_after(eqn: core.JaxprEqn, span: range) -> range | None:
+def span_after(eqn: core.JaxprEqn, span: range) -> range | None:
+    """Where its result lies, if its operand lies at `span`; None unless that is a slice."""
     name, before, after = eqn.primitive.name, type_of(eqn.invars[0]), type_of(eqn.outvars[0])
     if name == "squeeze" or (name == "reshape" and eqn.params["dimensions"] is None):
         return span

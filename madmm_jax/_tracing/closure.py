@@ -40,7 +40,7 @@ class TracedProgram:
     def __init__(self, jaxpr: core.Jaxpr, out_structure: PyTreeDef) -> None:
         self.jaxpr = jaxpr
         self.out_structure = out_structure
-        self._key = (_fingerprint(jaxpr), out_structure)
+        self._key = (fingerprint(jaxpr), out_structure)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -124,13 +124,13 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and self.value is other.value
 
 
-def _fingerprint(value: object, depth: int = _RULE_DEPTH) -> Hashable:
+def fingerprint(value: object, depth: int = _RULE_DEPTH) -> Hashable:
     """A hashable that is equal only for jaxprs, or parameters of them, that compute the same."""
     if isinstance(value, Jaxpr):
         jaxpr, constants = opened(value)
         return tuple(map(_ByIdentity, constants)), _operations(jaxpr, depth)
     if isinstance(value, tuple | list):
-        return tuple(_fingerprint(item, depth) for item in value)
+        return tuple(fingerprint(item, depth) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -161,7 +161,7 @@ def _operations(jaxpr: core.Jaxpr, depth: int) -> Hashable:
 
     def parameters(eqn: core.JaxprEqn) -> Hashable:
         params = with_traced_rule(eqn, functools.partial(_rule_fingerprint, depth))
-        return tuple((key, _fingerprint(params[key], depth)) for key in sorted(params))
+        return tuple((key, fingerprint(params[key], depth)) for key in sorted(params))
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     body = tuple(

@@ -9,6 +9,7 @@ import enum
 import functools
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -18,7 +19,7 @@ from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from .._tools.jax_internals import Jaxpr, opened, type_of
+from .._tools.jax_internals import Jaxpr, called_jaxpr, opened, type_of
 from .._tools.tree import is_inexact
 from .walk import MOVES, walk
 
@@ -78,17 +79,36 @@ def is_entrywise(jaxpr: Jaxpr) -> bool:
 
     Unlike `dependence`, this takes no time or memory for each entry.
     """
-    *others, argument = opened(jaxpr)[0].invars
-    size = math.prod(type_of(argument).shape)
+    count = len(opened(jaxpr)[0].invars)
+    return _keeps_entries_apart(jaxpr, [False] * (count - 1) + [True])
+
+
+def acts_entrywise(eqn: core.JaxprEqn, varying: Sequence[bool]) -> bool:
+    """The same of one operation, for the inputs that are marked."""
+    sizes = {type_of(atom).size for atom in [*eqn.outvars, *compress(eqn.invars, varying)]}
+    if len(sizes) > 1 or len(eqn.outvars) > 1:
+        return False
+    called = called_jaxpr(eqn)
+    return _is_in_order(eqn) if called is None else _keeps_entries_apart(called, varying)
+
+
+def _is_in_order(eqn: core.JaxprEqn) -> bool:
+    """Whether it leaves each entry in its place, provided that the size stays as it is."""
+    name = eqn.primitive.name
+    if name == "reshape":
+        return eqn.params["dimensions"] is None
+    return name in _ENTRYWISE or name in _FLAT or name in _KEEP_ORDER
+
+
+def _keeps_entries_apart(jaxpr: Jaxpr, varying: Sequence[bool]) -> bool:
+    size = type_of(next(compress(opened(jaxpr)[0].invars, varying))).size
 
     def of_results(eqn: core.JaxprEqn, reaches: list[_Reach]) -> list[_Reach]:
-        name, reach = eqn.primitive.name, max(reaches, default=_Reach.NONE)
-        in_order = name in _ENTRYWISE or name in _FLAT or name in _KEEP_ORDER
-        in_order |= name == "reshape" and eqn.params["dimensions"] is None
-        in_order &= all(math.prod(type_of(out).shape) == size for out in eqn.outvars)
+        reach = max(reaches, default=_Reach.NONE)
+        in_order = _is_in_order(eqn) and all(type_of(out).size == size for out in eqn.outvars)
         return [reach if in_order or reach == _Reach.NONE else _Reach.ANY] * len(eqn.outvars)
 
-    inputs = [_Reach.NONE] * len(others) + [_Reach.OWN]
+    inputs = [_Reach.OWN if varies else _Reach.NONE for varies in varying]
     (result,) = walk(jaxpr, inputs, lambda _: _Reach.NONE, of_results, enters=lambda _: True)
     return result == _Reach.OWN
 

@@ -94,13 +94,13 @@ class Analysis:
         """The function with its domain and its squares put right; None if it needs no change."""
         listing = self._listing
         replacements: dict[int, Replacement] = {}
-        makers = {number: op for op in listing.operations for number in op.outputs}
+        makers = listing.makers
         for position, operation in enumerate(listing.operations):
             if not operation.inputs or operation.inputs[0] not in self._sources:
                 continue
             if self._needs_domain(operation):
                 replacements[position] = functools.partial(_within_domain, listing, operation)
-            elif _is_square(operation) and (square := _square_of(operation.inputs[0], makers)):
+            elif is_square(operation) and (square := _square_of(operation.inputs[0], makers)):
                 replacements[position] = square
         return functools.partial(listing.run, replacements) if replacements else None
 
@@ -172,14 +172,14 @@ def _is_sum_of_squares(number: int, makers: Mapping[int, Operation]) -> bool:
     if maker.name in ("reduce_sum", "real"):
         return _is_sum_of_squares(maker.inputs[0], makers)
     if maker.name != "mul":
-        return _is_square(maker)
+        return is_square(maker)
     conjugate = makers.get(maker.inputs[1])
     if conjugate is not None and conjugate.name == "conj":
         return conjugate.inputs == maker.inputs[:1]
     return maker.inputs[0] == maker.inputs[1]
 
 
-def _is_square(operation: Operation) -> bool:
+def is_square(operation: Operation) -> bool:
     if operation.name == "pow":
         exponent = getattr(operation.eqn.invars[1], "val", None)
         return exponent is not None and bool(np.all(exponent == 2))

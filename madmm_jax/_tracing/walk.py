@@ -6,7 +6,7 @@ from typing import TypeVar
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from .._tools.jax_internals import Atom, Jaxpr, called_jaxpr, opened
+from .._tools.jax_internals import Atom, Jaxpr, called_jaxpr, called_name, opened
 
 Fact = TypeVar("Fact")
 
@@ -16,10 +16,18 @@ MOVES = frozenset(
 )
 """The operations that only move entries."""
 BILINEAR = frozenset(["mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"])
+_WITH_RULES = frozenset(["logaddexp", "_logsumexp_impl"])
 
 
-def is_jit(eqn: core.JaxprEqn) -> bool:
-    return eqn.primitive.name == "jit"
+def is_plain_call(eqn: core.JaxprEqn) -> bool:
+    """Whether it is a call whose body also gives its derivative."""
+    return eqn.primitive.name in ("jit", "remat2")
+
+
+def name_of(eqn: core.JaxprEqn) -> str:
+    """The primitive's; or the called function's, if that is jitted or one of JAX's own."""
+    name = called_name(eqn)
+    return name if name in _WITH_RULES or eqn.primitive.name == "jit" else eqn.primitive.name
 
 
 def walk(
@@ -27,7 +35,7 @@ def walk(
     inputs: Sequence[Fact],
     of_constant: Callable[[ArrayLike], Fact],
     of_results: Callable[[core.JaxprEqn, list[Fact]], Sequence[Fact]],
-    enters: Callable[[core.JaxprEqn], bool] = is_jit,
+    enters: Callable[[core.JaxprEqn], bool] = is_plain_call,
 ) -> list[Fact]:
     """From a fact about each input to one about each output. It goes into the calls it `enters`."""
     body, constants = opened(jaxpr)

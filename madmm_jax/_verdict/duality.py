@@ -17,14 +17,17 @@ from jax import Array
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._tools.arrays import error_size, ratio
+from .._tools.matrices import is_positive_definite, is_symmetric
 from .._tools.reductions import dot
 from .._tools.space import Space, ravel
+from .._tools.tree import nodes_of
 from .._tools.vectors import cut, head, join, spans, split
 from ..operators._algebra import summands
 from ..prox._base import Prox, Zero, as_one_array
 from ..prox._custom import lacks_value
 from ..prox._entrywise import ElasticNet, SquaredL2
 from ..prox._rules import PlusQuadratic, Scale, SeparableSum, Shift
+from ..prox._spectral import NegativeLogDet
 from . import tuning
 
 
@@ -41,17 +44,29 @@ def penalty_rows(model: Model) -> list[range]:
 
 
 def _summands(entry: Prox, z: ArrayTree) -> list[tuple[int, bool]]:
-    """The size of each, and whether it is finite everywhere."""
+    """The size of each, and whether its domain is open: all of space, or the definite matrices."""
     if isinstance(entry, SeparableSum):
         return [summand for inner in entry.each(_summands, z) for summand in inner]
-    return [(Space.of(z).size, isinstance(entry.domain, Zero))]
+    return [(Space.of(z).size, isinstance(entry.domain, Zero) or isinstance(entry, NegativeLogDet))]
 
 
-def without(rows: list[range], values: Array) -> Array:
-    """The values, with zeros in these rows."""
+def without(model: Model, w: Array, rows: list[range], errors: Array) -> Array:
+    """The errors, with zeros in these rows, provided that u leaves their penalties finite."""
+    others, (slack,) = errors, model.v.parts
     for at in rows:
-        values = values.at[at.start : at.stop].set(0)
-    return values
+        others = others.at[at.start : at.stop].set(0)
+    if not nodes_of(slack.function, NegativeLogDet):
+        return others
+    image = split(model.completed(head(w, model.u.size)), model.u.size)[1]
+    return jnp.where(_is_inside(slack.function, slack.space.unravel(image)), others, errors)
+
+
+def _is_inside(entry: Prox, z: ArrayTree) -> Array:
+    if isinstance(entry, SeparableSum):
+        return jnp.all(jnp.stack(entry.each(_is_inside, z)))
+    if not isinstance(entry, NegativeLogDet):
+        return jnp.array(True)
+    return is_symmetric(as_one_array(z)) & is_positive_definite(as_one_array(z))
 
 
 def cost_of_rows(model: Model, point: Point, rows: list[range], errors: Array) -> Array:

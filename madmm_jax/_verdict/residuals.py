@@ -244,7 +244,7 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
 
     splitting: Array | float
     if penalties:
-        rows = rows._replace(error=duality.without(penalties, rows.error))
+        rows = rows._replace(error=duality.without(model, w, penalties, rows.error))
         row_effect, splitting = duality.cost_of_rows(model, point, penalties, rows.error), 0.0
         reach = size + columns.factors * size_sum / len(size)
         dual_effect, is_curved = duality.cost_of_columns(setup, w, columns.error, reach)

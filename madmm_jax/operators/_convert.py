@@ -17,14 +17,19 @@ from .._tools.tree import all_finite, as_pytree, is_traced, map_nodes, nodes_of
 from .._tracing.affine import is_homogeneous
 from .._tracing.closure import close
 from .._tracing.degree import degree
+from .._tracing.work import work
 from . import _complex
 from ._algebra import Stack
 from ._base import Described, Operator, ZeroMap
-from ._functions import SparseFunction
+from ._functions import MatrixFunction, SlowFunction, SparseFunction
 from ._matrices import Dense, Diagonal, Function
+from ._reading import matrices_of, shows_matrices
 from ._sparse import Sparse
 
 _WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster as a matrix (CPU)
+_READ_FROM = 10_000  # entries; a smaller one is written out in no time
+_MOST_WRITTEN = 4_000_000  # entries, of a slow function; writing out takes a product for each row
+_WORK_OF_AN_ENTRY = 0.1  # nanoseconds; a third of a product's, since entries save steps too (CPU)
 _FEW_ROWS = 4  # so is one with so few results, however long its argument
 
 
@@ -79,8 +84,24 @@ def bind(described: Described, space: Space, dtype: Any, name: str) -> Operator:
         function, image = close(described, space.abstract(dtype))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} fails on a variable of shape {space}: {error}") from error
-    operator = Function(function, space, Space.of(image))
-    return operator if _is_small(operator) else SparseFunction.of(operator, dtype)
+    return with_structure(Function(function, space, Space.of(image)), dtype)
+
+
+def with_structure(operator: Function, dtype: DTypeLike) -> Function:
+    """With what its operations show of its matrix."""
+    matrix = as_matrix(operator, dtype)
+    return matrix or (operator if _is_small(operator) else SparseFunction.of(operator, dtype))
+
+
+def as_matrix(operator: Function, dtype: DTypeLike) -> Function | None:
+    """If it holds a dense matrix, or takes longer than one would."""
+    rows, columns = operator.shape
+    if rows * columns <= _READ_FROM or rows <= _FEW_ROWS:
+        return None
+    if shows_matrices(operator.function, operator.source, dtype):
+        return MatrixFunction(**vars(operator))
+    is_slow = work(operator.function.program.jaxpr) >= _WORK_OF_AN_ENTRY * rows * columns
+    return SlowFunction(**vars(operator)) if is_slow and rows * columns <= _MOST_WRITTEN else None
 
 
 def _is_small(operator: Operator) -> bool:
@@ -94,7 +115,13 @@ def written_out(operator: Operator, dtype: DTypeLike) -> Operator:
     def write(node: Function) -> Operator:
         if isinstance(node, SparseFunction):
             return node.with_entries(dtype)
-        return Dense(node.dense(dtype)) if _is_small(node) else node
+        own = (
+            matrices_of(node.function, node.source, dtype)
+            if isinstance(node, MatrixFunction)
+            else node
+        )
+        is_cheap = _is_small(node) or isinstance(node, SlowFunction)
+        return Dense(own.dense(dtype)) if is_cheap and own.stored is None else own
 
     return map_nodes(write, operator, Function).ready()
 

@@ -1,4 +1,4 @@
-"""Linear functions whose operations show that they are sparse."""
+"""Linear functions whose operations show how to get their matrices."""
 
 from jax import Array
 from jax.typing import DTypeLike
@@ -7,6 +7,14 @@ from .._tracing.closure import Closure
 from ._base import Entries, Operator, Wrapper
 from ._matrices import Function
 from ._probing import Probes, probes_for
+
+
+class MatrixFunction(Function):
+    """One whose dense matrices can be read from its operations."""
+
+
+class SlowFunction(Function):
+    """One that is worth writing out, as a rollout by `scan` is."""
 
 
 class SparseFunction(Function):

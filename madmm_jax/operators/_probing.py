@@ -2,7 +2,7 @@
 
 Columns that share no row get one colour, and a product with the sum of their unit vectors gives
 them all. A. R. Curtis, M. J. D. Powell and J. K. Reid, On the estimation of sparse Jacobian
-matrices, 1974. The few rows that are long come from products with the adjoint instead.
+matrices, 1974. Long rows, such as those of `P.sum(0)`, get colours for the adjoint instead.
 """
 
 import collections
@@ -23,8 +23,7 @@ from ._sparse import Sparse
 
 LARGEST = 300_000  # columns; beyond, a factorization would not pay for the search
 _LONG_ROW = 50  # entries; a row needs a colour for each, but only one product with the adjoint
-_MOST_LONG_ROWS = 50  # with the next, the products that every solve may spend on the entries
-_MOST_COLOURS = 200
+_MOST_COLOURS = 200  # the products that every solve may spend on the entries, of each kind
 _KEPT = 8  # functions whose pattern is remembered
 
 
@@ -32,28 +31,31 @@ class Probes(Tree):
     """The products to take, and where each entry then is."""
 
     colours: np.ndarray
-    long_rows: np.ndarray
+    row_colours: np.ndarray
+    """-1 for a row that is not long."""
     sources: np.ndarray
     """For each entry, its place among all the products, joined."""
     template: Sparse | None
     """None for a diagonal matrix."""
-    count: int = static()
-    """Of the colours."""
+    counts: tuple[int, int] = static()
+    """Of the colours of columns, and of rows."""
 
     def matrix(self, operator: Operator, dtype: DTypeLike) -> Operator:
-        height, width = operator.shape
+        width = operator.shape[1]
         if self.template is None:
             return Diagonal.of(operator.mv(jnp.ones(width, dtype)), width)
-        colours = jnp.arange(self.count, dtype=jnp.int32)
-        products = jax.lax.map(lambda k: operator.mv((self.colours == k).astype(dtype)), colours)
-        if len(self.long_rows):
-            units = jax.nn.one_hot(self.long_rows, height, dtype=dtype)
-            products = jnp.append(products, jax.lax.map(operator.rmv, units))
-        return self.template._replace(values=products.ravel()[self.sources]).ready()
+
+        def products(product: Callable[[Array], Array], colours: np.ndarray, count: int) -> Array:
+            each = jnp.arange(count, dtype=jnp.int32)
+            return jax.lax.map(lambda k: product((colours == k).astype(dtype)), each).ravel()
+
+        both = (operator.mv, self.colours), (operator.rmv, self.row_colours)
+        found = [products(*own, n) for own, n in zip(both, self.counts, strict=True) if n]
+        return self.template._replace(values=jnp.concatenate(found)[self.sources]).ready()
 
 
 _NONE = np.zeros(0, np.int32)
-_DIAGONAL = Probes(_NONE, _NONE, _NONE, None, 1)
+DIAGONAL = Probes(_NONE, _NONE, _NONE, None, (1, 0))
 _found: collections.OrderedDict[Hashable, Probes | None] = collections.OrderedDict()
 
 
@@ -68,7 +70,7 @@ def probes_for(
         abstract = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), function)
         traced = jax.make_jaxpr(of)(abstract, jax.ShapeDtypeStruct((size,), dtype))
         if pattern.is_entrywise(traced):
-            _found[key] = _DIAGONAL
+            _found[key] = DIAGONAL
         else:
             found = None if size > LARGEST else pattern.dependence(traced, constants)
             _found[key] = None if found is None else _probes(found)
@@ -81,19 +83,18 @@ def _probes(found: pattern.Pattern) -> Probes | None:
     height, width = found.shape
     rows, columns = found.nonzero()
     if height == width and np.array_equal(rows, columns):
-        return _DIAGONAL
+        return DIAGONAL
     is_long = np.diff(found.indptr) > _LONG_ROW
-    if is_long.sum() > _MOST_LONG_ROWS:
+    colours, of_long_rows = _colours(found[~is_long]), _colours(found[is_long].T)
+    if colours is None or of_long_rows is None:
         return None
-    colours = _colours(found[~is_long])
-    if colours is None:
-        return None
-    count = int(colours.max()) + 1
-    in_long_row = count * height + (np.cumsum(is_long)[rows] - 1) * width + columns
+    row_colours = np.full(height, -1, np.int32)
+    row_colours[is_long] = of_long_rows
+    counts = 0 if is_long.all() else int(colours.max()) + 1, int(row_colours.max()) + 1
+    in_long_row = counts[0] * height + row_colours[rows].astype(int) * width + columns
     sources = np.where(is_long[rows], in_long_row, colours[columns] * height + rows)
     template = Sparse.of(np.zeros(len(rows), np.float32), rows, columns, found.shape)
-    long_rows = np.flatnonzero(is_long).astype(np.int32)
-    return Probes(colours, long_rows, sources.astype(np.int32), template, count)
+    return Probes(colours, row_colours, sources.astype(np.int32), template, counts)
 
 
 def _colours(found: pattern.Pattern) -> np.ndarray | None:
@@ -114,6 +115,6 @@ def _colours(found: pattern.Pattern) -> np.ndarray | None:
             taken[rows[chosen[columns]]] = True
             free &= ~chosen
             free[columns[taken[rows]]] = False
-        if colours.min() >= 0:
+        if colours.min(initial=0) >= 0:
             return colours
     return None

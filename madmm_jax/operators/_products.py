@@ -1,5 +1,6 @@
 """Products and transposes of operators."""
 
+import itertools
 from typing import TypeVar
 
 import jax
@@ -62,6 +63,13 @@ class Sandwich(Operator):
         if self.left.shape[0] * self.shape[1] > _DENSE_FACTOR_LIMIT:
             identity = jnp.eye(self.shape[1], dtype=dtype)
             return jax.lax.map(self.rmv, identity, batch_size=16)
+        if self.is_gram and self.shape[1] >= _CUT_FROM:
+            if _has_rows_apart(self.left) and isinstance(self.middle, Diagonal):
+                return add(*(sandwich(term, self.middle) for term in summands(self.left))).dense(
+                    dtype
+                )
+            if self.left.shape[0] >= _CUT_FROM:
+                return _gram_by_halves(self.left.dense(dtype), self.middle.diagonal(dtype))
         right = jax.vmap(self.middle.mv, 1, 1)(self.right.dense(dtype))
         return jnp.tensordot(self.left.dense(dtype), right, (0, 0))
 
@@ -74,6 +82,22 @@ class Sandwich(Operator):
         same = self.other is None and rows == columns
         right = None if same else self.right.window(inner, columns)
         return sandwich(self.left.window(inner, rows), self.middle, right)
+
+
+def _has_rows_apart(operator: Operator) -> bool:
+    """Whether it is a sum of blocks that share no row."""
+    places = [term.rows for term in summands(operator) if isinstance(term, Placed)]
+    places.sort(key=lambda rows: rows.start)
+    apart = all(a.stop <= b.start for a, b in itertools.pairwise(places))
+    return apart and len(places) == len(summands(operator)) > 1
+
+
+def _gram_by_halves(factor: Array, weights: Array) -> Array:
+    """Three of its four blocks suffice, and XLA is faster if it may not fold the transposition."""
+    a, b = jnp.split(factor, [factor.shape[1] // 2], axis=1)
+    upper, lower = jax.lax.optimization_barrier((a.T * weights[None], b.T * weights[None]))
+    corner = lower @ a
+    return jnp.block([[upper @ a, corner.T], [corner, lower @ b]])
 
 
 def sandwich(left: Operator, middle: Operator, right: Operator | None = None) -> Operator:

@@ -15,7 +15,7 @@ from .._tools import lapack
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import as_scalar, epsilon, ratio
 from .._tools.faults import Check
-from .._tools.matrices import symmetric_part
+from .._tools.matrices import log_det, symmetric_part
 from .._tools.reductions import inf_norm
 from .._tools.space import Space
 from .._tools.tree import map_nodes, nodes_of
@@ -180,7 +180,7 @@ class NegativeLogDet(_Congruent, OfValues):
         return _map_eigenvalues(self.inner, z, step)
 
     def _penalty(self, z: Array) -> Array:
-        return self.inner._penalty(_eigh(z)[0])
+        return -self.inner.weight * log_det(symmetric_part(z))  # type: ignore[attr-defined]
 
 
 class Nuclear(OfValues):

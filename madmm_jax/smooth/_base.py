@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -173,6 +173,9 @@ class Nothing(Term):
     def bounds(self, w: Array, split: int) -> Bounds:
         return Bounds(zero_square(len(w)), zero_square(len(w)))
 
+    def summands(self) -> list[Term]:
+        return []
+
 
 class TermWrapper(Term):
     """A term that is another, but for what its subclass changes."""
@@ -304,17 +307,8 @@ class Bare(Term):
             raise TypeError(f"{call} fails on shape {shapes}: {error}") from error
         if Space.of(result) != Space.array() or not jnp.issubdtype(result.dtype, jnp.floating):
             raise TypeError(f"phi must return a real scalar, but {call} gives {result}")
-        order, size = degree(closure), sum(block.size for block in blocks)
-        term = Traced(closure, blocks, order <= 2)
-        if size <= _DENSE_HESSIAN_LIMIT:
-            return term
-        if order <= 1:
-            return term._replace(linear=True)
-
-        def gradient(function: Closure, w: Array) -> Array:
-            return jax.grad(term._replace(function=function).value)(w)
-
-        return term._replace(probes=probes_for(closure, gradient, size, dtype))
+        order = degree(closure)
+        return Traced(closure, blocks, order <= 2, linear=order <= 1)
 
 
 class Traced(Term):
@@ -326,7 +320,17 @@ class Traced(Term):
     probes: Probes | None = None
     """How to find the Hessian's entries, if its operations show that it is sparse."""
     linear: bool = static(default=False)
-    """Whether they show that a Hessian too large to write out is zero."""
+
+    def analysed(self, dtype: DTypeLike) -> Self:
+        """With the probes for a Hessian that is too large to write out, if it is sparse."""
+        size = sum(block.size for block in self.blocks)
+        if size <= _DENSE_HESSIAN_LIMIT or self.linear:
+            return self
+
+        def gradient(function: Closure, w: Array) -> Array:
+            return jax.grad(self._replace(function=function).value)(w)
+
+        return self._replace(probes=probes_for(self.function, gradient, size, dtype))
 
     def value(self, w: Array) -> Array:
         pieces = zip(self.blocks, spans(block.size for block in self.blocks), strict=True)

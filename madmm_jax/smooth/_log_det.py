@@ -1,46 +1,21 @@
 """`-log det M`, which has the gradient `-M⁻¹` and the Hessian `V ↦ M⁻¹ V M⁻¹`."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._tools import lapack
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import as_data, diagonal_of
 from .._tools.faults import Check, finite
-from .._tools.matrices import embedded, symmetric_part
+from .._tools.matrices import definite_inverse, embedded, log_det, symmetric_part
 from .._tools.planes import flat_planes
 from .._tools.space import Space
 from .._tools.tree import static
 from ..operators._base import Operator, SelfAdjoint
 from ._base import Blocks, Hessian, Term, joined
 from ._calculus import compose
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    """NaN unless the matrix is positive definite."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return symmetric_part(lapack.cholesky_solve(lapack.cholesky(matrix), identity))
-
-
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
-
-
-@jax.custom_jvp
-def _log_det(matrix: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(diagonal_of(lapack.cholesky(matrix))))
-
-
-@_log_det.defjvp
-def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _log_det(*primals), jnp.vdot(_inverse(*primals), tangents[0])
 
 
 class _Congruence(SelfAdjoint):
@@ -88,10 +63,14 @@ class LogDetLoss(Term):
         return embedded(matrix.real, matrix.imag) if self.space.is_complex else matrix
 
     def value(self, w: Array) -> Array:
-        return -_log_det(self._matrix(w)) / (2 if self.space.is_complex else 1)
+        return -log_det(self._matrix(w)) / (2 if self.space.is_complex else 1)
 
     def hessian(self, w: Array) -> Operator:
-        return Hessian(self, w) if self.space.is_complex else _Congruence(_inverse(self._matrix(w)))
+        return (
+            Hessian(self, w)
+            if self.space.is_complex
+            else _Congruence(definite_inverse(self._matrix(w)))
+        )
 
     def checks(self, dtype: DTypeLike) -> list[Check]:
         return [finite(self.offset, "offset")]

@@ -144,6 +144,7 @@ def _typical_system(model: Model) -> System:
 
 
 CONE_STEPS = NewtonMethod(
+    "cone steps",
     has_conic_form,
     init,
     step,

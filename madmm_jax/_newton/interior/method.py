@@ -175,6 +175,7 @@ def _typical_system(model: Model) -> System:
 
 
 INTERIOR_STEPS = NewtonMethod(
+    "interior steps",
     _suits,
     init,
     step,

@@ -153,6 +153,7 @@ def _following(setup: Setup, problem: Subproblem, violation: Array, steps: Array
 
 
 SEMISMOOTH_STEPS = NewtonMethod(
+    "semismooth steps",
     suits=lambda model: True,
     init=init,
     step=step,
