@@ -20,6 +20,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
+from .._model.sparsity import fills_in
 from .._tools.aliases import Data, MatrixLike, VectorLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
@@ -123,7 +124,8 @@ def solve_qp(
             return driver.run(task)
         return call_in_double(driver.run, task, lambda: task._replace(prepared=None, widened=False))
 
-    task = _QP(data, *numbers, init, prepared, options, dtype, widened)
+    fills = fills_in((data.P, data.A), data.size, penalties=False)
+    task = _QP(data, *numbers, init, prepared, options, dtype, widened, fills)
     solution, fault = with_nan_warning(call, task)
     fault.raise_if_visible()
     return solution
@@ -244,6 +246,7 @@ class _QP(Task):
     dtype: np.dtype = static()
     """The user's."""
     widened: bool = static()
+    fills_in: bool = static()
 
     @property
     def in_phases(self) -> bool:
@@ -256,7 +259,7 @@ class _QP(Task):
         return self.options.verbose
 
     def job(self) -> Job:
-        model = _model(self.data, self.dtype, self.widened)
+        model = _model(self.data, self.dtype, self.widened)._replace(fills_in=self.fills_in)
         numbers = Numbers(None, None, self.tol, self.max_iter, self.smoothing)
         settings = Settings.of(self.dtype, self.options, numbers)
         plan = plan_of(self.prepared, model, plain=False)

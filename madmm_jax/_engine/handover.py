@@ -33,6 +33,11 @@ def dearness(setup: Setup) -> float:
     return tuning.over_products if has_dear_products(setup.model) else tuning.over_passes
 
 
+def _stride_work(setup: Setup) -> float:
+    """In nanoseconds, of one step."""
+    return tuning.step_overhead + _step_work(setup) / dearness(setup)
+
+
 def with_own_effort(setup: Setup) -> Setup:
     """With the settings that follow from the costs of a step and of the finish."""
     return _with_step_limit(_with_acceleration(setup))
@@ -55,8 +60,7 @@ def _with_step_limit(setup: Setup) -> Setup:
     settings = setup.settings
     if not settings.options.open_ended or not Acceleration.of(setup).takes_strides:
         return setup
-    work = tuning.step_overhead + _step_work(setup) / dearness(setup)
-    affordable = min(int(tuning.default_effort / work), tuning.most_steps)
+    affordable = min(int(tuning.default_effort / _stride_work(setup)), tuning.most_steps)
     is_default = (settings.max_iter == DEFAULT_MAX_ITER) & (settings.tol > 0)  # a sweep may cut it
     limit = jnp.where(is_default, max(affordable, DEFAULT_MAX_ITER), settings.max_iter)
     return setup._replace(settings=settings._replace(max_iter=limit))
@@ -126,6 +130,19 @@ def may_start(setup: Setup, finish: Finish, direct: Array, state: AdmmState) -> 
     cost = cg_cost(setup)
     slow = rate.needs_more_than(cost, setup.settings.tol)
     return direct | (slow & (steps >= cost))
+
+
+def has_earned(setup: Setup, factorization: Array, state: AdmmState) -> Array:
+    """Whether strides have run long enough to begin sparse factorizations of so many nanoseconds.
+
+    That is as long as the finish would take; or a part of that, if they seem to need it again.
+    """
+    settings, rate = setup.settings, state.pause_rule.rate
+    steps = state.progress.steps.astype(factorization.dtype)
+    cost = tuning.sparse_newton_steps * factorization / _stride_work(setup)
+    slow = True if rate is None else rate.needs_more_than(cost, settings.tol)
+    is_late = tuning.latest_finish * steps >= jnp.minimum(settings.max_iter, DEFAULT_MAX_ITER)
+    return (steps >= cost) | (slow & ((steps >= tuning.earned_share * cost) | is_late))
 
 
 def rival(setup: Setup, state: AdmmState) -> Rival | None:

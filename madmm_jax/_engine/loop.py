@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._admm.guard import Guard
@@ -20,6 +21,7 @@ from .._admm.sigma import AdaptiveSigma
 from .._admm.state import AdmmState
 from .._geometry.plan import Plan
 from .._geometry.setup import Setup, Units
+from .._linear.sparse import SparseSolver
 from .._model.settings import DEFAULT_MAX_ITER
 from .._newton.finish import attempt, finishes
 from .._tools.arrays import full_precision
@@ -97,6 +99,12 @@ def _are_direct(setup: Setup) -> Array:
     return jnp.array([answers[type(finish.solver)] for finish in methods], bool)
 
 
+def _sparse_nanoseconds(setup: Setup) -> Array:
+    solver, method = next((f.solver, f.method) for f in finishes(setup) if f.solver.is_sparse)
+    assert isinstance(solver, SparseSolver)
+    return solver.nanoseconds(method.system(setup.model))
+
+
 def _asks_late(setup: Setup) -> bool:
     """Whether the host's analysis of a sparse pattern waits for the finish, which may not come."""
     is_sparse = any(finish.solver.is_sparse for finish in finishes(setup))
@@ -164,8 +172,12 @@ def _finished(setup: Setup, carry: LoopState, k: int) -> LoopState:
 
     if not _asks_late(setup):
         return attempted(carry)
-    carry = carry._replace(direct=_are_direct(setup))
+    nanoseconds = _sparse_nanoseconds(setup)
+    is_sparse = np.array([finish.solver.is_sparse for finish in methods])
+    carry = carry._replace(direct=jnp.where(is_sparse, jnp.isfinite(nanoseconds), carry.direct))
     due = handover.may_start(setup, methods[k], carry.direct[k], carry.admm)
+    if is_sparse[k]:
+        due &= ~carry.direct[k] | handover.has_earned(setup, nanoseconds, carry.admm)
     return only_if(due, attempted, carry)
 
 

@@ -9,6 +9,7 @@ decomposition = 200  # one entry of a matrix whose eigenvalues are needed
 multiplication = 0.03  # inside a dense factorization
 newton_products = 6  # times those of an ADMM step: two directions, and the residuals
 newton_steps = 12  # in a typical finish
+sparse_newton_steps = 25  # in one of a large problem, with the analysis of its pattern
 
 # The same cost in ADMM steps, where that model does not serve. (CPU)
 small_qp = 64  # variables; up to here, interior steps beat ADMM from a cold start
@@ -23,6 +24,8 @@ most_cost = 1_000  # ADMM that is unfinished by then seldom finishes
 
 # Pauses, in ADMM steps.
 head_start = 0.25  # of ADMM's work so far, for conjugate gradients; failures then add half in all
+earned_share = 0.25  # of a sparse finish's cost, which slow strides spend first
+latest_finish = 3  # a dear one begins by the step limit over this, since pauses double the count
 steps_for_a_start = 3  # where one costs as much as a Newton step, since both call the host
 light_sparse = 10_000_000  # stored numbers; beyond, a step costs far less than a factorization
 steps_before_replanning = 20  # a logarithm or an entropy shows its scale early, but gradually,

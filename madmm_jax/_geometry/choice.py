@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from .._linear.choose import solver_for
 from .._linear.dense import refuse_beyond_dense_limit
-from .._linear.system import System
+from .._linear.system import LinearSolver, System
 from .._linear.tuning import small
 from .._model.model import Block
 from .._tools import lapack
@@ -47,12 +47,12 @@ class Pieces(NamedTuple):
         return Pieces(*(operator.window(rows, columns) for operator in self))
 
 
-def choose_metric(block: Block, pieces: Pieces, unit: Array) -> Metric:
+def choose_metric(block: Block, pieces: Pieces, unit: Array, fills_in: bool) -> Metric:
     """`unit` is the identity of the equilibrated variables, a little of which makes S definite."""
     if len(block.parts) == 1 or not Block(block.parts[1:]).is_smooth:
-        return _exact(block, pieces, unit) or diagonal_metric(block, pieces, unit)
+        return _exact(block, pieces, unit, fills_in) or diagonal_metric(block, pieces, unit)
     own = [(Block((part,)), pieces.window(at, at), cut(unit, at)) for part, at in block.pieces]
-    later = [_exact(*arguments) for arguments in own[1:]]
+    later = [_exact(*arguments, fills_in) for arguments in own[1:]]
     if None in later:
         return diagonal_metric(block, pieces, unit)
     spans = [at for _, at in block.pieces]
@@ -60,16 +60,20 @@ def choose_metric(block: Block, pieces: Pieces, unit: Array) -> Metric:
         (i, j): tuple(pieces.window(spans[i], spans[j]))
         for i, j in itertools.combinations(range(len(spans)), 2)
     }
-    return GaussSeidelMetric((choose_metric(*own[0]), *later), couplings)  # type: ignore[arg-type]
+    return GaussSeidelMetric((choose_metric(*own[0], fills_in), *later), couplings)  # type: ignore[arg-type]
 
 
-def can_be_exact(block: Block, pieces: Pieces) -> bool:
+def can_be_exact(block: Block, pieces: Pieces, fills_in: bool) -> bool:
     """Whether the block has no prox, and its systems are factored."""
     if not block.is_smooth or block.size <= small:
         return block.is_smooth
     total = add(*pieces)
     system = System.without_rows(total, np.dtype(np.float32))
-    return total.is_diagonal or not solver_for(system).is_iterative
+    return total.is_diagonal or _factors(solver_for(system), fills_in)
+
+
+def _factors(solver: LinearSolver, fills_in: bool) -> bool:
+    return not (solver.may_iterate if fills_in else solver.is_iterative)
 
 
 def _bound(block: Block, operator: Operator, dtype: DTypeLike, shape: Array | None = None) -> Array:
@@ -105,7 +109,7 @@ def diagonal_metric(
     return DiagonalMetric(more * Q, more * H, more * AtA + floor)
 
 
-def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
+def _exact(block: Block, pieces: Pieces, unit: Array, fills_in: bool) -> Metric | None:
     """`Q + H + σAᵀA` itself; None if the block has a prox, or no system with it can be solved."""
     if not block.is_smooth:
         return None
@@ -122,7 +126,7 @@ def _exact(block: Block, pieces: Pieces, unit: Array) -> Metric | None:
             bound = dominating_multiple(curvature, jnp.ones_like(unit))[0]
             curvature = Diagonal.of(bound, len(unit))
         return FourierMetric.of(_definite(curvature, pieces, unit, mean), grid)
-    if solver.is_iterative:
+    if not _factors(solver, fills_in):
         return None
     metric = _definite(curvature, pieces, unit, lambda floor: floor)
     return DenseMetric.of(metric) if solver.is_dense else metric

@@ -89,14 +89,14 @@ def make_plan(
     given = any(term is not None for term in proximal)
     u, v = spans([model.u.size, model.v.size])
     weights, unit = scaling.rows**2, scaling.columns**-2
-    shape = None
+    shape, fills_in = None, model.fills_in and not plain and not given
 
     def pieces_of(block: Block, at: range) -> Pieces:
         return Pieces(Q.window(at, at), H.window(at, at), gram(block.operator, weights))
 
     if plain or given:
         weights, unit = jnp.ones((), model.dtype), jnp.ones_like(unit)
-    elif can_be_exact(model.u, pieces_of(model.u, u)):
+    elif can_be_exact(model.u, pieces_of(model.u, u), fills_in):
         weights = with_heavy_equalities(model, weights)
     elif preconditioner.suits(model):
         weights, shape = preconditioner.precondition(model, scaling, curvature)
@@ -107,7 +107,7 @@ def make_plan(
         if shape is not None and block is model.u:
             metrics.append(diagonal_metric(block, pieces, cut(unit, at), shape))
         elif term is None:
-            metrics.append(choose_metric(block, pieces, cut(unit, at)))
+            metrics.append(choose_metric(block, pieces, cut(unit, at), fills_in))
         else:
             assert sigma is not None
             metric, more = given_metric(block, pieces, term.ready(), sigma, name)

@@ -1,4 +1,4 @@
-"""The sparse LDL factorization of qdldl, as a pure function with a cache behind it.
+"""A sparse LDL factorization, qdldl's or PARDISO's, as a pure function with a cache behind it.
 
 JAX spends some 0.1 ms on each array that crosses to the host, so all travel as one.
 """
@@ -6,13 +6,25 @@ JAX spends some 0.1 ms on each array that crosses to the host, so all travel as 
 import contextlib
 import dataclasses
 import threading
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from . import tuning
-from .fill import stays_sparse
+from . import fill, pardiso, tuning
+
+
+def cheapest(upper: scipy.sparse.sparray) -> tuple[float, bool]:
+    """The nanoseconds of a factorization, infinite if too many; and whether it is supernodal."""
+    multiplications, is_mesh = fill.of(upper)
+    own, other = (
+        a * multiplications + b * upper.nnz for a, b in (tuning.simplicial, tuning.supernodal)
+    )
+    is_supernodal = own > max(other, tuning.supernodal_from) and pardiso.routine() is not None
+    time = other if is_supernodal else own
+    most = tuning.dearest_mesh if is_mesh else tuning.cheap_factor
+    return time if time <= most else np.inf, is_supernodal
 
 
 class _Factorization:
@@ -30,9 +42,9 @@ class _Factorization:
         self.upper = scipy.sparse.csc_matrix((np.ones(len(unique)), unique % order, starts))
         self.lower = self.upper.T  # a view of the same values
         self.diagonal = starts[1:] - 1
-        self.affordable = stays_sparse(self.upper)
+        self.nanoseconds, self.is_supernodal = cheapest(self.upper)
         self.values = b""
-        self.factors = None
+        self.factors: Any = None
 
     def solve(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         """It does not refine: every caller iterates on the answer anyway."""
@@ -43,11 +55,12 @@ class _Factorization:
             return self.factors.solve(rhs)
         self.values = b""
         self.upper.data[:] = np.bincount(self.slots, values, self.upper.nnz + 1)[:-1]
-        if self.factors is None:
-            self.factors = qdldl.Solver(self.upper, upper=True)
-        else:
+        if self.factors is not None:
             self.factors.update(self.upper, upper=True)
-        assert self.factors is not None
+        elif self.is_supernodal:
+            self.factors = pardiso.Supernodal(self.upper)
+        else:
+            self.factors = qdldl.Solver(self.upper, upper=True)
         x = self.factors.solve(rhs)
         self._verify(x, rhs)
         if rhs.any():
@@ -78,13 +91,13 @@ def _lookup(pattern: np.ndarray, order: int) -> _Factorization:
 
 @dataclasses.dataclass(frozen=True)
 class Question:
-    """The callback from a pattern to whether its factorization is affordable."""
+    """The callback from a pattern to the nanoseconds of its factorization."""
 
     order: int
 
-    def __call__(self, pattern: ArrayLike) -> np.bool_:
+    def __call__(self, pattern: ArrayLike) -> np.float32:
         with _lock:
-            return np.bool_(_lookup(np.asarray(pattern), self.order).affordable)
+            return np.float32(_lookup(np.asarray(pattern), self.order).nanoseconds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +117,7 @@ class Call:
         values, rhs = floats[:count], floats[count:].astype(float)
         with _lock, np.errstate(all="ignore"):
             found = _lookup(words[: 2 * count].view(np.int32), self.order)
-            if found.affordable:
+            if found.nanoseconds < np.inf:
                 with contextlib.suppress(RuntimeError, ValueError):
                     return found.solve(values, rhs).astype(self.dtype).view(np.uint32)
         return np.full(self.order, np.nan, self.dtype).view(np.uint32)

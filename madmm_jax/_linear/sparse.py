@@ -92,15 +92,18 @@ class SparseSolver(LinearSolver):
         return has_factorization() and known and not system.reduced.is_full
 
     def is_direct(self, system: System) -> Array:
-        """Only the host can tell, from the pattern."""
+        return jnp.isfinite(self.nanoseconds(system))
+
+    def nanoseconds(self, system: System) -> Array:
+        """Of one factorization; infinite if there is none. Only the host can tell."""
         (rows, columns, _), order, _ = _augmented(system)
         question = host.Question(order)
 
         def ask() -> Array:
-            answer, pattern = jax.ShapeDtypeStruct((), bool), join(rows, columns)
+            answer, pattern = jax.ShapeDtypeStruct((), np.float32), join(rows, columns)
             return jax.pure_callback(question, answer, pattern, vmap_method="sequential")
 
-        return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.array(False))
+        return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.float32(np.inf))
 
     def factor(self, system: System) -> Solve:
         entries, order, roots = _augmented(system)

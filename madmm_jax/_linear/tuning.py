@@ -17,8 +17,11 @@ most_entries = 10**8  # of the stacked rows, which then take 800 MB
 least_diagonal = ByPrecision(1e4, 30)  # roundings of the whole diagonal; below, x loses all digits
 
 # Sparse. These govern only a CPU, where the factorization runs.
-cheap_factor = 4e9  # multiplications: a second or two
-affordable_band = 1e12  # multiplications; on a mesh, a minimum-degree order needs far fewer
+simplicial = (0.7, 10)  # nanoseconds in qdldl's factorization: for a multiplication, and an entry
+supernodal = (0.08, 200)  # and in PARDISO's
+supernodal_from = 1e7  # nanoseconds in qdldl's; below, loading MKL and ordering are not repaid
+cheap_factor = 3e9  # nanoseconds
+dearest_mesh = 1e11  # nanoseconds; conjugate gradients are slow on a mesh, and not on other graphs
 patterns_kept = 2  # the metric's and the Newton step's, where they differ
 breakdown = 1e-3  # a relative residual that rounding does not explain
 

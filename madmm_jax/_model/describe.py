@@ -1,6 +1,6 @@
 """From a `Problem` to a `Model`: infer the shapes, check them, and trace the users' functions.
 
-This runs on the host at every call, so it does no arithmetic.
+This runs on the host at every call, so it does no arithmetic on the data.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ from ..smooth._recognised import recognised
 from . import mistakes, symmetry
 from .model import Block, Layout, Model, Part
 from .problem import Problem
+from .sparsity import fills_in
 from .split import PendingRows
 
 T = TypeVar("T")
@@ -55,10 +56,17 @@ def describe(problem: Problem, dtype: np.dtype | None = None) -> Model:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a madmm_jax.Problem, not {type(problem).__name__}")
     if not isinstance(problem.A, PendingRows):
-        return _describe(problem, dtype)
+        return _with_fill(_describe(problem, dtype), penalties=False)
     dtype = common_dtype(problem) if dtype is None else dtype
     problem, right_side = problem.A.written_into(problem, dtype)
-    return _describe(problem, dtype)._replace(c=_with_typed_scalars(right_side, dtype))
+    model = _describe(problem, dtype)._replace(c=_with_typed_scalars(right_side, dtype))
+    return _with_fill(model, penalties=right_side.copies == ())
+
+
+def _with_fill(model: Model, penalties: bool) -> Model:
+    smooth = Block(tuple(part for part in model.kept.parts if part.is_smooth))
+    data, penalties = (model.phi, smooth), penalties and not model.is_sampled
+    return model._replace(fills_in=True) if fills_in(data, smooth.size, penalties) else model
 
 
 def _describe(problem: Problem, dtype: np.dtype | None) -> Model:

@@ -27,6 +27,7 @@ from ..smooth._base import Nothing, Term
 from ..smooth._calculus import OnBlock, WithBounds
 from ..smooth._recognised import recognised
 from . import symmetry
+from .sparsity import fills_in
 from .split import Form, Split
 from .terms import Selection, Summand
 
@@ -137,7 +138,10 @@ def _best_form(
     step = jax.eval_shape(_exact_step, bound, maps, jax.ShapeDtypeStruct((variable.size,), dtype))
     # Copies and a few rows leave the proximal form as well conditioned as phi alone is.
     rows = sum(L.shape[0] for L, s in zip(maps, others, strict=True) if not _is_direct(s))
-    worth_factoring = step == _Step.FACTORED and rows > _FEW_ROWS * variable.size
+    worth_factoring = step in (_Step.FACTORED, _Step.SPARSE) and rows > _FEW_ROWS * variable.size
+    if worth_factoring and step == _Step.SPARSE:
+        penalties = not all(s.function.is_set for s in others) and "sampled" not in bound.origins
+        worth_factoring = not fills_in((bound, maps), variable.size, penalties)
     if step == _Step.DIVISION and variable.size > tuning.most_written_out:
         return Form.PROXIMAL  # its step is exact too, and Halpern's iteration needs no copies
     return Form.EXACT if step in (_Step.DIVISION, _Step.FFT) or worth_factoring else Form.PROXIMAL
@@ -150,6 +154,7 @@ class _Step(enum.Enum):
     DIVISION = enum.auto()
     FFT = enum.auto()
     FACTORED = enum.auto()
+    SPARSE = enum.auto()
     OUT_OF_REACH = enum.auto()
 
 
@@ -163,8 +168,10 @@ def _exact_step(phi: Term, maps: Sequence[Operator], x: Array) -> _Step:
     total = add(Diagonal.of(one, len(x)), *parts)
     if total.is_diagonal or total.grid:
         return _Step.DIVISION if total.is_diagonal else _Step.FFT
-    iterative = solver_for(System.without_rows(total, x.dtype)).is_iterative
-    return _Step.OUT_OF_REACH if iterative else _Step.FACTORED
+    solver = solver_for(System.without_rows(total, x.dtype))
+    if solver.may_iterate:
+        return _Step.SPARSE if solver.is_sparse else _Step.OUT_OF_REACH
+    return _Step.FACTORED
 
 
 def _is_direct(summand: Summand) -> bool:

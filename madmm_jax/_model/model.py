@@ -144,6 +144,8 @@ class Model(Tree):
     each of which is read from its copy in v."""
     has_constant: bool = static(default=True)
     """False if c is known to be zero."""
+    fills_in: bool = static(default=False)
+    """Whether a sparse factorization is known to cost too much for ADMM's own steps."""
 
     @property
     def user_dtype(self) -> np.dtype:

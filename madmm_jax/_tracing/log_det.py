@@ -19,7 +19,7 @@ from .._tools.space import Space
 from .closure import Closure, close
 from .degree import degree
 from .derived import Derived, Trial, agree, can_be_tried, generic_point, once_for_each_program
-from .summands import Sum
+from .summands import AsSum
 from .walk import MOVES
 
 _POWERS = {"slogdet": 1, "det": 1, "eigh": 1, "_eigh": 1, "cholesky": 2, "_cholesky": 2}
@@ -37,14 +37,14 @@ class LogDet(NamedTuple):
 
 
 class _Match(NamedTuple):
-    read: Sum
+    read: AsSum
     leaf: int
     argument: int
     power: int
 
 
 def _match(function: Closure) -> _Match | None:
-    read = Sum(function, _DIAGONALS.union(_POWERS))
+    read = AsSum(function, _DIAGONALS.union(_POWERS))
     for leaf in read.leaves:
         varying = [op for op in read.listing.leading_to([leaf]) if op.outputs[0] in read.degrees]
         if not varying or varying[0].name not in _POWERS:

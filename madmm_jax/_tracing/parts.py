@@ -30,7 +30,7 @@ from .derived import (
 )
 from .intervals import Interval, Unbounded, second_derivatives
 from .spelling import respelt
-from .summands import Group, Kind, Sum
+from .summands import AsSum, Group, Kind
 
 _MOST_SUMMANDS = 8  # each is compiled apart, so a loop that Python unrolled is better left whole
 _MOST_OPERATIONS = 2_000  # beyond, reading them would add much to the first call
@@ -38,7 +38,7 @@ _MOST_OPERATIONS = 2_000  # beyond, reading them would add much to the first cal
 Blocks = tuple[Space, ...]
 
 
-class Part(NamedTuple):
+class CutSummand(NamedTuple):
     """A summand. Its programs take their data from the respelt function."""
 
     kind: Kind
@@ -57,11 +57,13 @@ class Part(NamedTuple):
 
 class _Reading(NamedTuple):
     respelt: Derived
-    parts: list[Part]
+    parts: list[CutSummand]
     trial: Trial
 
 
-def parts_of(function: Closure, blocks: Blocks, dtype: DTypeLike) -> tuple[Closure, list[Part]]:
+def parts_of(
+    function: Closure, blocks: Blocks, dtype: DTypeLike
+) -> tuple[Closure, list[CutSummand]]:
     """The function from which they take their data, and its summands; none unless it is sure."""
     reading = _read(function, blocks, np.dtype(dtype))
     if reading is None:
@@ -80,7 +82,7 @@ def _read(function: Closure, blocks: Blocks, dtype: np.dtype) -> _Reading | None
     abstract = [block.abstract(dtype) for block in blocks]
     normal = Derived.of(function, respelt, *abstract)
     own = shapes_of(normal(function))
-    groups = Sum(own).groups()
+    groups = AsSum(own).groups()
     if not 0 < len(groups) <= _MOST_SUMMANDS or [group.kind for group in groups] == [Kind.OTHER]:
         return None
     parts = [_part(own, group, i == 0, blocks, dtype) for i, group in enumerate(groups)]
@@ -90,8 +92,8 @@ def _read(function: Closure, blocks: Blocks, dtype: np.dtype) -> _Reading | None
 
 def _part(
     function: Closure, group: Group, with_constant: bool, blocks: Blocks, dtype: np.dtype
-) -> Part:
-    read = Sum(function)
+) -> CutSummand:
+    read = AsSum(function)
     numbers, types = read.listing.arguments, read.listing.types
     owned = [numbers[at.start : at.stop] for at in spans(len(block.shapes) for block in blocks)]
     needed = set(read.arguments_of(group.leaves))
@@ -102,14 +104,14 @@ def _part(
     inputs = arguments if is_direct else group.roots
 
     def outer(function: Closure, *given: ArrayTree) -> Array:
-        own = Sum(function)
+        own = AsSum(function)
         known = dict(zip(inputs, jax.tree.leaves(given), strict=True))
         leaves = dict(zip(group.leaves, own.listing.values(group.leaves, known), strict=True))
         return own.total(leaves) if with_constant else own.share(leaves)
 
     def roots(function: Closure, x: ArrayTree) -> ArrayTree:
         known = dict(zip(arguments, jax.tree.leaves(x), strict=True))
-        return bundle(Sum(function).listing.values(group.roots, known))
+        return bundle(AsSum(function).listing.values(group.roots, known))
 
     degree, curvature = max(read.degrees[leaf] for leaf in group.leaves), None
     if group.roots and degree > 2:
@@ -118,7 +120,7 @@ def _part(
         except Unbounded:
             curvature = None
     if is_direct:
-        return Part(
+        return CutSummand(
             group.kind, degree, used, Derived.of(function, outer, *abstract), curvature=curvature
         )
     x = bundle(abstract)
@@ -130,11 +132,11 @@ def _part(
             function, lambda f, x: affine.linear_part(functools.partial(roots, f), x), x
         )
     own = Derived.of(function, outer, image)
-    return Part(group.kind, degree, used, own, linear, Space.of(image), offset, curvature)
+    return CutSummand(group.kind, degree, used, own, linear, Space.of(image), offset, curvature)
 
 
 def _curvature(function: Closure, group: Group, inputs: Sequence[int]) -> Interval:
-    read = Sum(function)
+    read = AsSum(function)
     weights, types = read.weights(group.leaves), read.listing.types
     totals = {i: Interval(*[read.zero(i).ravel()] * 2) for i in inputs}
     for leaf in group.leaves:
@@ -142,7 +144,7 @@ def _curvature(function: Closure, group: Group, inputs: Sequence[int]) -> Interv
             root = read.roots[leaf]
 
             def of_root(function: Closure, z: Array, leaf: int = leaf, root: int = root) -> Array:
-                return Sum(function).listing.values([leaf], {root: z})[0]
+                return AsSum(function).listing.values([leaf], {root: z})[0]
 
             z = jax.ShapeDtypeStruct(types[root].shape, types[root].dtype)
             (own,) = second_derivatives(Derived.of(function, of_root, z)(function))
@@ -156,7 +158,7 @@ def _curvature(function: Closure, group: Group, inputs: Sequence[int]) -> Interv
 
 
 def _test(
-    normal: Derived, parts: Sequence[Part], blocks: Blocks, dtype: np.dtype, function: Closure
+    normal: Derived, parts: Sequence[CutSummand], blocks: Blocks, dtype: np.dtype, function: Closure
 ) -> tuple[Array, list[Array]]:
     """Whether they add up to the function and those with roots are convex; whose bounds hold."""
     space, own = Space.product(blocks), normal(function)
@@ -190,7 +192,9 @@ def _test(
     return inside & right, bounded
 
 
-def _tested(part: Part, function: Closure, blocks: Sequence[ArrayTree]) -> tuple[Array, ArrayTree]:
+def _tested(
+    part: CutSummand, function: Closure, blocks: Sequence[ArrayTree]
+) -> tuple[Array, ArrayTree]:
     """Its value, whether it seems convex, and whether it keeps to its bounds."""
     given, outer = tuple(blocks[i] for i in part.blocks), part.outer(function)
     dtype = jax.tree.leaves(blocks)[0].dtype

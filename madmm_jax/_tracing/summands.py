@@ -41,12 +41,12 @@ class Group(NamedTuple):
     """The affine values through which alone it depends on the arguments, if that is known."""
 
 
-class LogSumExp(NamedTuple):
+class SummedPowers(NamedTuple):
     root: int
     summation: Operation
 
 
-class Sum:
+class AsSum:
     """A function of degree two or more, as a sum."""
 
     def __init__(self, function: Closure, whole: frozenset[str] = frozenset()) -> None:
@@ -115,7 +115,7 @@ class Sum:
         """The function's coefficients on these leaves."""
         return jax.grad(self.total)({number: self.zero(number) for number in leaves})
 
-    def log_sum_exp(self, leaf: int) -> LogSumExp | None:
+    def log_sum_exp(self, leaf: int) -> SummedPowers | None:
         """If the leaf is `log(sum(exp(root - shift)))`, along any axes."""
         makers = self.listing.makers
         if leaf not in makers or makers[leaf].name != "log":
@@ -138,7 +138,9 @@ class Sum:
             fits and self.listing.types[leaf].size == self.listing.types[summation.outputs[0]].size
         )
         return (
-            LogSumExp(root, summation) if fits and self.arguments_of([leaf], [root]) == [] else None
+            SummedPowers(root, summation)
+            if fits and self.arguments_of([leaf], [root]) == []
+            else None
         )
 
     def arguments_of(self, numbers: Sequence[int], given: Sequence[int] = ()) -> list[int]:

@@ -20,7 +20,7 @@ from .._tools.vectors import spans
 from .._tracing.affine import linear_part, selected_span
 from .._tracing.closure import Closure
 from .._tracing.derived import Derived, once_for_each_program
-from .._tracing.parts import Part, parts_of
+from .._tracing.parts import CutSummand, parts_of
 from .._tracing.summands import Kind
 from ..operators import _convert
 from ..operators._algebra import place
@@ -157,7 +157,7 @@ def _as_sum(term: Traced, dtype: DTypeLike) -> Term:
     return Total(tuple(summands)) if len(summands) > 1 else summands[0]
 
 
-def _summand(part: Part, function: Closure, blocks: Blocks, dtype: DTypeLike) -> Term:
+def _summand(part: CutSummand, function: Closure, blocks: Blocks, dtype: DTypeLike) -> Term:
     outer, own = part.outer(function), blocks if part.image is None else (part.image,)
     probes = DIAGONAL if part.kind == Kind.SEPARABLE else None
     if part.kind == Kind.OTHER:

@@ -12,7 +12,6 @@ from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
 from madmm_jax import operators
-from madmm_jax._linear.fill import stays_sparse
 
 _random = np.random.default_rng(2)
 KERNEL, KEEP, M = (
@@ -72,13 +71,6 @@ def test_jax_sparse_matrices_with_padding_and_under_a_trace(random):
     for sparse in (BCOO.fromdense(matrix, nse=50), BCSR.fromdense(matrix)):
         assert_allclose(operators.sparse(sparse)(x), matrix @ x)
         assert_allclose(jax.jit(lambda s: operators.sparse(s)(x))(sparse), matrix @ x)
-
-
-def test_a_mesh_may_be_factored_and_a_random_graph_not(random):
-    line = scipy.sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(120, 120))
-    assert stays_sparse(scipy.sparse.kronsum(line, line).tocsc())
-    graph = scipy.sparse.random_array((14_400, 14_400), density=8e-4, rng=random)
-    assert not stays_sparse(scipy.sparse.triu(graph + scipy.sparse.eye_array(14_400)).tocsc())
 
 
 @pytest.mark.parametrize("longest", [2, 7, 400])

@@ -42,6 +42,6 @@ def test_the_entries_of_a_banded_hessian(random):
         return jnp.sum(jax.nn.softplus(jnp.diff(x))) + jnp.vdot(x, x)
 
     term, x = as_term(phi, "phi").bind((Space.array(SIZE),), DOUBLE), random.normal(size=SIZE)
-    hessian = jax.jit(lambda term: term.hessian(jnp.asarray(x)))(term)
+    hessian = jax.jit(lambda term: term.hessian(jnp.asarray(x)))(term.analysed(DOUBLE))
     assert hessian.stored < 3 * SIZE
     assert_allclose(hessian.dense(DOUBLE), jax.jit(jax.hessian(phi))(x), atol=1e-12)

@@ -13,7 +13,7 @@ from madmm_jax import prox
 from madmm_jax._model.describe import describe
 from madmm_jax._tools.space import Space
 from madmm_jax._tracing import parts
-from madmm_jax._tracing.summands import Sum
+from madmm_jax._tracing.summands import AsSum
 from madmm_jax.operators._matrices import Dense
 from madmm_jax.smooth._base import as_term
 
@@ -141,7 +141,7 @@ def test_each_new_constant_is_checked_again():
 
 
 def test_a_wrong_reading_is_dropped(monkeypatch):
-    monkeypatch.setattr(Sum, "share", lambda self, leaves: 1.01 * self.total(leaves))
+    monkeypatch.setattr(AsSum, "share", lambda self, leaves: 1.01 * self.total(leaves))
 
     def loss(w):
         return jax.nn.softplus(X[:7] @ w).sum() + w @ w + w[0]
