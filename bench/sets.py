@@ -12,6 +12,7 @@ import numpy as np
 import madmm_jax as mj
 from madmm_jax._formats.files import read_program
 from madmm_jax._linear import host
+from madmm_jax._model import sparsity
 
 from . import judge, peers
 from .problems import data
@@ -29,6 +30,7 @@ def _ours(qp):
     """The second of two solves, with the host's analysis done again."""
     for _ in range(2):
         host._cache.clear()
+        sparsity._answers.clear()
         started = time.perf_counter()
         solution = jax.device_get(mj.solve_qp(*qp))
         seconds, status = time.perf_counter() - started, mj.Status(int(solution.status)).name

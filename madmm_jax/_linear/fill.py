@@ -17,28 +17,37 @@ class Fill(NamedTuple):
     is_mesh: bool
 
 
-def of(upper: scipy.sparse.sparray) -> Fill:
-    """Of an LDL factorization in an order of minimum degree.
+def of(upper: scipy.sparse.sparray, enough: float = 0.0) -> Fill:
+    """Of LDL in an order of minimum degree. Below `enough`, the estimate may be far too high.
 
     Nodes of low degree are eliminated while that adds few edges. What is left is taken for a band
     or for a mesh, whichever is cheaper, as wide as its envelope in the Cuthill-McKee order.
     """
     order = upper.shape[0]
+    if order**3 / 6 <= enough:
+        return Fill(order**3 / 6, False)
     graph = (upper + upper.T).astype(bool).tocsr()
     ordinary = np.diff(graph.indptr) <= 10 * order**0.5  # hubs go last, and cost little there
-    hubs = float(order - ordinary.sum())
-    graph, work = graph[ordinary][:, ordinary], order * hubs**2 / 2
-    budget = 2 * graph.nnz
+    if not ordinary.any():
+        return Fill(order**3 / 6, False)
+    work, budget = order * float(order - ordinary.sum()) ** 2 / 2, 2 * graph.nnz
+    graph = graph if ordinary.all() else graph[ordinary][:, ordinary]
+    if enough and (first := _by_envelope(graph, work)).multiplications <= enough:
+        return first
     for _ in range(_MOST_ROUNDS):
-        if graph.shape[0] ** 3 / 6 <= work or graph.nnz > budget:
+        if graph.shape[0] ** 3 / 6 <= max(work, enough) or graph.nnz > budget:
             break
         graph, degrees = _eliminate_low_degrees(graph)
-        work += degrees @ degrees / 2
+        work += np.sum(degrees**2) / 2
+    return _by_envelope(graph, work)
+
+
+def _by_envelope(graph: scipy.sparse.csr_array, spent: float) -> Fill:
     if graph.shape[0] == 0:
-        return Fill(float(work / _PESSIMISM), bool(ordinary.any()))
+        return Fill(float(spent / _PESSIMISM), True)
     position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     widths = 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
-    work += min(widths @ widths / 2, _DISSECTION * widths.mean() ** 3)
+    work = spent + min(np.sum(widths**2) / 2, _DISSECTION * widths.mean() ** 3)
     return Fill(float(work / _PESSIMISM), bool(_THIN * widths.mean() <= len(widths)))
 
 

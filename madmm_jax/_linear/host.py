@@ -5,6 +5,7 @@ JAX spends some 0.1 ms on each array that crosses to the host, so all travel as 
 
 import contextlib
 import dataclasses
+import functools
 import threading
 from typing import Any
 
@@ -15,13 +16,15 @@ from numpy.typing import ArrayLike
 from . import fill, pardiso, tuning
 
 
-def cheapest(upper: scipy.sparse.sparray) -> tuple[float, bool]:
+def cheapest(upper: scipy.sparse.sparray, enough: float) -> tuple[float, bool]:
     """The nanoseconds of a factorization, infinite if too many; and whether it is supernodal."""
-    multiplications, is_mesh = fill.of(upper)
+    pattern = type(upper)((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
+    multiplications, is_mesh = fill.of(pattern, enough)
     own, other = (
         a * multiplications + b * upper.nnz for a, b in (tuning.simplicial, tuning.supernodal)
     )
-    is_supernodal = own > max(other, tuning.supernodal_from) and pardiso.routine() is not None
+    is_heavy = multiplications > tuning.supernodal_from and own > other
+    is_supernodal = is_heavy and pardiso.routine() is not None
     time = other if is_supernodal else own
     most = tuning.dearest_mesh if is_mesh else tuning.cheap_factor
     return time if time <= most else np.inf, is_supernodal
@@ -42,9 +45,15 @@ class _Factorization:
         self.upper = scipy.sparse.csc_matrix((np.ones(len(unique)), unique % order, starts))
         self.lower = self.upper.T  # a view of the same values
         self.diagonal = starts[1:] - 1
-        self.nanoseconds, self.is_supernodal = cheapest(self.upper)
+        self.at_most, self.is_supernodal = cheapest(self.upper, tuning.supernodal_from)
         self.values = b""
         self.factors: Any = None
+
+    @functools.cached_property
+    def nanoseconds(self) -> float:
+        """Of one factorization, estimated closely even if it is cheap."""
+        is_close = self.is_supernodal or self.at_most > tuning.cheap_factor
+        return self.at_most if is_close else cheapest(self.upper, 0.0)[0]
 
     def solve(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         """It does not refine: every caller iterates on the answer anyway."""
@@ -94,10 +103,12 @@ class Question:
     """The callback from a pattern to the nanoseconds of its factorization."""
 
     order: int
+    closely: bool
 
     def __call__(self, pattern: ArrayLike) -> np.float32:
         with _lock:
-            return np.float32(_lookup(np.asarray(pattern), self.order).nanoseconds)
+            found = _lookup(np.asarray(pattern), self.order)
+            return np.float32(found.nanoseconds if self.closely else found.at_most)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +128,7 @@ class Call:
         values, rhs = floats[:count], floats[count:].astype(float)
         with _lock, np.errstate(all="ignore"):
             found = _lookup(words[: 2 * count].view(np.int32), self.order)
-            if found.nanoseconds < np.inf:
+            if found.at_most < np.inf:
                 with contextlib.suppress(RuntimeError, ValueError):
                     return found.solve(values, rhs).astype(self.dtype).view(np.uint32)
         return np.full(self.order, np.nan, self.dtype).view(np.uint32)

@@ -18,8 +18,9 @@ _SYMMETRIC_INDEFINITE = -2
 _PARAMETERS = {
     0: 1,  # take these, and zeros for the others
     1: 2,  # order by nested dissection
+    7: 2,  # steps of refinement, at most
     9: 30,  # perturb only pivots below 1e-30 of the norm: an interior step's span many orders
-    20: 2,  # diagonal pivots, which a quasi-definite matrix allows, and no refinement
+    20: 3,  # Bunch and Kaufman's pivots; diagonal ones break down once the regularization is small
     34: 1,  # indices count from zero
 }
 

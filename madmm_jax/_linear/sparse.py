@@ -92,12 +92,12 @@ class SparseSolver(LinearSolver):
         return has_factorization() and known and not system.reduced.is_full
 
     def is_direct(self, system: System) -> Array:
-        return jnp.isfinite(self.nanoseconds(system))
+        return jnp.isfinite(self.nanoseconds(system, closely=False))
 
-    def nanoseconds(self, system: System) -> Array:
+    def nanoseconds(self, system: System, closely: bool = True) -> Array:
         """Of one factorization; infinite if there is none. Only the host can tell."""
         (rows, columns, _), order, _ = _augmented(system)
-        question = host.Question(order)
+        question = host.Question(order, closely)
 
         def ask() -> Array:
             answer, pattern = jax.ShapeDtypeStruct((), np.float32), join(rows, columns)

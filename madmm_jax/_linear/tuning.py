@@ -19,7 +19,7 @@ least_diagonal = ByPrecision(1e4, 30)  # roundings of the whole diagonal; below,
 # Sparse. These govern only a CPU, where the factorization runs.
 simplicial = (0.7, 10)  # nanoseconds in qdldl's factorization: for a multiplication, and an entry
 supernodal = (0.08, 200)  # and in PARDISO's
-supernodal_from = 1e7  # nanoseconds in qdldl's; below, loading MKL and ordering are not repaid
+supernodal_from = 1e8  # multiplications; below, a close estimate and its ordering are not repaid
 cheap_factor = 3e9  # nanoseconds
 dearest_mesh = 1e11  # nanoseconds; conjugate gradients are slow on a mesh, and not on other graphs
 patterns_kept = 2  # the metric's and the Newton step's, where they differ

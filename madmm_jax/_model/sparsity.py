@@ -21,9 +21,9 @@ from ..operators._sparse import Sparse
 # Multiplications in a factorization, for each entry of the data. These govern only a CPU.
 _LIGHT = 3_000  # a mesh in the plane stays below, and constraints on one need many cheap steps
 _LIGHT_FOR_PENALTIES = 15  # the duality gap ends those early, but not on a chain or a tree
-_KEPT = 16  # estimates
+_KEPT = 16  # answers
 
-_estimates: collections.OrderedDict[bytes, float] = collections.OrderedDict()
+_answers: collections.OrderedDict[bytes, bool] = collections.OrderedDict()
 
 
 def fills_in(data: ArrayTree, size: int, penalties: bool) -> bool:
@@ -32,21 +32,23 @@ def fills_in(data: ArrayTree, size: int, penalties: bool) -> bool:
         return False
     known = [m for m in nodes_of(data, Sparse) if not is_traced(m.rows, m.columns)]
     widths = {matrix.shape[1] for matrix in known if matrix.shape[1] > most_written_out}
-    work = sum(_estimate([m for m in known if m.shape[1] == width]) for width in widths)
     entries = size + sum(len(matrix.rows) for matrix in known)
-    return work > entries * (_LIGHT_FOR_PENALTIES if penalties else _LIGHT)
+    most = entries * (_LIGHT_FOR_PENALTIES if penalties else _LIGHT)
+    return any(_exceeds([m for m in known if m.shape[1] == width], most) for width in widths)
 
 
-def _estimate(matrices: Sequence[Sparse]) -> float:
-    digest = hashlib.sha1(repr([m.shape for m in matrices]).encode(), usedforsecurity=False)
+def _exceeds(matrices: Sequence[Sparse], most: int) -> bool:
+    digest = hashlib.sha1(
+        repr([most, *(m.shape for m in matrices)]).encode(), usedforsecurity=False
+    )
     for matrix in matrices:
         for indices in (matrix.rows, matrix.columns):
             digest.update(np.ascontiguousarray(indices).data)
-    if (key := digest.digest()) not in _estimates:
-        _estimates[key] = fill.of(_joint_pattern(matrices)).multiplications
-        if len(_estimates) > _KEPT:
-            _estimates.popitem(last=False)
-    return _estimates[key]
+    if (key := digest.digest()) not in _answers:
+        _answers[key] = fill.of(_joint_pattern(matrices), most).multiplications > most
+        if len(_answers) > _KEPT:
+            _answers.popitem(last=False)
+    return _answers[key]
 
 
 def _joint_pattern(matrices: Sequence[Sparse]) -> scipy.sparse.sparray:
