@@ -15,6 +15,7 @@ from .._tools.jax_internals import is_eager, type_of
 from .._tools.platform import with_variant
 from .._tools.tree import nodes_of
 from .._tracing.closure import Closure
+from .._tracing.derived import FOREIGN
 from . import tuning
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ def _stays_double(model: Model) -> bool:
     """Not if a user's function narrows its numbers, or calls code that JAX cannot see into."""
     for closure in nodes_of(model, Closure):
         for eqn in closure.program.equations():
-            if eqn.primitive.name in ("pure_callback", "io_callback", "ffi_call", "pallas_call"):
+            if eqn.primitive.name in FOREIGN:
                 return False
             if eqn.primitive.name == "convert_element_type":
                 old, new = type_of(eqn.invars[0]), type_of(eqn.outvars[0])

@@ -1,9 +1,8 @@
 """A sparse LDL factorization, qdldl's or PARDISO's, as a pure function with a cache behind it.
 
-JAX spends some 0.1 ms on each array that crosses to the host, so all travel as one.
+Its callbacks work on XLA's own buffers: `pure_callback` copies them, and takes ten times as long.
 """
 
-import contextlib
 import dataclasses
 import functools
 import threading
@@ -33,16 +32,18 @@ def cheapest(upper: scipy.sparse.sparray, enough: float) -> tuple[float, bool]:
 class _Factorization:
     """One pattern, and the factors of the values that it was last given."""
 
-    def __init__(self, pattern: np.ndarray, order: int) -> None:
-        self.pattern, self.order = pattern.tobytes(), order
-        rows, columns = pattern.reshape(2, -1)
-        upper = rows <= columns
-        keys = columns[upper].astype(np.int64) * order + rows[upper]
-        unique, slots = np.unique(keys, return_inverse=True)
-        self.slots = np.full(len(rows), len(unique))  # one past the end discards an entry
-        self.slots[upper] = slots
-        starts = np.searchsorted(unique, np.arange(order + 1, dtype=np.int64) * order)
-        self.upper = scipy.sparse.csc_matrix((np.ones(len(unique)), unique % order, starts))
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, order: int) -> None:
+        self.rows, self.columns, self.order = rows.tobytes(), columns.tobytes(), order
+        kept = np.flatnonzero(rows <= columns)
+        keys = columns[kept].astype(np.int64) * order + rows[kept]
+        ranks = np.argsort(keys, kind="stable")
+        keys, kept = keys[ranks], kept[ranks]
+        is_first = np.diff(keys, prepend=-1) > 0
+        self.sources, self.repeats = kept[is_first], kept[~is_first]
+        self.slots = np.cumsum(is_first)[~is_first] - 1
+        """Where each repeated entry is added."""
+        starts = np.searchsorted(keys[is_first], np.arange(order + 1, dtype=np.int64) * order)
+        self.upper = scipy.sparse.csc_matrix((np.ones(starts[-1]), rows[self.sources], starts))
         self.lower = self.upper.T  # a view of the same values
         self.diagonal = starts[1:] - 1
         self.at_most, self.is_supernodal = cheapest(self.upper, tuning.supernodal_from)
@@ -56,46 +57,50 @@ class _Factorization:
         return self.at_most if is_close else cheapest(self.upper, 0.0)[0]
 
     def solve(self, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        """It does not refine: every caller iterates on the answer anyway."""
-        import qdldl
-
-        given = values.tobytes()
-        if self.factors is not None and given == self.values:
+        """With qdldl it does not refine: every caller iterates on the answer anyway."""
+        if _is_copy(self.values, values):
             return self.factors.solve(rhs)
-        self.values = b""
-        self.upper.data[:] = np.bincount(self.slots, values, self.upper.nnz + 1)[:-1]
+        self.values, data = b"", self.upper.data
+        data[:] = values[self.sources]
+        np.add.at(data, self.slots, values[self.repeats])
         if self.factors is not None:
             self.factors.update(self.upper, upper=True)
         elif self.is_supernodal:
             self.factors = pardiso.Supernodal(self.upper)
         else:
+            import qdldl
+
             self.factors = qdldl.Solver(self.upper, upper=True)
         x = self.factors.solve(rhs)
-        self._verify(x, rhs)
-        if rhs.any():
-            self.values = given
+        if self._is_shown_right(x, rhs):
+            self.values = values.tobytes()
         return x
 
-    def _verify(self, x: np.ndarray, rhs: np.ndarray) -> None:
+    def _is_shown_right(self, x: np.ndarray, rhs: np.ndarray) -> bool:
         """`update` meets a zero pivot in silence, and leaves the factors half done."""
-        above, below = self.upper @ x, self.lower @ x
-        error = np.abs(above + below - self.upper.data[self.diagonal] * x - rhs).max()
-        if not error <= tuning.breakdown * (np.abs(above).max() + np.abs(rhs).max()):
+        above, error, size = self.upper @ x, self.lower @ x, np.abs(rhs).max()
+        error += above - rhs
+        error -= self.upper.data[self.diagonal] * x
+        if not np.abs(error).max() <= tuning.breakdown * (np.abs(above).max() + size):
             raise RuntimeError("the factorization broke down")
+        return size > 0
+
+
+def _is_copy(kept: bytes, array: np.ndarray) -> bool:
+    return len(kept) == array.nbytes and kept.startswith(array.data)
 
 
 _cache: list[_Factorization] = []
 _lock = threading.Lock()
 
 
-def _lookup(pattern: np.ndarray, order: int) -> _Factorization:
-    """`pattern` is the entries' rows, followed by their columns; it includes the diagonal."""
-    key = pattern.tobytes()
-    found = next((old for old in _cache if old.order == order and old.pattern == key), None)
-    if found is None:
-        found = _Factorization(pattern, order)
-        _cache[:] = [found, *_cache[: tuning.patterns_kept - 1]]
-    return found
+def _lookup(rows: np.ndarray, columns: np.ndarray, order: int) -> _Factorization:
+    """The pattern includes the diagonal."""
+    for old in _cache:
+        if old.order == order and _is_copy(old.rows, rows) and _is_copy(old.columns, columns):
+            return old
+    _cache[:] = [_Factorization(rows, columns, order), *_cache[: tuning.patterns_kept - 1]]
+    return _cache[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,30 +110,18 @@ class Question:
     order: int
     closely: bool
 
-    def __call__(self, pattern: ArrayLike) -> np.float32:
+    def __call__(self, _: object, answer: ArrayLike, rows: ArrayLike, columns: ArrayLike) -> None:
         with _lock:
-            found = _lookup(np.asarray(pattern), self.order)
-            return np.float32(found.nanoseconds if self.closely else found.at_most)
+            found = _lookup(np.asarray(rows), np.asarray(columns), self.order)
+            np.asarray(answer)[...] = found.nanoseconds if self.closely else found.at_most
 
 
-@dataclasses.dataclass(frozen=True)
-class Call:
-    """The callback from the entries and a right-hand side, as 32-bit words, to the solution.
-
-    That is NaN if the factorization is not affordable, or breaks down.
-    """
-
-    order: int
-    entries: int
-    dtype: np.dtype
-
-    def __call__(self, message: ArrayLike) -> np.ndarray:
-        words, count = np.asarray(message), self.entries
-        floats = words[2 * count :].view(self.dtype)
-        values, rhs = floats[:count], floats[count:].astype(float)
-        with _lock, np.errstate(all="ignore"):
-            found = _lookup(words[: 2 * count].view(np.int32), self.order)
-            if found.at_most < np.inf:
-                with contextlib.suppress(RuntimeError, ValueError):
-                    return found.solve(values, rhs).astype(self.dtype).view(np.uint32)
-        return np.full(self.order, np.nan, self.dtype).view(np.uint32)
+def solve(_: object, answer: ArrayLike, *entries_and_rhs: ArrayLike) -> None:
+    """The callback that solves. It gives NaN if the factorization is too dear, or breaks down."""
+    x, rows, columns, values, rhs = map(np.asarray, (answer, *entries_and_rhs))
+    with _lock, np.errstate(all="ignore"):
+        found = _lookup(rows, columns, len(rhs))
+        try:
+            x[:] = found.solve(values, rhs.astype(float)) if found.at_most < np.inf else np.nan
+        except (RuntimeError, ValueError):
+            x[:] = np.nan

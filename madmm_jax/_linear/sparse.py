@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
+from .._tools.aliases import FunctionLike
 from .._tools.batch import only_if
 from .._tools.reductions import every
 from .._tools.tree import static
-from .._tools.vectors import cut, head, join, pad
+from .._tools.vectors import cut, head, pad
 from ..operators._algebra import add
 from ..operators._base import Entries, Operator, ZeroMap
 from ..operators._products import Sandwich, gram_terms
@@ -72,9 +74,11 @@ def _augmented(system: System) -> _Augmented:
     return _Augmented((*pattern, values), order, roots if has_rows else head(roots, 0))
 
 
-def _words(values: Array) -> Array:
-    """Floats cross as integers: a callback's thread does not see a local x64 setting."""
-    return jax.lax.bitcast_convert_type(values, jnp.uint32).ravel()
+def _on_host(callback: FunctionLike, elsewhere: Array, *arrays: Array) -> Array:
+    """What the callback writes, on a CPU."""
+    result = jax.ShapeDtypeStruct(elsewhere.shape, elsewhere.dtype)
+    call = buffer_callback(callback, result, vmap_method="sequential")
+    return jax.lax.platform_dependent(*arrays, cpu=call, default=lambda *_: elsewhere)
 
 
 class SparseSolver(LinearSolver):
@@ -97,31 +101,17 @@ class SparseSolver(LinearSolver):
     def nanoseconds(self, system: System, closely: bool = True) -> Array:
         """Of one factorization; infinite if there is none. Only the host can tell."""
         (rows, columns, _), order, _ = _augmented(system)
-        question = host.Question(order, closely)
-
-        def ask() -> Array:
-            answer, pattern = jax.ShapeDtypeStruct((), np.float32), join(rows, columns)
-            return jax.pure_callback(question, answer, pattern, vmap_method="sequential")
-
-        return jax.lax.platform_dependent(cpu=ask, default=lambda: jnp.float32(np.inf))
+        return _on_host(host.Question(order, closely), jnp.float32(np.inf), rows, columns)
 
     def factor(self, system: System) -> Solve:
         entries, order, roots = _augmented(system)
-        call = host.Call(order, len(entries[2]), np.dtype(system.dtype))
         own_rows = range(order - len(roots), order)
-
-        def on_host(rhs: Array) -> Array:
-            message = join(*map(_words, (*entries, rhs)))
-            shape = jax.eval_shape(_words, rhs)
-            words = jax.pure_callback(call, shape, message, vmap_method="sequential")
-            pairs = words.reshape(-1, 2) if call.dtype.itemsize == 8 else words
-            return jax.lax.bitcast_convert_type(pairs, system.dtype)
 
         def solve(a: Array, b: Array | None) -> Answer:
             rhs = pad(a, range(len(a)), order)
             if b is not None and own_rows:
                 rhs = rhs + pad(roots * b, own_rows, order)
-            both = jax.lax.platform_dependent(rhs, cpu=on_host, default=lambda rhs: rhs + jnp.nan)
+            both = _on_host(host.solve, rhs + jnp.nan, *entries, rhs)
             answer = Answer(head(both, len(a)), roots * cut(both, own_rows), jnp.int32(0))
             if self.fallback is None:
                 return answer

@@ -6,11 +6,11 @@ rests on JAX's internals, and is done only on the versions where it is tested.
 """
 
 import functools
+import inspect
 import io
 import pickle
 import sys
 import types
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -51,10 +51,7 @@ def to_bytes(program: Any) -> bytes:
     has_effects = parts.ordered_effects or parts.unordered_effects
     if has_effects or program._params.const_args or jax.default_backend() != "cpu":
         raise pickle.PicklingError("only a pure function of its arguments on a CPU can be rebuilt")
-    records = []
-    for wrapped in parts.host_callbacks:
-        (record,) = _records_within(wrapped)
-        records.append(record)
+    records = list(map(_callback_within, parts.host_callbacks))
     callbacks, held = versioned_bytes(records), (parts.host_callbacks, parts.keepalive)
     parts.host_callbacks, parts.keepalive = [None] * len(records), []
     try:
@@ -63,13 +60,14 @@ def to_bytes(program: Any) -> bytes:
         parts.host_callbacks, parts.keepalive = held
 
 
-def _records_within(function: FunctionLike) -> Iterator[FunctionLike]:
-    """JAX's record of a `pure_callback`, which maps flat arguments to flat results."""
-    for cell in getattr(function, "__closure__", None) or ():
-        if hasattr(cell.cell_contents, "callback_func"):
-            yield cell.cell_contents
-        elif isinstance(cell.cell_contents, types.FunctionType):
-            yield from _records_within(cell.cell_contents)
+def _callback_within(wrapped: FunctionLike) -> FunctionLike:
+    """That of a `buffer_callback` from arrays to one array."""
+    held = inspect.getclosurevars(wrapped).nonlocals
+    if held.keys() >= {"callback", "in_tree", "out_tree"}:
+        flat = jax.tree.structure(((0,) * held["in_tree"].num_leaves, {})), jax.tree.structure(0)
+        if (held["in_tree"], held["out_tree"]) == flat:
+            return held["callback"]
+    raise pickle.PicklingError("this kind of callback cannot be rebuilt")
 
 
 def from_bytes(content: bytes) -> jax.stages.Compiled:
@@ -97,8 +95,9 @@ def from_bytes(content: bytes) -> jax.stages.Compiled:
     )
 
 
-def _call_back(record: FunctionLike, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-    return tuple(np.asarray(result) for result in record(*arrays))
+def _call_back(record: FunctionLike, context: object, *buffers: object) -> tuple:
+    record(context, buffers[-1], *buffers[:-1])
+    return ()
 
 
 @functools.cache

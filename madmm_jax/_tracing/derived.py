@@ -25,8 +25,8 @@ from .closure import Closure, TracedProgram
 T = TypeVar("T")
 
 _KEPT = 64  # programs; each holds only operations, and one small compilation
-_OUTSIDE = frozenset(["while", "pure_callback", "io_callback", "ffi_call", "pallas_call"])
-"""Operations that may not end, or that leave JAX: they get no data but the user's."""
+FOREIGN = frozenset("pure_callback io_callback buffer_callback ffi_call pallas_call".split())  # noqa: SIM905
+"""Operations that leave JAX."""
 
 
 class Derived(NamedTuple):
@@ -78,11 +78,11 @@ def once_for_each_program(analyse: Callable[..., T]) -> Callable[..., T]:
 
 
 def can_be_tried(function: Closure) -> bool:
-    """Whether it is safe to run on stand-ins for its data."""
+    """Whether it is safe to run on stand-ins for its data. A `while` might not end."""
     jaxpr = function.program.jaxpr
     plain = not any(jnp.issubdtype(type_of(x).dtype, jax.dtypes.extended) for x in jaxpr.invars)
     names = {eqn.primitive.name for eqn in function.program.equations()}
-    return plain and not jaxpr.effects and not names & _OUTSIDE
+    return plain and not jaxpr.effects and not names & {*FOREIGN, "while"}
 
 
 class Trial:

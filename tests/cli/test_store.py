@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.buffer_callback import buffer_callback
 from numpy.testing import assert_allclose
 
 from madmm_jax._cli.main import cache_folder, main
+from madmm_jax._linear import host
 from madmm_jax._tools import store
 from madmm_jax._tools.store import keeping_programs, open_store
 
@@ -75,6 +77,8 @@ def test_a_users_code_and_printing_are_not_kept(tmp_path):
     for function in (double, lambda x: 2 * x):
         assert call(tmp_path, lambda f, x: f(x), jax.tree_util.Partial(function), 1.0) == 2
     assert call(tmp_path, lambda x: jax.pure_callback(double, x, x), np.ones(())) == 2
+    fill = lambda _, out, x: np.asarray(out).fill(2)  # noqa: E731
+    assert call(tmp_path, lambda x: buffer_callback(fill, x)(x), np.ones(())) == 2
     call(tmp_path, lambda x: jax.debug.print("{}", x), 1.0)
     assert not list(tmp_path.iterdir())
 
@@ -82,10 +86,11 @@ def test_a_users_code_and_printing_are_not_kept(tmp_path):
 @pytest.mark.floor
 def test_callbacks_of_versioned_code_are_kept_in_their_order(tmp_path):
     def both(x):
-        return jax.pure_callback(np.negative, x, jax.pure_callback(np.exp, x, x) + 1)
+        places, ask = np.arange(2, dtype=np.int32), buffer_callback(host.Question(2, False), x[0])
+        return buffer_callback(host.solve, x)(places, places, -x, x + (ask(places, places) > 0))
 
     call(tmp_path, both, np.ones(2, np.float32))
-    assert_allclose(call(tmp_path, pytest.fail, np.zeros(2, np.float32)), -2)
+    assert_allclose(call(tmp_path, pytest.fail, np.full(2, 2, np.float32)), -1.5)
 
 
 def test_a_second_model_compiles_nothing_unless_the_cache_is_off(

@@ -52,8 +52,9 @@ def test_the_choice_follows_the_structure():
 
 def test_a_zero_pivot_in_a_later_factorization_is_noticed():
     def solve(*values):
-        words = np.array([0, 0, 1, 0, 1, 1], np.uint32), np.array([*values, 1, 2.0]).view(np.uint32)
-        return host.Call(2, 3, DOUBLE)(np.concatenate(words)).view(float)
+        x, pattern = np.zeros(2), np.array([[0, 0, 1], [0, 1, 1]], np.int32)
+        host.solve(None, x, *pattern, np.array(values, float), np.array([1, 2.0]))
+        return x
 
     assert_allclose(solve(2, 1, -1), [1, -1])
     assert np.isnan(solve(0, 1, 0)).all()

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend import core
 
+from madmm_jax._linear import host
 from madmm_jax._tools import jax_internals as internals
 from madmm_jax._tools.platform import by_platform
 from madmm_jax._tools.serialize import from_bytes, to_bytes
@@ -74,7 +76,8 @@ def test_our_primitive_takes_every_transformation():
 
 def test_a_compiled_program_with_a_callback_survives_as_bytes():
     def function(x):
-        return jax.pure_callback(np.negative, x, x) + 1
+        places = np.arange(3, dtype=np.int32)
+        return buffer_callback(host.solve, x)(places, places, -np.ones(3, x.dtype), x) + 1
 
     x = np.arange(3, dtype=np.float32)
     assert from_bytes(to_bytes(jax.jit(function).lower(x).compile()))(x).tolist() == [1, 0, -1]
