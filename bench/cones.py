@@ -2,12 +2,13 @@
 
 `MADMM_CONES` keeps the instances whose names match one of its patterns, as in "mcp*,truss2".
 `MADMM_SECONDS` limits each solve of a peer, 60 by default. Ours cannot be interrupted: it is
-bounded by `max_iter`, and counts as wrong if it takes longer.
+bounded by `max_iter`, and counts as wrong if it takes longer. `MADMM_CONE_PEERS` names peers.
 """
 
 import csv
 import fnmatch
 import os
+import sys
 import time
 from decimal import Decimal
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from .report import comparison, duration, table, timed
 
 SECONDS = float(os.environ.get("MADMM_SECONDS", 60))
 MEMBERS = int(os.environ.get("MADMM_MEMBERS", 256))
+PEERS = os.environ.get("MADMM_CONE_PEERS", "SCS,Clarabel").split(",")
 TOL = 1e-6
 RIGHT = 2e-4  # the objective's relative error, unless the published value has fewer digits
 VERDICTS = ("SOLVED", "INFEASIBLE", "UNBOUNDED")
@@ -89,6 +91,7 @@ def _clarabel(program):
 
 
 SOLVERS = {"madmm_jax": _ours, "SCS": _scs, "Clarabel": _clarabel}
+SOLVERS = {name: SOLVERS[name] for name in ("madmm_jax", *filter(None, PEERS))}
 
 
 def _grade(run, program, published):
@@ -122,6 +125,7 @@ def _set(folder, title):
             if run.first:
                 row["first call"] = duration(run.first)
         rows.append(row)
+        print(*row.values(), sep="; ", file=sys.stderr)
         jax.clear_caches()
 
     def over_ours(solver):

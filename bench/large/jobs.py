@@ -1,9 +1,14 @@
 """The problems. Each optimum is from a long run in float64 of the method in `loops`."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
+import scipy.spatial
 import skimage
 
 import madmm_jax as mj
@@ -189,4 +194,115 @@ class CrossValidation(Job):
         return squares / 2 + np.einsum("w,fwj->", self.weights, np.abs(W))
 
 
+class GraphicalLasso(Job):
+    title, optimum = "Graphical lasso, order 300, by `slogdet`", 206.916412
+
+    def __init__(self, order=300):
+        random, shape = np.random.default_rng(0), (order, order)
+        links = np.tril(random.random(shape) < 0.02, -1) * random.uniform(-0.9, 0.9, shape)
+        samples = np.linalg.solve(links + np.eye(order), random.normal(size=(order, 2 * order)))
+        self.C, self.weights = np.corrcoef(samples), 0.1 - 0.1 * np.eye(order)
+
+    def ours(self):
+        def likelihood(X):
+            return jnp.vdot(self.C, X) - jnp.linalg.slogdet(X)[1]
+
+        return mj.minimize(likelihood, np.eye(len(self.C)), [prox.l1(self.weights)])
+
+    def objective(self, X):
+        return np.sum(self.C * X + self.weights * np.abs(X)) - np.linalg.slogdet(X).logabsdet
+
+    def violation(self, X):
+        return max(np.abs(X - X.T).max(), -np.linalg.eigvalsh(X).min())
+
+
+class Transport(Job):
+    title, optimum, count = "Optimal transport, 300 by 300", 0.0696895553, 300
+
+    def __init__(self):
+        """Between the colours of two photographs."""
+        random, photographs = np.random.default_rng(0), ("astronaut", "coffee")
+        pixels = (getattr(skimage.data, name)().reshape(-1, 3) / 255 for name in photographs)
+        colours = [random.choice(own, self.count) for own in pixels]
+        self.C = scipy.spatial.distance.cdist(*colours, "sqeuclidean")
+
+    def ours(self):
+        mass = prox.box(1 / self.count, 1 / self.count)
+        terms = [prox.nonneg(), (mass, lambda P: P.sum(1)), (mass, lambda P: P.sum(0))]
+        return mj.minimize(self.objective, np.full_like(self.C, self.count**-2), terms)
+
+    def objective(self, P):
+        return (self.C * P).sum()
+
+    def violation(self, P):
+        return max(np.abs(self.count * np.r_[P.sum(0), P.sum(1)] - 1).max(), -self.count * P.min())
+
+
+class KernelSvm(Job):
+    title, bound, optimum = "Kernel SVM, 5000 points", 10.0, -6012.5467
+
+    def __init__(self):
+        from sklearn.datasets import make_classification
+
+        X, labels = make_classification(5000, 20, n_informative=10, flip_y=0.05, random_state=0)
+        distances = scipy.spatial.distance.cdist(X, X, "sqeuclidean")
+        self.y = np.where(labels, 1.0, -1)
+        self.Q = np.exp(-distances / (X.shape[1] * X.var())) * np.outer(self.y, self.y)
+
+    @functools.cached_property
+    def single(self):
+        return np.float32(self.Q)
+
+    def ours(self):
+        terms = [prox.box(0, self.bound), (prox.box(0, 0), self.y)]
+        return mj.minimize(self.objective, 0 * self.y, terms)
+
+    def objective(self, a):
+        return a @ (self.Q @ a) / 2 - a.sum()
+
+    def violation(self, a):
+        outside = np.abs(a - np.clip(a, 0, self.bound)).max() / self.bound
+        return max(outside, abs(a @ self.y) / np.abs(a).sum())
+
+
+class Control(Job):
+    title, optimum = "Control of six masses, 200 steps by `scan`", 2069.04603
+    shape, force, reach = (200, 3), 0.5, 2.6
+
+    def __init__(self):
+        springs = scipy.linalg.toeplitz([-2, 1, 0, 0, 0, 0])
+        actuators = np.eye(6)[:, [0, 2, 3]] - np.eye(6)[:, [1, 4, 5]]
+        rates = np.zeros((15, 15))
+        rates[:6, 6:12], rates[6:12, :6], rates[6:12, 12:] = np.eye(6), springs, actuators
+        step = scipy.linalg.expm(rates / 10)
+        self.A, self.B = step[:12, :12], step[:12, 12:]
+        self.start = np.pad([2, -1, 1.5, 2.5, -2, 1], (0, 6))
+
+    def advance(self, x, u):
+        return self.A @ x + self.B @ u
+
+    def ours(self):
+        def states(U):
+            return jax.lax.scan(lambda x, u: 2 * (self.advance(x, u),), self.start, U)[1]
+
+        positions = prox.box(-self.reach, self.reach), lambda U: states(U)[:, :6]
+        terms = [prox.box(-self.force, self.force), positions]
+        return mj.minimize(lambda U: self.cost(U, states(U)), np.zeros(self.shape), terms)
+
+    def states(self, U):
+        return np.array(list(itertools.accumulate(U, self.advance, initial=self.start))[1:])
+
+    def cost(self, U, states):
+        return (states**2).sum() + (U**2).sum() / 10
+
+    def objective(self, U):
+        return self.cost(U, self.states(U))
+
+    def violation(self, U):
+        return max(
+            np.abs(U).max() - self.force, np.abs(self.states(U)[:, :6]).max() - self.reach, 0
+        )
+
+
 JOBS = [Denoising, Tomography, Completion, RobustPca, MaxCut, TextLogistic, CrossValidation]
+JOBS += [GraphicalLasso, Transport, KernelSvm, Control]

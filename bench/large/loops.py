@@ -5,9 +5,10 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 import scipy.sparse.linalg
 
-from . import jobs
+from . import jobs, tools
 
 
 def _soft_threshold(z, level):
@@ -141,10 +142,75 @@ def cross_validation(job):
         yield W.reshape(len(job.shares), len(job.weights), -1)
 
 
-LOOPS = dict(
-    zip(
-        jobs.JOBS,
-        [denoising, tomography, completion, robust_pca, max_cut, text_logistic, cross_validation],
-        strict=True,
-    )
-)
+def graphical_lasso(job, step=2.0):
+    def of_likelihood(Z):
+        values, vectors = np.linalg.eigh(Z - step * job.C)
+        return vectors * (values / 2 + np.sqrt(values**2 / 4 + step)) @ vectors.T
+
+    def of_penalty(Z):
+        return _soft_threshold(Z, step * job.weights)
+
+    return _relaxed_admm(of_penalty, of_likelihood, np.eye(len(job.C)))
+
+
+@jax.jit
+def _transport_epoch(C, anchor, tau=0.01, length=200):
+    def step(P, rows, columns):
+        new = jax.nn.relu(P - tau * (C + jnp.add.outer(rows, columns)))
+        excess, sigma = len(C) * (2 * new - P), 1 / (2 * tau * len(C) ** 2)
+        return new, rows + sigma * (excess.sum(1) - 1), columns + sigma * (excess.sum(0) - 1)
+
+    def anchored(k, point):
+        each = zip(anchor, point, step(*point), strict=True)
+        return tuple((first + (k + 1) * (2 * new - old)) / (k + 2) for first, old, new in each)
+
+    return step(*jax.lax.fori_loop(0, length, anchored, anchor))
+
+
+def transport(job):
+    """Reflected primal-dual steps with Halpern's anchor, compiled, in float32."""
+    C = jnp.asarray(job.C, jnp.float32)
+    point = 0 * C, 0 * C[0], 0 * C[0]
+    while True:
+        point = _transport_epoch(C, point)
+        yield point[0].block_until_ready()
+
+
+def kernel_svm(job):
+    """FISTA within the hyperplane, with float32 products."""
+    Q, y = job.single, job.y
+
+    def within(a):
+        return a - np.mean(a * y) * y
+
+    def product(a):
+        return within(Q @ np.float32(within(a)))
+
+    length = 1 / _top_eigenvalue(product, len(y))
+
+    def step(a):
+        z = a + length * (1 - product(a))
+        shifted = lambda t: np.clip(z + t * y, 0, job.bound)  # noqa: E731
+        return shifted(scipy.optimize.brentq(lambda t: shifted(t) @ y, -100, 100))
+
+    yield from _fista(step, 0 * y)
+
+
+def control(job):
+    """Nobody would write a first-order loop for this: it is Clarabel, with CVXPY's own time."""
+    yield tools.control(job, 0, solver="CLARABEL")
+
+
+LOOPS = {
+    jobs.Denoising: denoising,
+    jobs.Tomography: tomography,
+    jobs.Completion: completion,
+    jobs.RobustPca: robust_pca,
+    jobs.MaxCut: max_cut,
+    jobs.TextLogistic: text_logistic,
+    jobs.CrossValidation: cross_validation,
+    jobs.GraphicalLasso: graphical_lasso,
+    jobs.Transport: transport,
+    jobs.KernelSvm: kernel_svm,
+    jobs.Control: control,
+}

@@ -20,6 +20,7 @@ from .loops import LOOPS
 from .tools import TOOLS
 
 PATIENCE = 40  # seconds for one run of a tool
+NAMES = os.environ.get("MADMM_JOBS", "")  # a pattern for the names of their classes
 PICTURE = Path(os.environ.get("MADMM_PICTURE", "convergence.png"))
 
 
@@ -79,7 +80,7 @@ def _tool(kind, accuracy):
 
 def race():
     rows, ratios = [], []
-    for kind in JOBS:
+    for kind in (kind for kind in JOBS if re.match(NAMES, kind.__name__)):
         (ours, error, memory), (loop, least) = _apart(_ours, kind), _apart(_loop, kind)
         accuracy = max(error, 1e-4)
         tool, reached = _apart(_tool, kind, accuracy)

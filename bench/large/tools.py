@@ -89,6 +89,43 @@ def cross_validation(job, effort):
     return [lasso_path(job.X[rows], job.y[rows], **settings)[1].T for rows in job.trains]
 
 
+def graphical_lasso(job, effort):
+    from sklearn.covariance import graphical_lasso
+
+    settings = {"tol": _tolerance(effort), "enet_tol": _tolerance(effort) / 100}
+    return graphical_lasso(job.C, job.weights.max(), **settings)[1]
+
+
+def transport(job, effort):
+    """The network simplex method, which is exact."""
+    import ot
+
+    return ot.emd([], [], job.C)
+
+
+def kernel_svm(job, effort):
+    """libsvm, which is given the kernel too."""
+    from sklearn.svm import SVC
+
+    settings = {"kernel": "precomputed", "C": job.bound, "tol": _tolerance(effort)}
+    fit, a = SVC(**settings).fit(job.y[:, None] * job.Q * job.y, job.y), 0 * job.y
+    a[fit.support_] = np.abs(fit.dual_coef_[0])
+    return a
+
+
+def control(job, effort, solver="OSQP"):
+    import cvxpy as cp
+
+    U, X = cp.Variable(job.shape), cp.Variable((job.shape[0], len(job.start)))
+    before = cp.vstack([job.start[None], X[:-1]])
+    constraints = [before @ job.A.T + U @ job.B.T == X, cp.abs(U) <= job.force]
+    constraints.append(cp.abs(X[:, :6]) <= job.reach)
+    cost = cp.Minimize(cp.sum_squares(X) + cp.sum_squares(U) / 10)
+    settings = dict.fromkeys(["eps_abs", "eps_rel"] * (solver == "OSQP"), _tolerance(effort))
+    cp.Problem(cost, constraints).solve(solver=solver, **settings)
+    return U.value
+
+
 TOOLS = {
     jobs.Denoising: ("scikit-image", denoising),
     jobs.Tomography: ("PyProximal", tomography),
@@ -97,4 +134,8 @@ TOOLS = {
     jobs.MaxCut: ("SCS", max_cut),
     jobs.TextLogistic: ("liblinear", text_logistic),
     jobs.CrossValidation: ("scikit-learn", cross_validation),
+    jobs.GraphicalLasso: ("scikit-learn", graphical_lasso),
+    jobs.Transport: ("POT", transport),
+    jobs.KernelSvm: ("libsvm", kernel_svm),
+    jobs.Control: ("OSQP", control),
 }

@@ -1,5 +1,6 @@
 """The lines with which `verbose=True` begins: what was chosen, and what would be faster."""
 
+import platform
 import re
 from collections.abc import Iterator
 
@@ -8,6 +9,7 @@ import jax
 from .._admm.schedule import Acceleration
 from .._geometry import metrics
 from .._geometry.setup import Setup
+from .._linear import pardiso
 from .._linear.choose import solver_for
 from .._linear.sparse import has_factorization, has_pattern
 from .._linear.system import System
@@ -50,6 +52,7 @@ def _text(task: Task) -> _Text:
     model, methods = setup.model, finishes(setup)
     blocks = zip("uv", (model.u, model.v), setup.plan.metrics, strict=True)
     steps = [f"{name} by {_inverse(metric, model)}" for name, block, metric in blocks if block.size]
+    steps += ["a sparse factor would fill in"] * model.fills_in
     finish = [f"{each.method.name}, by {each.solver.name}" for each in methods]
     lines = [
         ("form", _form(model)),
@@ -145,6 +148,8 @@ def _advice(setup: Setup) -> Iterator[str]:
     is_sparse = any(has_pattern(matrix) and not matrix.is_full for matrix in systems)
     if is_sparse and jax.default_backend() == "cpu" and not has_factorization():
         yield "install the `sparse` extra, for a sparse factorization"
+    elif model.fills_in and pardiso.routine() is None and platform.machine() == "x86_64":
+        yield "install the `supernodal` extra, if the finish is reached"
 
 
 def _unknown(phi: Term) -> list[Traced]:

@@ -139,7 +139,10 @@ def plan_of(prepared: Prepared | None, model: Model, plain: bool) -> Plan | None
         raise TypeError(
             f"prepared must come from prepare or prepare_qp, not {type(prepared).__name__}"
         )
-    if prepared._signature != Signature.of(model, plain):
+    wanted = Signature.of(model, plain)
+    if prepared._signature == wanted._replace(is_sampled=True) != wanted:
+        return None  # an earlier release sampled this phi, and so made a plan of another form
+    if prepared._signature != wanted:
         raise ValueError("prepared was made for a problem of other shapes, precision or kind")
     return prepared._plan
 

@@ -74,6 +74,17 @@ def test_our_primitive_takes_every_transformation():
     assert isinstance(jax.make_jaxpr(cube)(1.0).eqns[0].primitive, core.Primitive)
 
 
+def test_the_carry_of_a_scan_and_the_names_of_calls():
+    def function(weight, start, inputs):
+        step = lambda carry, u: ((weight * carry[1], carry[0] + u), u)  # noqa: E731
+        return jax.lax.scan(step, (start, start), inputs), jnp.logaddexp(start, weight)
+
+    traced = jax.make_jaxpr(function)(1.0, 2.0, np.ones(3))
+    (scan,) = (eqn for eqn in traced.eqns if eqn.primitive.name == "scan")
+    assert internals.scan_body(scan)[1] == range(1, 3)
+    assert [name for name in map(internals.called_name, traced.eqns) if name] == ["logaddexp"]
+
+
 def test_a_compiled_program_with_a_callback_survives_as_bytes():
     def function(x):
         places = np.arange(3, dtype=np.int32)
