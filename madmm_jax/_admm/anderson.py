@@ -6,6 +6,7 @@ H. F. Walker and P. Ni, Anderson acceleration for fixed-point iterations, 2011.
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from .._tools.arrays import diagonal_of
@@ -25,13 +26,19 @@ class Memory(Tree):
     """Differences of the weighted residuals."""
     gram: Array
     """Of those rows; -1 where either is empty."""
-    last: Array
+    last: ArrayTree
     """The last output that was accepted, the last residual, and that residual's squared length,
-    which is infinite when there is none."""
+    which is infinite when there is none. They are one array, unless they are long."""
 
-    output = property(lambda self: self.last[: self.outputs.shape[1]])
-    residual = property(lambda self: self.last[self.outputs.shape[1] : -1])
-    size = property(lambda self: self.last[-1])
+    def _of_last(self, index: int) -> Array:
+        if isinstance(self.last, tuple):
+            return self.last[index]
+        width = self.outputs.shape[1]
+        return self.last[(slice(width), slice(width, -1), -1)[index]]
+
+    output = property(lambda self: self._of_last(0))
+    residual = property(lambda self: self._of_last(1))
+    size = property(lambda self: self._of_last(2))
     filled = property(lambda self: diagonal_of(self.gram) >= 0)
 
     @staticmethod
@@ -39,7 +46,8 @@ class Memory(Tree):
         """Each output ends in so many `carried` entries more, which have no residual."""
         size, dtype = len(output), output.dtype
         outputs, residuals = (jnp.zeros((slots, width), dtype) for width in (size + carried, size))
-        last = join(output, jnp.zeros(carried + size, dtype), jnp.full(1, jnp.inf, dtype))
+        output = join(output, jnp.zeros(carried, dtype))
+        last = _packed(output, jnp.zeros(size, dtype), jnp.full((), jnp.inf, dtype))
         return Memory(outputs, residuals, jnp.full((slots, slots), -1, dtype), last)
 
     def emptied(self, output: Array) -> "Memory":
@@ -52,8 +60,16 @@ class Memory(Tree):
         return jnp.any(self.filled)
 
     def cleared(self, condition: Array) -> "Memory":
-        last = self.last.at[-1].set(jnp.where(condition, jnp.inf, self.size))
+        size = jnp.where(condition, jnp.inf, self.size)
+        last = (
+            (*self.last[:2], size) if isinstance(self.last, tuple) else self.last.at[-1].set(size)
+        )
         return self._replace(gram=jnp.where(condition, -1, self.gram), last=last)
+
+
+def _packed(output: Array, residual: Array, size: Array) -> ArrayTree:
+    is_long = len(residual) >= tuning.long_state
+    return (output, residual, size) if is_long else join(output, residual, size[None])
 
 
 def _set(table: Array, slot: Array, row: Array) -> Array:
@@ -88,6 +104,6 @@ def update(
     weights = solve_tiny(system, jnp.where(filled, target, 0))
 
     size = jnp.where(accepted & trusted, size, jnp.inf)
-    last = join(output, residual, size[None])
+    last = _packed(output, residual, size)
     memory = Memory(outputs, residuals, jnp.where(both, gram, -1), last)
     return memory, output - weights @ outputs, accepted

@@ -51,6 +51,15 @@ class PauseRule(NamedTuple):
         rate = self.rate and self.rate._replace(best=distance, speed=jnp.zeros_like(distance))
         return self._replace(rate=rate)
 
+    def unless_nearly_done(self, steps: Array, more: int, tol: Array) -> "PauseRule":
+        """With a pause that is due put off by so many steps, if they seem to suffice."""
+        if self.rate is None:
+            return self
+        near = jnp.isfinite(self.rate.speed) & ~self.rate.needs_more_than(more, tol)
+        return self._replace(
+            pause=jnp.where(near & (steps >= self.pause), steps + more, self.pause)
+        )
+
     def after_round(self, taken: Array, steps: Array, distance: Array, tol: Array) -> "PauseRule":
         if self.rate is None:
             return self

@@ -19,6 +19,7 @@ from .._verdict.status import guarded_status, status_of
 from . import anderson
 from .guard import Guard, inspect_step, review_guard
 from .images import has_images, images_at, step_with_images
+from .schedule import decomposes
 from .sigma import adapt
 from .state import AdmmState
 from .step import Iterate, majorized_step
@@ -145,6 +146,8 @@ def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
         status = guarded_status(status, state.guard.inflation, state.guard.concave, state.accepted)
     progress = progress._replace(residuals=residuals, status=status)
     rule = state.pause_rule.after_round(taken, progress.steps, residuals.distance, settings.tol)
+    if setup.plan.replans and decomposes(setup.model):  # a new plan costs some ten such steps
+        rule = rule.unless_nearly_done(progress.steps, state.schedule.length, settings.tol)
     check_first = None if state.check_first is None else jnp.array(False)
     state = state._replace(progress=progress, pause_rule=rule, check_first=check_first)
     if state.memory is None:

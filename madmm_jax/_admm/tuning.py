@@ -12,6 +12,7 @@ sigma_wait = 10  # steps for each change so far, so that σ settles rather than 
 # Anderson acceleration.
 anderson_ridge = ByPrecision(1e-10, 1e-5)  # of the Gram matrix's diagonal, well above its rounding
 anderson_floor = 1e-8  # of the residual's square; it bounds the weights where residuals repeat
+long_state = 10_000  # entries, from which joining arrays costs more than launching copies (CPU)
 
 # The guard on a sampled H.
 guard_roundings = 100  # that a gradient may lose; so small a change of it is no curvature

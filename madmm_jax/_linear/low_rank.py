@@ -1,11 +1,12 @@
-"""Woodbury's identity, for a diagonal plus a few dense rows.
+"""Woodbury's identity, for a diagonal plus a few rows.
 
 Write the reduced matrix as `D + Uᵀ W U`, with D and W diagonal, where U stacks the factors of the
 Gram matrices in `matrix` on `rows`. With V = √W U,
 
     (I + V D⁻¹ Vᵀ) z = V D⁻¹ a - √W b        x = D⁻¹ (a - Vᵀ z)
 
-and √W z is the multiplier. For k rows of length n that costs n k², and stores no n-by-n array.
+and √W z is the multiplier. For k rows of length n that costs n k², and stores no n-by-n array. If
+each column has only a few entries, as in a transport problem, it costs n.
 W. W. Hager, Updating the inverse of a matrix, 1989.
 """
 
@@ -14,8 +15,9 @@ from jax import Array
 
 from .._tools.arrays import diagonal_of, epsilon
 from .._tools.vectors import cut, join, spans
-from ..operators._algebra import add
+from ..operators._algebra import add, place
 from ..operators._base import Operator, ZeroMap
+from ..operators._layers import Layer, layers_of, outer_gram
 from ..operators._products import Sandwich, gram_terms
 from . import tuning
 from .dense import inverse_of
@@ -33,6 +35,18 @@ def _factors(system: System) -> tuple[Operator, list[Sandwich]] | None:
     return add(ZeroMap(system.matrix.shape), *diagonals), grams + own
 
 
+def _layers(terms: list[Sandwich], size: int) -> list[Layer] | None:
+    """Of U, if its columns are short, and yet so many that they fill the small matrix."""
+    places = spans(term.left.shape[0] for term in terms)
+    rank = places[-1].stop if places else 0
+    if not tuning.few_rows < rank <= min(tuning.most_written_out, size / tuning.columns_for_a_row):
+        return None
+    pairs = zip(terms, places, strict=True)
+    layers = layers_of(add(*(place(t.left, at, range(size), (rank, size)) for t, at in pairs)))
+    fits = layers and len(layers) <= tuning.most_layers and size * len(layers) ** 2 >= rank**2 / 4
+    return layers if fits else None
+
+
 class LowRankSolver(LinearSolver):
     name = "Woodbury's identity"
 
@@ -41,6 +55,8 @@ class LowRankSolver(LinearSolver):
         if found is None:
             return False
         rank = sum(term.left.shape[0] for term in found[1])
+        if _layers(found[1], system.size):
+            return True
         stored = sum(term.left.stored or 0 for term in found[1])
         worthwhile = rank <= tuning.few_rows or stored >= rank * system.size / 4
         fits = rank <= min(system.size / 2, tuning.most_dense, tuning.most_entries / system.size)
@@ -50,7 +66,10 @@ class LowRankSolver(LinearSolver):
         found = _factors(system)
         assert found is not None
         rank = sum(term.left.shape[0] for term in found[1])
-        return system.size * rank**2 + rank**3 / 3
+        layers = _layers(found[1], system.size)
+        return (
+            system.size * (tuning.scattered * len(layers) ** 2 if layers else rank**2) + rank**3 / 3
+        )
 
     def factor(self, system: System) -> Solve:
         found, dtype = _factors(system), system.dtype
@@ -63,10 +82,13 @@ class LowRankSolver(LinearSolver):
         inverse_diagonal = 1 / jnp.maximum(diagonal, least)
         roots = join(*(jnp.sqrt(jnp.maximum(term.middle.diagonal(dtype), 0)) for term in terms))
         places = spans(term.left.shape[0] for term in terms)
-        columns = jnp.concatenate([term.left.dense(dtype) for term in terms])
-        columns = columns * jnp.sqrt(inverse_diagonal)[None]
-        core = jnp.outer(roots, roots) * jnp.inner(columns, columns)
-        core += jnp.eye(len(roots), dtype=dtype)
+        if layers := _layers(terms, system.size):
+            core = outer_gram(layers, inverse_diagonal, len(roots))
+        else:
+            columns = jnp.concatenate([term.left.dense(dtype) for term in terms])
+            columns = columns * jnp.sqrt(inverse_diagonal)[None]
+            core = jnp.inner(columns, columns)
+        core = jnp.outer(roots, roots) * core + jnp.eye(len(roots), dtype=dtype)
         inverse = inverse_of(lambda: core, tuning.shift_growth * epsilon(dtype) * diagonal_of(core))
         own_rows = range(len(roots) - system.rows.shape[0], len(roots))
 

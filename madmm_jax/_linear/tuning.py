@@ -14,6 +14,9 @@ rounded_data = 1e-6  # of its diagonal: how indefinite float32 makes a singular 
 # Low rank.
 few_rows = 20  # so few are worth writing out even if they are sparse
 most_entries = 10**8  # of the stacked rows, which then take 800 MB
+columns_for_a_row = 20  # from here, sparse rows are few; a sparse factor of them is then dense too
+most_layers = 8  # entries in a column, whose pairs are each one pass
+scattered = 50  # multiplications in a dense factorization that take as long as one such pair (CPU)
 least_diagonal = ByPrecision(1e4, 30)  # roundings of the whole diagonal; below, x loses all digits
 
 # Sparse. These govern only a CPU, where the factorization runs.

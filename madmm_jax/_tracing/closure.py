@@ -5,6 +5,7 @@ compilation, and derivatives reach what they captured.
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -124,11 +125,20 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and self.value is other.value
 
 
+_fingerprints: weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]] = (
+    weakref.WeakKeyDictionary()
+)
+"""JAX keeps the jaxprs of its own jitted functions, and some, as `slogdet`, are long."""
+
+
 def fingerprint(value: object, depth: int = _RULE_DEPTH) -> Hashable:
     """A hashable that is equal only for jaxprs, or parameters of them, that compute the same."""
     if isinstance(value, Jaxpr):
         jaxpr, constants = opened(value)
-        return tuple(map(_ByIdentity, constants)), _operations(jaxpr, depth)
+        known = _fingerprints.setdefault(jaxpr, {})
+        if depth not in known:
+            known[depth] = _operations(jaxpr, depth)
+        return tuple(map(_ByIdentity, constants)), known[depth]
     if isinstance(value, tuple | list):
         return tuple(fingerprint(item, depth) for item in value)
     try:

@@ -27,6 +27,7 @@ from ._reading import matrices_of, shows_matrices
 from ._sparse import Sparse
 
 _WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster as a matrix (CPU)
+_NARROW = 2_000  # columns; with more, even a few rows are worth a search for their pattern (CPU)
 _READ_FROM = 10_000  # entries; a smaller one is written out in no time
 _MOST_WRITTEN = 4_000_000  # entries, of a slow function; writing out takes a product for each row
 _WORK_OF_AN_ENTRY = 0.1  # nanoseconds; a third of a product's, since entries save steps too (CPU)
@@ -89,8 +90,9 @@ def bind(described: Described, space: Space, dtype: Any, name: str) -> Operator:
 
 def with_structure(operator: Function, dtype: DTypeLike) -> Function:
     """With what its operations show of its matrix."""
-    matrix = as_matrix(operator, dtype)
-    return matrix or (operator if _is_small(operator) else SparseFunction.of(operator, dtype))
+    matrix, (rows, columns) = as_matrix(operator, dtype), operator.shape
+    is_dense = _is_small(operator) and (columns <= _NARROW or rows <= _FEW_ROWS)
+    return matrix or (operator if is_dense else SparseFunction.of(operator, dtype))
 
 
 def as_matrix(operator: Function, dtype: DTypeLike) -> Function | None:

@@ -35,10 +35,10 @@ class SparseFunction(Function):
     def with_entries(self, dtype: DTypeLike) -> Operator:
         function = Function(self.function, self.domain, self.codomain)
         matrix = self.probes.matrix(function, dtype)
-        return matrix if matrix.is_diagonal else _WithEntries(matrix, function)
+        return matrix if matrix.is_diagonal else WithEntries(matrix, function)
 
 
-class _WithEntries(Wrapper):
+class WithEntries(Wrapper):
     """Products come from the function, which XLA fuses, and all else from the matrix `inner`."""
 
     function: Function

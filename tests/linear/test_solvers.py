@@ -39,6 +39,21 @@ def test_a_diagonal_plus_rows(solver, random):
     )
 
 
+@pytest.mark.parametrize("size", [900, 16_000])
+def test_a_few_sparse_rows_with_short_columns(size, random):
+    def block():
+        places = random.integers(20, size=2 * size), np.arange(2 * size) % size
+        return scipy.sparse.coo_array((random.normal(size=2 * size), places), (20, size))
+
+    F, A, d, a = block(), block(), random.uniform(1, 2, size), random.normal(size=size)
+    matrix = add(Diagonal.of(d, size), gram(mj.operators.sparse(F), 2.0))
+    system = System(matrix, mj.operators.sparse(A), Diagonal.of(3.0, 20), DOUBLE)
+    assert isinstance(solver_for(system), LowRankSolver)
+    x, multiplier, _ = jax.jit(lambda s: solver_for(s).factor(s)(a, np.ones(20)))(system)
+    assert_allclose(d * x + 2 * (F @ x) @ F + np.asarray(multiplier) @ A, a, atol=1e-8)
+    assert_allclose(multiplier, 3 * (A @ x - 1), atol=1e-8)
+
+
 def test_the_choice_follows_the_structure():
     def chosen(matrix):
         return type(solver_for(System.without_rows(matrix, DOUBLE)))
