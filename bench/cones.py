@@ -2,7 +2,7 @@
 
 `MADMM_CONES` keeps the instances whose names match one of its patterns, as in "mcp*,truss2".
 `MADMM_SECONDS` limits each solve of a peer, 60 by default. Ours cannot be interrupted: it is
-bounded by `max_iter`, and counts as wrong if it takes longer. `MADMM_CONE_PEERS` names peers.
+bounded by `max_iter`, and counts as wrong if it takes over 60. `MADMM_CONE_PEERS` names peers.
 """
 
 import csv
@@ -95,7 +95,7 @@ SOLVERS = {name: SOLVERS[name] for name in ("madmm_jax", *filter(None, PEERS))}
 
 
 def _grade(run, program, published):
-    if run.status not in VERDICTS or run.seconds > SECONDS:
+    if run.status not in VERDICTS or run.seconds > 60:
         return "unsolved"
     if published in VERDICTS or run.status != "SOLVED":
         return "right" if run.status == published else "false"

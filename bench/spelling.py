@@ -3,6 +3,7 @@
 Both run `minimize` with default settings in float32, outside `jit`, so that tracing counts.
 """
 
+import functools
 import os
 import time
 
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import madmm_jax as mj
 from madmm_jax import operators, prox, smooth
 
-from .report import duration, table
+from .report import duration, table, timed
 from .splits import design
 
 
@@ -176,10 +178,20 @@ def intercept():
     return [(phi, start, terms) for phi in (loss, smooth.least_squares(np.hstack([ones, X]), y))]
 
 
+def sparse_logistic():
+    random = np.random.default_rng(0)
+    X = scipy.sparse.random_array((10_000, 5000), density=0.004, rng=random)
+    y = np.sign(X @ random.normal(size=5000) + random.logistic(size=10_000))
+    X = BCOO.from_scipy_sparse(X)
+    both = lambda w: jax.nn.softplus(-y * (X @ w)).mean(), smooth.logistic(X, y)
+    return [(phi, np.zeros(5000), [prox.l1(1e-4)]) for phi in both]
+
+
 PROBLEMS = [
     lasso,
     intercept,
     logistic,
+    sparse_logistic,
     huber,
     multinomial,
     poisson,
@@ -222,4 +234,27 @@ def against_the_catalogue():
         table([_row(p) for p in PROBLEMS if names == [""] or p.__name__ in names])
 
 
-CASES = [against_the_catalogue]
+def tracing():
+    """What a call spends in Python: all of a warm one, and a first one before it compiles."""
+    X, y = design(40, 10, 0.5)
+    losses = {
+        "squares": lambda w: jnp.sum((X @ w - y) ** 2) / 2,
+        "logistic": lambda w: jnp.logaddexp(0, -y * (X @ w)).sum() + w @ w,
+        "not recognised": lambda w: jnp.sqrt(1 + jnp.sum((X @ w - y) ** 2)),
+        "catalogue": smooth.least_squares(X, y),
+    }
+    rows = []
+    for name, loss in losses.items():
+        solve = functools.partial(
+            mj.minimize, loss, np.zeros(10), [prox.l1(), (prox.box(0, 0), jnp.sum)]
+        )
+        with jax.enable_x64(False):
+            jax.clear_caches()
+            first = timed(lambda solve=solve: jax.make_jaxpr(lambda: solve())(), 1).first
+            warm = timed(solve, 200).seconds
+        rows.append({"loss": name, "first trace": duration(first), "warm call": duration(warm)})
+    print("### Tracing a problem of ten variables\n")
+    table(rows)
+
+
+CASES = [against_the_catalogue, tracing]

@@ -8,11 +8,13 @@ from jax import Array
 from .._admm.pause_rule import PauseRule
 from .._admm.schedule import Acceleration, Schedule, decomposes, has_dear_products, stored_numbers
 from .._admm.state import AdmmState
+from .._admm.tuning import settling_steps
 from .._geometry.curvature import is_curved
 from .._geometry.metrics import ExactMetric, FourierMetric
 from .._geometry.setup import Setup
 from .._model.settings import DEFAULT_MAX_ITER
 from .._newton.finish import Finish, Rival, finishes
+from .._newton.interior.method import INTERIOR_STEPS
 from .._tools.tree import select
 from . import tuning
 
@@ -103,6 +105,8 @@ def first_pause_rule(setup: Setup, methods: list[Finish], direct: Array, warm: b
             rule = rule.until(rule.pause)
         elif _only_finds_a_start(setup, methods[0]) and not warm:
             rule = rule.until(tuning.steps_for_a_start)
+        elif _is_small_lp(setup, methods[0], cost) and not warm:
+            rule = rule.until(settling_steps)
         else:
             is_watched = True
         if methods[0].solver.may_iterate:
@@ -117,6 +121,12 @@ def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:
     light = stored_numbers(setup.model) <= tuning.light_sparse
     interior = finish.solver.is_sparse and finish.method.needs_direct
     return setup.plan.solves_systems and light and interior
+
+
+def _is_small_lp(setup: Setup, finish: Finish, cost: int) -> bool:
+    """There ADMM's early rate promises far more than it keeps."""
+    is_cheap = cost <= tuning.cheap_finish and not finish.solver.may_iterate
+    return setup.plan.linear and finish.method is INTERIOR_STEPS and is_cheap
 
 
 def may_start(setup: Setup, finish: Finish, direct: Array, state: AdmmState) -> Array:

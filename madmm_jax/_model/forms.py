@@ -127,9 +127,11 @@ def _best_form(
         return Form.EXACT
     if all(summand.is_equality for summand in others):
         return Form.ALTERNATING if _can_alternate(phi, leading) else Form.PROXIMAL
+    restricted = any(not isinstance(summand.function.domain, Zero) for summand in leading)
+    if variable.size <= tuning.small and not restricted:
+        return Form.EXACT
     bound = Nothing() if phi is None else phi.bind((variable,), dtype)
     bound = recognised(symmetry.as_meant(bound, frozenset(), dtype), dtype)
-    restricted = any(not isinstance(summand.function.domain, Zero) for summand in leading)
     if restricted and "sampled" in bound.origins:
         return Form.PROXIMAL  # phi may be defined only there
     if variable.size <= tuning.small:

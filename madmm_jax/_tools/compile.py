@@ -41,6 +41,13 @@ def compiled(
     return call
 
 
+def compiled_for_one_run(function: FunctionLike) -> FunctionLike:
+    """`jax.jit` with the least wait, for a call outside any trace."""
+    options: dict[str, bool | int] = {"xla_backend_optimization_level": 0}
+    options |= {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
+    return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
+
+
 def on_all_cores(counter: Array) -> Array:
     """The counter itself, which a loop over long vectors must carry on.
 

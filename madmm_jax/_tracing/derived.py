@@ -17,6 +17,7 @@ from jax.extend import core
 from jax.typing import DTypeLike
 
 from .._tools.arrays import epsilon, full_precision, noise
+from .._tools.compile import compiled_for_one_run
 from .._tools.jax_internals import jaxpr_of, type_of
 from .._tools.reductions import inf_norm
 from .._tools.tree import is_float, is_inexact
@@ -97,7 +98,7 @@ class Trial:
             values = (_stand_in(x, i, scalars[i]) for i, x in enumerate(function.captured))
             return test(Closure(tuple(values), function.program))
 
-        compiled = jax.jit(full_precision(run))
+        compiled = compiled_for_one_run(full_precision(run))
 
         @functools.lru_cache(_KEPT)
         def outcome(scalars: tuple[float, ...]) -> ArrayTree:

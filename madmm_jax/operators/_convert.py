@@ -13,7 +13,7 @@ from .._tools.arrays import as_data, epsilon, noise
 from .._tools.faults import Check
 from .._tools.reductions import inf_norm
 from .._tools.space import Space
-from .._tools.tree import all_finite, as_pytree, is_traced, map_nodes, nodes_of
+from .._tools.tree import all_finite, as_pytree, map_nodes, nodes_of
 from .._tracing.affine import is_homogeneous
 from .._tracing.closure import close
 from .._tracing.degree import degree
@@ -23,7 +23,7 @@ from ._algebra import Stack
 from ._base import Described, Operator, ZeroMap
 from ._functions import MatrixFunction, SlowFunction, SparseFunction
 from ._matrices import Dense, Diagonal, Function
-from ._reading import matrices_of, shows_matrices
+from ._reading import matrices_of, shows_matrices, sparse_matrix_in
 from ._sparse import Sparse
 
 _WRITE_OUT_LIMIT = 250_000  # entries; a smaller function is faster as a matrix (CPU)
@@ -88,8 +88,10 @@ def bind(described: Described, space: Space, dtype: Any, name: str) -> Operator:
     return with_structure(Function(function, space, Space.of(image)), dtype)
 
 
-def with_structure(operator: Function, dtype: DTypeLike) -> Function:
+def with_structure(operator: Function, dtype: DTypeLike) -> Operator:
     """With what its operations show of its matrix."""
+    if not _is_small(operator) and (held := sparse_matrix_in(operator)) is not None:
+        return held
     matrix, (rows, columns) = as_matrix(operator, dtype), operator.shape
     is_dense = _is_small(operator) and (columns <= _NARROW or rows <= _FEW_ROWS)
     return matrix or (operator if is_dense else SparseFunction.of(operator, dtype))
@@ -158,12 +160,8 @@ def _from_sparse(matrix: Any, name: str) -> Sparse:
             matrix = matrix.to_bcoo()
     if matrix.n_batch or matrix.n_dense:
         raise ValueError(f"{name} must have no batch or dense dimensions")
-    xp: Any = jnp if is_traced(matrix.indices) else np
-    rows, columns = xp.asarray(matrix.indices).T
-    # JAX pads with indices that are out of range.
-    real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
-    values = jnp.where(real, as_data(matrix.data, name, allow_complex=True), 0)
-    return Sparse.of(values, xp.where(real, rows, 0), xp.where(real, columns, 0), matrix.shape)
+    values = as_data(matrix.data, name, allow_complex=True)
+    return Sparse.of_padded(values, matrix.indices, matrix.shape)
 
 
 def sparse(matrix: SparseMatrix) -> Operator:

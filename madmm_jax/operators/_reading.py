@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from .._tools.jax_internals import type_of
 from .._tools.space import Space, ravel
+from .._tools.tree import is_traced
 from .._tools.vectors import cut, spans
 from .._tracing import affine
 from .._tracing.closure import Closure
@@ -22,8 +23,9 @@ from .._tracing.derived import Trial, agree, can_be_tried, generic_point, once_f
 from .._tracing.listing import Listing, Operation
 from ._algebra import add, place
 from ._base import Operator, ZeroMap
-from ._matrices import Dense, Diagonal
+from ._matrices import Dense, Diagonal, Function
 from ._products import EachColumn
+from ._sparse import Sparse
 
 Factor = Any
 """An array with one for each row, or a scalar for all."""
@@ -80,6 +82,29 @@ def _trial(function: Closure, source: Space, dtype: np.dtype) -> Trial | None:
     except _Unfamiliar:
         return None
     return Trial(function, test)
+
+
+def sparse_matrix_in(operator: Function) -> Sparse | None:
+    """The captured `BCOO`, if the function is no more than its product with a vector."""
+    jaxpr, captured = operator.function.program.jaxpr, operator.function.captured
+    is_flat = (operator.target, operator.source) == tuple(map(Space.array, operator.shape))
+    if not is_flat or not jaxpr.eqns or jaxpr.eqns[-1].primitive.name != "bcoo_dot_general":
+        return None
+    *casts, last = jaxpr.eqns
+    positions: dict[object, int] = {atom: i for i, atom in enumerate(jaxpr.invars)}
+    for eqn in casts:
+        widens = eqn.primitive.name == "convert_element_type" and eqn.invars[0] in jaxpr.invars
+        if not widens or not np.can_cast(type_of(eqn.invars[0]).dtype, eqn.params["new_dtype"]):
+            return None
+        positions[eqn.outvars[0]] = positions[eqn.invars[0]]
+    values, indices, vector = (positions[atom] for atom in last.invars)
+    is_plain = vector == len(captured) > max(values, indices) and jaxpr.outvars == last.outvars
+    if not is_plain or np.ndim(captured[values]) != 1 or np.shape(captured[indices])[1:] != (2,):
+        return None
+    ((axes, _), _), places = last.params["dimension_numbers"], captured[indices]
+    places = places if is_traced(places) else np.asarray(places)
+    places = places if tuple(axes) == (1,) else places[:, ::-1]
+    return Sparse.of_padded(captured[values], places, operator.shape)
 
 
 def matrices_of(function: Closure, source: Space, dtype: DTypeLike) -> Operator:

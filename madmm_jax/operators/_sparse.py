@@ -144,6 +144,15 @@ class Sparse(Operator):
         by_row, by_column = arrange(rows, columns, shape[0]), arrange(columns, rows, shape[1])
         return Sparse(values, rows, columns, by_row, by_column, (int(shape[0]), int(shape[1])))
 
+    @staticmethod
+    def of_padded(values: ArrayTree, indices: Indices, shape: tuple[int, int]) -> "Sparse":
+        """From the arrays of a `BCOO`, which pads with indices that are out of range."""
+        xp: Any = jnp if is_traced(indices) else np
+        rows, columns = xp.asarray(indices).T
+        real = (rows < shape[0]) & (columns < shape[1])
+        places = xp.where(real, rows, 0), xp.where(real, columns, 0)
+        return Sparse.of(jnp.where(real, values, 0), *places, shape)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.size

@@ -35,6 +35,8 @@ from ._quadratic import Quadratic
 
 T = TypeVar("T")
 
+_WHOLE_QUADRATIC = 64  # variables; so small a Hessian is written out sooner than it is read (CPU)
+
 
 class Expanded(TermWrapper):
     """A quadratic whose derivatives come from its matrix. Its value would lose digits that way."""
@@ -142,6 +144,8 @@ def recognised(term: T, dtype: DTypeLike) -> T:
 
 
 def _as_sum(term: Traced, dtype: DTypeLike) -> Term:
+    if term.quadratic and sum(block.size for block in term.blocks) <= _WHOLE_QUADRATIC:
+        return term
     function, parts = parts_of(term.function, term.blocks, dtype)
     summands = []
     for part in parts:

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 from madmm_jax._tools.space import Space
 from madmm_jax.operators import _convert
 from madmm_jax.operators._functions import SparseFunction
+from madmm_jax.operators._sparse import Sparse
 from madmm_jax.smooth._base import as_term
 
 SIZE, DOUBLE = 600, np.dtype(float)
@@ -45,3 +47,15 @@ def test_the_entries_of_a_banded_hessian(random):
     hessian = jax.jit(lambda term: term.hessian(jnp.asarray(x)))(term.analysed(DOUBLE))
     assert hessian.stored < 3 * SIZE
     assert_allclose(hessian.dense(DOUBLE), jax.jit(jax.hessian(phi))(x), atol=1e-12)
+
+
+def test_a_captured_sparse_matrix_is_used_as_it_is(random):
+    matrix = (random.random((700, 600)) < 0.01) * random.normal(size=(700, 600))
+    held = BCOO.fromdense(matrix, nse=np.count_nonzero(matrix) + 5)
+    for function, wanted in ((lambda x: held @ x, matrix), (lambda x: x @ held, matrix.T)):
+        operator = _convert.bind(function, Space.array(wanted.shape[1]), DOUBLE, "A")
+        assert isinstance(operator, Sparse)
+        assert_allclose(operator.dense(DOUBLE), wanted)
+    assert not isinstance(
+        _convert.bind(lambda x: held @ (2 * x), Space.array(600), DOUBLE, "A"), Sparse
+    )
