@@ -48,6 +48,13 @@ def compiled_for_one_run(function: FunctionLike) -> FunctionLike:
     return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 
+def in_memory(vector: Array) -> Array:
+    """The vector itself. XLA would fuse its formula into a gather, and repeat it for each read."""
+    if jax.default_backend() != "cpu" or len(vector) < 2:
+        return vector
+    return vector.at[jnp.array([1, 0])].add(jnp.zeros(2, vector.dtype), mode="promise_in_bounds")
+
+
 def on_all_cores(counter: Array) -> Array:
     """The counter itself, which a loop over long vectors must carry on.
 

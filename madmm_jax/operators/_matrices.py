@@ -12,6 +12,7 @@ from .._tools.space import Space, ravel
 from .._tools.tree import static
 from .._tools.vectors import cut
 from .._tracing.closure import Closure
+from .._tracing.stencil import is_real_double, planes_in_float32
 from ._base import Between, Entries, Operator, SelfAdjoint, ZeroMap
 
 
@@ -124,4 +125,7 @@ class Function(Between):
         return self.codomain.size, self.domain.size
 
     def mv(self, x: Array) -> Array:
-        return ravel(self.function(self.domain.unravel(x))).astype(x.dtype)
+        argument = self.domain.unravel(x)
+        if x.dtype == np.float32 and is_real_double(self.function):
+            return ravel(planes_in_float32(self.function, argument))
+        return ravel(self.function(argument)).astype(x.dtype)

@@ -15,7 +15,6 @@ from jax.typing import DTypeLike
 
 from .._tools.jax_internals import type_of
 from .._tools.space import Space, ravel
-from .._tools.tree import is_traced
 from .._tools.vectors import cut, spans
 from .._tracing import affine
 from .._tracing.closure import Closure
@@ -101,10 +100,10 @@ def sparse_matrix_in(operator: Function) -> Sparse | None:
     is_plain = vector == len(captured) > max(values, indices) and jaxpr.outvars == last.outvars
     if not is_plain or np.ndim(captured[values]) != 1 or np.shape(captured[indices])[1:] != (2,):
         return None
-    ((axes, _), _), places = last.params["dimension_numbers"], captured[indices]
-    places = places if is_traced(places) else np.asarray(places)
-    places = places if tuple(axes) == (1,) else places[:, ::-1]
-    return Sparse.of_padded(captured[values], places, operator.shape)
+    (axes, _), _ = last.params["dimension_numbers"]
+    return Sparse.of_padded(
+        captured[values], captured[indices], operator.shape, tuple(axes) == (0,)
+    )
 
 
 def matrices_of(function: Closure, source: Space, dtype: DTypeLike) -> Operator:

@@ -1,5 +1,7 @@
 """Sparse matrices, multiplied by padded rows: on a CPU, several times faster than `BCOO`."""
 
+import weakref
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -17,6 +19,9 @@ from ._base import Entries, Operator
 _SCATTER_COST = 4  # of an entry that does not fit its padded row, relative to one that does (CPU)
 _CHUNKS_FROM = 30_000  # entries; for fewer, the longer compilation of chunks is not repaid (CPU)
 _WIDEST_CHUNK = 8  # wider ones are no faster, and waste more on padding (CPU)
+
+_arranged: dict[Hashable, tuple[Indices, "Sparse"]] = {}
+"""The patterns of living `BCOO`s, which cannot change, and which entries are no padding."""
 
 
 class Rows(Tree):
@@ -145,13 +150,21 @@ class Sparse(Operator):
         return Sparse(values, rows, columns, by_row, by_column, (int(shape[0]), int(shape[1])))
 
     @staticmethod
-    def of_padded(values: ArrayTree, indices: Indices, shape: tuple[int, int]) -> "Sparse":
+    def of_padded(
+        values: ArrayTree, indices: Indices, shape: tuple[int, int], transposed: bool = False
+    ) -> "Sparse":
         """From the arrays of a `BCOO`, which pads with indices that are out of range."""
-        xp: Any = jnp if is_traced(indices) else np
-        rows, columns = xp.asarray(indices).T
-        real = (rows < shape[0]) & (columns < shape[1])
-        places = xp.where(real, rows, 0), xp.where(real, columns, 0)
-        return Sparse.of(jnp.where(real, values, 0), *places, shape)
+        key = id(indices), tuple(shape), transposed
+        if (found := _arranged.get(key)) is None:
+            xp: Any = jnp if is_traced(indices) else np
+            rows, columns = xp.asarray(indices).T[:: -1 if transposed else 1]
+            real = (rows < shape[0]) & (columns < shape[1])
+            places = xp.where(real, rows, 0), xp.where(real, columns, 0)
+            found = real, Sparse.of(None, *places, shape)
+            if isinstance(indices, Array) and not is_traced(indices):
+                _arranged[key] = found
+                weakref.finalize(indices, _arranged.pop, key, None)
+        return found[1]._replace(values=jnp.where(found[0], values, 0))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -8,15 +8,17 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import as_scalar
+from .._tools.compile import in_memory
 from .._tools.faults import Check, raise_visible
 from .._tools.space import Space
-from .._tools.tree import all_finite, static
+from .._tools.tree import all_finite, nodes_of, static
 from .._tools.vectors import cut, pad, spans
 from ..operators import _convert
 from ..operators._algebra import block_diagonal, place
 from ..operators._base import Described, Operator
 from ..operators._products import sandwich
 from ..operators._signal import Convolution
+from ..operators._sparse import Sparse
 from ._base import Blocks, Bounds, Term, TermWrapper, as_term, joined, zero_square
 
 
@@ -86,7 +88,9 @@ class Composed(TermWrapper):
         return self.inner.value(self.X.mv(w))
 
     def gradient(self, w: Array) -> Array:
-        return self.X.rmv(self.inner.gradient(self.X.mv(w)))
+        slopes = self.inner.gradient(self.X.mv(w))
+        is_gathered = not self.inner.is_quadratic and nodes_of(self.X, Sparse)
+        return self.X.rmv(in_memory(slopes) if is_gathered else slopes)
 
     def hessian(self, w: Array) -> Operator:
         return sandwich(self.X, self.inner.hessian(self.X.mv(w)))

@@ -1,5 +1,7 @@
 """Plain functions whose operations show that they are sparse, against their dense Jacobians."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ import pytest
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
+from madmm_jax import operators
 from madmm_jax._tools.space import Space
 from madmm_jax.operators import _convert
 from madmm_jax.operators._functions import SparseFunction
-from madmm_jax.operators._sparse import Sparse
+from madmm_jax.operators._sparse import Sparse, _arranged
 from madmm_jax.smooth._base import as_term
 
 SIZE, DOUBLE = 600, np.dtype(float)
@@ -23,6 +26,38 @@ MAPS = {
     "a filter": lambda x: jnp.convolve(x, jnp.array([1.0, -3, 2]), "same"),
     "small blocks": lambda x: (x.reshape(-1, 3) @ np.arange(9.0).reshape(3, 3)).ravel(),
 }
+STACKS = {
+    "planes": lambda x: jnp.stack([jnp.diff(x, append=x[-1:]), x / 3]),
+    "interleaved": lambda x: jnp.stack([x, -jnp.cumsum(x)], axis=1),
+    "with zeros": lambda x: (jnp.concatenate([jnp.zeros(2), x]), x.sum()),
+    "a computed index": lambda x: x[jnp.floor(jnp.arange(1.0, SIZE) - 1e-9).astype(int)],
+    "a transform": lambda x: jnp.fft.fft(x).real,
+}
+
+
+@pytest.mark.parametrize("name", MAPS | STACKS)
+def test_a_function_of_float64_acts_on_float32(name, random):
+    function = (MAPS | STACKS)[name]
+    operator = _convert.bind(function, Space.array(SIZE), DOUBLE, "A")
+    matrix = np.vstack(
+        [J.reshape(-1, SIZE) for J in jax.tree.leaves(jax.jacfwd(function)(np.zeros(SIZE)))]
+    )
+    y, x = (random.normal(size=size).astype(np.float32) for size in matrix.shape)
+    for product, vector, own in ((operator.mv, x, matrix), (operator.rmv, y, matrix.T)):
+        found, expected = jax.jit(lambda v, f=product: f(v))(vector), own @ vector
+        assert found.dtype == np.float32
+        assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_bcoo_is_arranged_once_and_forgotten_with_its_indices(random):
+    held = BCOO.fromdense(random.normal(size=(9, 7)) * (random.random((9, 7)) < 0.4))
+    before, doubled = len(_arranged), BCOO((2 * held.data, held.indices), shape=held.shape)
+    first, second = operators.sparse(held), operators.sparse(doubled)
+    assert first.by_row is second.by_row
+    assert_allclose(second.dense(DOUBLE), 2 * held.todense())
+    del held, doubled
+    gc.collect()
+    assert len(_arranged) <= before
 
 
 @pytest.mark.parametrize("name", MAPS)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental.sparse import BCOO
 
 import madmm_jax as mj
 from madmm_jax import prox
@@ -237,3 +238,19 @@ def test_derivatives_reach_all_that_the_summands_capture():
 
     for own, mixed in zip(found, jax.jacfwd(gradient, (0, 1, 2, 3))(*data), strict=True):
         np.testing.assert_allclose(own, -np.tensordot(inverse, mixed, 1), atol=1e-7)
+
+
+def test_a_loss_of_a_captured_bcoo_and_its_derivative(random):
+    """With a ridge and no other term, the solution and its derivative follow from NumPy."""
+    X = random.normal(size=(900, 300)) * (random.random((900, 300)) < 0.02)
+    held, y = BCOO.fromdense(X), random.choice([-1.0, 1.0], 900)
+
+    def fit(ridge):
+        loss = lambda w: jax.nn.softplus(-y * (held @ w)).sum() + ridge * w @ w / 2  # noqa: E731
+        return mj.minimize(loss, np.zeros(300), tol=1e-9).x
+
+    w, slope = map(np.asarray, jax.jvp(fit, (2.0,), (1.0,)))
+    missed = 1 / (1 + np.exp(y * (X @ w)))
+    np.testing.assert_allclose(X.T @ (y * missed), 2 * w, atol=1e-6)
+    hessian = X.T * (missed * (1 - missed)) @ X + 2 * np.eye(300)
+    np.testing.assert_allclose(slope, -np.linalg.solve(hessian, w), atol=1e-6)
