@@ -25,6 +25,19 @@ def timed(function, repeats=7, budget=5.0):
     return Timing(result, float(np.median(times[1:] or times)), times[0])
 
 
+def timed_in_turns(functions, repeats=21, budget=3.0):
+    """Like `timed` for each. They take turns, so that a change of the machine's speed meets all."""
+    times, results = [], []
+    while len(times) < 4 or (len(times) <= repeats and np.sum(times[1:]) < budget):
+        times.append([])
+        results.clear()
+        for function in functions:
+            started = time.perf_counter()
+            results.append(jax.block_until_ready(function()))
+            times[-1].append(time.perf_counter() - started)
+    return list(map(Timing, results, np.median(times[1:], axis=0), times[0]))
+
+
 def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 

@@ -5,7 +5,6 @@ Both run `minimize` with default settings in float32, outside `jit`, so that tra
 
 import functools
 import os
-import time
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,8 @@ from jax.experimental.sparse import BCOO
 import madmm_jax as mj
 from madmm_jax import operators, prox, smooth
 
-from .report import duration, table, timed
-from .splits import design
+from .report import duration, table, timed, timed_in_turns
+from .splits import describe, design
 
 
 def lasso():
@@ -207,23 +206,14 @@ PROBLEMS = [
 
 
 def _row(problem):
-    """The two take turns, so that a change of the machine's speed meets both."""
-    arguments, times, solutions = problem(), [], [None, None]
-    while len(times) < 4 or (len(times) < 22 and np.sum(times[1:]) < 3):
-        times.append([])
-        for i, own in enumerate(arguments):
-            started = time.perf_counter()
-            solutions[i] = jax.block_until_ready(mj.minimize(*own))
-            times[-1].append(time.perf_counter() - started)
-    row = {"problem": problem.__name__.replace("_", " ")}
-    warm = np.median(times[1:], axis=0)
-    for name, solution, seconds in zip(("plain", "catalogue"), solutions, warm, strict=True):
-        status = "" if solution.success else f", {mj.Status(int(solution.status)).name}"
-        row[name] = f"{duration(seconds)}, {int(solution.iterations)} steps{status}"
-    return row | {
-        "ratio": f"{warm[0] / warm[1]:.2f}",
-        "first calls": " and ".join(map(duration, times[0])),
-        "objectives differ by": f"{abs(solutions[0].objective / solutions[1].objective - 1):.0e}",
+    plain, twin = timed_in_turns([functools.partial(mj.minimize, *own) for own in problem()])
+    return {
+        "problem": problem.__name__.replace("_", " "),
+        "plain": describe(plain),
+        "catalogue": describe(twin),
+        "ratio": f"{plain.seconds / twin.seconds:.2f}",
+        "first calls": f"{duration(plain.first)} and {duration(twin.first)}",
+        "objectives differ by": f"{abs(plain.result.objective / twin.result.objective - 1):.0e}",
     }
 
 

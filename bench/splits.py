@@ -3,6 +3,7 @@
 Every call is under `jit`, with the data as arguments. MADMM_SPLITS_SCALE shrinks the problems.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import scipy.sparse
 import madmm_jax as mj
 from madmm_jax import operators, prox, smooth
 
-from .report import duration, table, timed
+from .report import duration, table, timed_in_turns
 
 
 class Case(NamedTuple):
@@ -204,22 +205,18 @@ PROBLEMS = {
 TOLERANCES = {"inpainting, periodic": 1e-3, "inpainting": 1e-3}
 
 
+def describe(timing):
+    status = "" if timing.result.success else f", {mj.Status(int(timing.result.status)).name}"
+    return f"{duration(timing.seconds)}, {int(timing.result.iterations)} steps{status}"
+
+
 def _row(name, case):
     tol, data = TOLERANCES.get(name), jax.device_put(case.data)
-
-    def measure(solve):
-        compiled = jax.jit(solve)
-        return timed(lambda: compiled(*data))
-
-    def describe(timing):
-        status = "" if timing.result.success else f", {mj.Status(int(timing.result.status)).name}"
-        return f"{duration(timing.seconds)}, {int(timing.result.iterations)} steps{status}"
-
-    ours = measure(lambda *data: mj.minimize(*case.terms(*data), tol=tol))
-    by_hand = {
-        split: measure(lambda *data, split=split: mj.solve(case.splits(*data)[split], tol=tol))
-        for split in case.splits(*data)
-    }
+    splits = list(case.splits(*data))
+    solves = [lambda *data: mj.minimize(*case.terms(*data), tol=tol)]
+    solves += [lambda *data, s=s: mj.solve(case.splits(*data)[s], tol=tol) for s in splits]
+    ours, *others = timed_in_turns([functools.partial(jax.jit(solve), *data) for solve in solves])
+    by_hand = dict(zip(splits, others, strict=True))
     split, best = min(by_hand.items(), key=lambda e: (not e[1].result.success, e[1].seconds))
     return {
         "problem": name,
