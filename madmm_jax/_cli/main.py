@@ -1,7 +1,6 @@
 """The command line. It exits with 0 if solved, 1 if not, and 2 for a fault in the input."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +9,7 @@ import jax
 
 from .. import __version__
 from .._tools.memory import naming_failed_allocations
-from .._tools.store import keeping_programs
+from .._tools.store import cache_folder, keeping_programs
 from .check import ALLOWED_ERRORS, check
 from .run import run
 from .solve_file import solve_file
@@ -50,18 +49,6 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("check", help="solve problems with known answers on this device")
     command.add_argument("--dtype", choices=list(ALLOWED_ERRORS), help="only this precision")
     return parser
-
-
-def cache_folder() -> Path | None:
-    """None if the user has no home."""
-    usual = {
-        "win32": os.environ.get("LOCALAPPDATA", "~/AppData/Local"),
-        "darwin": "~/Library/Caches",
-    }
-    for base in (os.environ.get("XDG_CACHE_HOME", ""), usual.get(sys.platform, "~/.cache")):
-        if os.path.isabs(expanded := os.path.expanduser(base)):
-            return Path(expanded, "madmm_jax")
-    return None
 
 
 def _execute(arguments: argparse.Namespace) -> bool:

@@ -2,7 +2,8 @@
 
 JAX's own cache is found by the lowered program, and tracing and lowering the solver take seconds.
 Here a program is found by what decides it: our source, the libraries' versions and settings, the
-machine, the function, and its arguments' structure and types. Only the command opens a store.
+machine, the function, and its arguments' structure and types. Only the command and the solver for
+CVXPY open a store.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ import pickle
 import platform
 import secrets
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -31,6 +33,8 @@ from .serialize import from_bytes, to_bytes, versioned_bytes
 MOST_BYTES = 500_000_000
 """Of all the programs. Those used longest ago are removed first."""
 
+_MOST_LOADED = 16  # each maps memory a thousand times or more, and Linux allows some 65,000
+_IMPORTED_AT = time.time()
 _SUFFIX = ".program"
 _DRAFT_SUFFIX = ".partial"
 _PACKAGE = Path(__file__).parents[1]
@@ -41,6 +45,18 @@ _VARIABLES = ("XLA_FLAGS", "TF_XLA_FLAGS", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVER
 """What the compilers read from the environment. JAX's own variables end up in its settings."""
 
 _open: contextvars.ContextVar["Store | None"] = contextvars.ContextVar("store", default=None)
+
+
+def cache_folder() -> Path | None:
+    """None if the user has no home."""
+    usual = {
+        "win32": os.environ.get("LOCALAPPDATA", "~/AppData/Local"),
+        "darwin": "~/Library/Caches",
+    }
+    for base in (os.environ.get("XDG_CACHE_HOME", ""), usual.get(sys.platform, "~/.cache")):
+        if os.path.isabs(expanded := os.path.expanduser(base)):
+            return Path(expanded, "madmm_jax")
+    return None
 
 
 def open_store() -> "Store | None":
@@ -84,21 +100,20 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 class Store:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._programs: dict[str, jax.stages.Compiled] = {}
 
     def call(self, jitted: jax.stages.Wrapped, identity: object, *args: ArrayTree) -> ArrayTree:
         """`jitted(*args)`. `identity` is its function, with whatever else it was made from."""
         key = _key(identity, args)
         if key is None:
             return jitted(*args)
-        if key not in self._programs:
-            path = self._folder / (key + _SUFFIX)
+        path = self._folder / (key + _SUFFIX)
+        if not (held := _loaded(path)):
             program = _load(path)
             if program is None:
                 program = jitted.lower(*args).compile()
                 self._save(program, path)
-            self._programs[key] = program
-        return self._programs[key](*args)
+            held.append(program)
+        return held[0](*args)
 
     def _save(self, program: jax.stages.Compiled, path: Path) -> None:
         try:
@@ -118,6 +133,12 @@ class Store:
             total += files[path].st_size
             if total > MOST_BYTES:
                 path.unlink(missing_ok=True)
+
+
+@functools.lru_cache(_MOST_LOADED)
+def _loaded(path: Path) -> list[jax.stages.Compiled]:
+    """The place in which this process keeps a program, for all its stores."""
+    return []
 
 
 def _load(path: Path) -> jax.stages.Compiled | None:
@@ -151,6 +172,8 @@ def _surroundings() -> tuple[str, ...]:
     source = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         source.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+        if path.stat().st_ctime > _IMPORTED_AT:  # an upgrade: the code that runs is another
+            source.update(secrets.token_bytes())
     device = jax.devices()[0]
     return (
         source.hexdigest(),

@@ -20,6 +20,7 @@ from .._api.qp import solve_qp
 from .._formats.padding import pad_cone_program, pad_qp
 from .._formats.standard import INFINITE, ConeProgram, Cones, QuadraticProgram, cone_rows
 from .._model.solution import Result, Status
+from .._tools.store import cache_folder, keeping_programs
 from .._verdict.status import is_nearly_solved
 from ._domains import into_domains, is_on_the_edge, with_distance
 
@@ -60,7 +61,8 @@ def cones_of(dims: ConeDims) -> Cones:
 class MADMM(ConicSolver):
     """Solves every continuous model that follows the DCP rules, in float64.
 
-    `tol` (1e-7 by default) and `max_iter` may be given here or to `solve`.
+    `tol` (1e-7 by default), `max_iter` and `cache` may be given here or to `solve`. Compiled
+    programs are kept in the user's cache folder for later runs, unless `cache` is false.
     `solver_stats.extra_stats` holds the library's own result, with its status and residuals.
     """
 
@@ -72,16 +74,23 @@ class MADMM(ConicSolver):
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
 
-    def __init__(self, *, tol: float | None = None, max_iter: int | None = None) -> None:
+    _cache = True  # for a solver that an earlier release pickled
+
+    def __init__(
+        self, *, tol: float | None = None, max_iter: int | None = None, cache: bool = True
+    ) -> None:
         super().__init__()
         self._defaults = {"tol": _DEFAULT_TOL if tol is None else tol, "max_iter": max_iter}
+        self._cache = cache
 
     def name(self) -> str:
         return _NAME
 
     def __eq__(self, other: object) -> bool:
         """CVXPY forgets its warm start when the solver changes, so equal solvers must be equal."""
-        return isinstance(other, MADMM) and self._defaults == other._defaults
+        if not isinstance(other, MADMM):
+            return False
+        return (self._defaults, self._cache) == (other._defaults, other._cache)
 
     def __hash__(self) -> int:
         return hash(tuple(self._defaults.values()))
@@ -115,18 +124,18 @@ class MADMM(ConicSolver):
         solver_cache: CvxpyData | None = None,
     ) -> tuple[_Outcome, np.ndarray, float]:
         options = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
-        if unknown := set(options) - set(self._defaults):
-            raise ValueError(
-                f"MADMM takes the options tol and max_iter, not {', '.join(sorted(unknown))}"
-            )
+        folder = cache_folder() if options.pop("cache", self._cache) else None
+        if unknown := ", ".join(sorted(set(options) - set(self._defaults))):
+            raise ValueError(f"MADMM takes the options tol, max_iter and cache, not {unknown}")
         settings: CvxpyData = self._defaults | options | {"verbose": verbose}
         program, cache = _program_of(data), {} if solver_cache is None else solver_cache
         started = time.perf_counter()
-        outcome = _solved(program, cache.get(self.name()) if warm_start else None, settings)
-        cache[self.name()], x = outcome, outcome.x
-        if _status_of(outcome.result) in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE):
-            x = _off_the_edge(program, x, settings)
-            x = into_domains(program, x, max(settings["tol"] or 0, _DEFAULT_TOL))
+        with keeping_programs(folder):
+            outcome = _solved(program, cache.get(self.name()) if warm_start else None, settings)
+            cache[self.name()], x = outcome, outcome.x
+            if _status_of(outcome.result) in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE):
+                x = _off_the_edge(program, x, settings)
+                x = into_domains(program, x, max(settings["tol"] or 0, _DEFAULT_TOL))
         return outcome, x, time.perf_counter() - started
 
     def invert(

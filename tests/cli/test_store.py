@@ -11,17 +11,18 @@ import pytest
 from jax.experimental.buffer_callback import buffer_callback
 from numpy.testing import assert_allclose
 
-from madmm_jax._cli.main import cache_folder, main
+from madmm_jax._cli.main import main
 from madmm_jax._linear import host
 from madmm_jax._tools import store
-from madmm_jax._tools.store import keeping_programs, open_store
+from madmm_jax._tools.store import cache_folder, keeping_programs, open_store
 
 from ..formats.test_text_files import LP
 from ..support import run_python
 
 
 def call(folder, function, *args):
-    """As a new process would: with a new store, and a function that JAX has not seen."""
+    """As a new process would: with nothing loaded, and a function that JAX has not seen."""
+    store._loaded.cache_clear()
     with keeping_programs(folder):
         return open_store().call(jax.jit(lambda *args: function(*args)), "name", *args)
 
@@ -45,6 +46,22 @@ def test_other_source_or_versions_compile_again(tmp_path, monkeypatch):
     call(tmp_path, double, 1.0)
     monkeypatch.setattr(store, "_surroundings", lambda: ("other",))
     assert call(tmp_path, jnp.negative, 1.0) == -1
+
+
+def test_a_process_that_outlives_an_upgrade_leaves_nothing_for_the_new_code(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_surroundings", store._surroundings.__wrapped__)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(store, "_IMPORTED_AT", 0)
+        call(tmp_path, double, 1.0)
+    assert call(tmp_path, jnp.negative, 1.0) == -1
+
+
+def test_a_later_store_of_the_process_does_not_read_the_program_again(tmp_path):
+    call(tmp_path, double, 1.0)
+    (path,) = tmp_path.iterdir()
+    path.unlink()
+    with keeping_programs(tmp_path):
+        assert open_store().call(jax.jit(pytest.fail), "name", 2.0) == 4
 
 
 @pytest.mark.parametrize("change", ["absent", "version", "flags"])
