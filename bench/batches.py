@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,7 +11,7 @@ import madmm_jax as mj
 
 from . import families, judge, peers
 from .problems import dense_qps, problem_2
-from .report import comparison, duration, table, timed
+from .report import comparison, duration, table, timed, timed_in_turns
 
 
 def grid():
@@ -103,6 +104,40 @@ def small_qps():
         comparison(f"1024 QPs of order 12 with their own matrices, seed {seed}", entries)
 
 
+def _hard_row(kind, seed, solvers):
+    batch = families.hard_small_qps(kind, seed)
+    on_device, qps = jax.device_put(batch), list(zip(*batch, strict=True))
+    calls = [peers.daqp(*qp, 1e-6) for qp in qps]
+    runs = {name: functools.partial(solve, *on_device) for name, solve in solvers.items()}
+    runs["DAQP in a loop"] = lambda: tuple(zip(*(call() for call in calls), strict=True))
+    row = {"kind": kind, "seed": seed}
+    for name, timing in zip(runs, timed_in_turns(list(runs.values())), strict=True):
+        answers = zip(qps, *jax.device_get(timing.result), strict=True)
+        right = sum(judge.qp_errors(*qp, x, y).max() <= 1e-6 for qp, x, y in answers)
+        row[name] = f"{right}, {duration(timing.seconds)}"
+    return row
+
+
+def hard_small_qps():
+    @jax.jit
+    @jax.vmap
+    def ours(*qp):
+        solution = mj.solve_qp(*qp)
+        return solution.x, solution.y
+
+    def qpax(equalities, P, q, A, l, u):
+        (E, G), (b, h) = (jnp.split(part, [equalities]) for part in (A, u))
+        x, *multipliers = peers.qpax_kernel(P, q, E, b, G, h, 1e-6)
+        return x, jnp.concatenate(multipliers)
+
+    rows = []
+    for kind, equalities in {"conditioned": 0, "equalities": 4, "lp": 0}.items():
+        peer = jax.jit(jax.vmap(functools.partial(qpax, equalities)))
+        rows += [_hard_row(kind, seed, {"madmm_jax": ours, "qpax": peer}) for seed in range(3)]
+    print("### 1024 harder QPs of order 12: the number solved, and the time\n")
+    table(rows)
+
+
 def growth():
     rows = []
     for count in (256, 2560):
@@ -135,4 +170,4 @@ def no_hang():
     table([{"runs finished": 20, "each": duration(timing.seconds), "gradients finite": finite}])
 
 
-CASES = [grid, shared_qps, small_qps, growth, no_hang]
+CASES = [grid, shared_qps, small_qps, hard_small_qps, growth, no_hang]

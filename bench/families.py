@@ -52,3 +52,18 @@ def small_qps(seed, count=1024, n=12, m=24):
     P = np.einsum("bij,bkj->bik", root, root) + np.eye(n) / 10
     q = random.normal(size=(count, n))
     return P, q, A, random.uniform(0.1, 1, (count, m))
+
+
+def hard_small_qps(kind, seed, count=1024, n=12, m=24):
+    """P, q, A, l and u of the kind "conditioned" (at 1e5), "equalities" (four of them) or "lp"."""
+    P, q, A, u = small_qps(seed, count, n, m)
+    random, l = np.random.default_rng([seed, 1]), np.full_like(u, -np.inf)
+    if kind == "conditioned":
+        basis, _ = np.linalg.qr(random.normal(size=P.shape))
+        P = (basis * np.geomspace(1e2, 1e-3, n)) @ basis.swapaxes(1, 2)
+    elif kind == "equalities":  # through a point that meets the other rows
+        image = np.einsum("bij,bj->bi", A, random.normal(size=q.shape))
+        l[:, :4] = u[:, :4] = (image / (10 * np.abs(image).max(1, keepdims=True)))[:, :4]
+    else:  # positive multipliers that balance q keep it bounded
+        P, q = 0 * P, -np.einsum("bij,bi->bj", A, random.exponential(size=u.shape) ** 2 / n)
+    return P, q, A, l, u
