@@ -239,8 +239,10 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     roundings = jnp.minimum(ratio(eps, setup.settings.tol), 1 / tuning.roundings)  # in tolerances
     least = tuning.roundings * roundings
 
-    def worst_entry(side: _Equations, allowed: Array) -> Array:
-        return inf_norm(error_size(side.error / jnp.maximum(allowed, least * side.products)))
+    def worst_entry(side: _Equations, allowed: Array, most: Array | None = None) -> Array:
+        excused = least * side.products
+        excused = excused if most is None else jnp.minimum(excused, most)
+        return inf_norm(error_size(side.error / jnp.maximum(allowed, excused)))
 
     splitting: Array | float
     if penalties:
@@ -252,7 +254,11 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     else:
         row_effect, splitting = row.error_sum, _splitting_error(model, point)
         dual_effect = column.error_sum + scaled_errors * size_sum / len(w)
-    worst_row = worst_entry(rows, allowed_rows)
+    most_excused = None
+    if w.dtype == jnp.float32:  # far out, ten roundings may be more than all of a row's bound
+        unavoidable = tuning.fewest_roundings * roundings * rows.products
+        most_excused = jnp.maximum(tuning.most_row_rounding * allowed_rows, unavoidable)
+    worst_row = worst_entry(rows, allowed_rows, most_excused)
     worst_column = worst_entry(columns, allowed_columns)
 
     # The objective. It counts for no more than its variable part, so a constant does not help.

@@ -43,6 +43,15 @@ def test_native_float32_may_fail_but_never_lies(without_x64):
         beside_a_large_row(0, precision="double")
 
 
+def test_native_float32_does_not_excuse_a_row_because_the_point_is_far_out(without_x64):
+    """The start misses the row by half of its bound, which is five roundings of its products."""
+    A, far, bound = np.array([[1.0, -1.0]]), np.array([10_000 + 1 / 128, 10_000]), 1 / 64
+    start = far, np.zeros(1)
+    solution = mj.solve_qp(np.eye(2), -far, A, bound, bound, init=start, precision="native")
+    assert solution.success
+    assert_allclose(A @ np.asarray(solution.x, float), bound, atol=0.003)
+
+
 def test_a_small_column_is_no_defect_of_a_certificate():
     b = np.array([0, 1.0])
     for small in (1e-6, 1e-8):
