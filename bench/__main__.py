@@ -12,6 +12,7 @@ SUITES = [
     "hard",
     "core",
     "cold",
+    "kernels",
     "control",
     "batches",
     "gradients",

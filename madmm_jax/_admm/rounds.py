@@ -11,6 +11,7 @@ from .._geometry.metrics import ExactMetric
 from .._geometry.setup import Point, Setup
 from .._model.settings import DEFAULT_MAX_ITER
 from .._tools.batch import least_of_members
+from .._tools.compile import scoped
 from .._tools.tree import select
 from .._tools.vectors import join, split
 from .._verdict.records import Records, announce
@@ -111,6 +112,7 @@ def _accelerate(
     return new._replace(progress=progress, move=move, guard=guard, memory=memory).at(following)
 
 
+@scoped("admm")
 def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
     """Take at most a round's steps and check the result. A warm start is first only checked."""
     schedule, progress = state.schedule, state.progress
@@ -164,6 +166,7 @@ def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
     return state._replace(penalty=penalty, guard=guard, memory=memory).at(following)
 
 
+@scoped("admm")
 def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> AdmmState:
     """Rounds until the next pause, or a verdict; with `only_single`, or the end of float32."""
 

@@ -24,6 +24,7 @@ from .._newton.composite import Composite
 from .._tools import lapack
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
+from .._tools.compile import scoped
 from .._tools.reductions import inf_norm, inf_norms, totals
 from .._tools.tree import Tree, select, static
 from .._tools.vectors import head, join, split
@@ -114,6 +115,7 @@ class Sensitivity(Tree):
         return solve
 
     @jax.jit
+    @scoped("sensitivity")
     def solve(self, rhs: KktVector, goal: Goal, wanted: Array) -> Tangents:
         """dy and dλ, for a and b. No steps are taken unless they are `wanted`."""
         kept = None if self.solver.may_iterate else self._regularized()

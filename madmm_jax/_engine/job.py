@@ -18,6 +18,7 @@ from .._model.rounding_rows import without_rounding_rows
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Ergodic, Solution
 from .._tools.arrays import full_precision
+from .._tools.compile import scoped
 from .._tools.faults import Check, Fault
 from .._tools.tree import Tree, nodes_of, static
 from .._tracing.closure import in_precision
@@ -155,6 +156,7 @@ class Initialized(NamedTuple):
     fault: Fault
 
 
+@scoped("setup")
 def begin(job: Job, more_checks: Sequence[Check] = ()) -> Initialized:
     model, checks = ready(job.model)
     fixed, warm = jax.lax.stop_gradient((model, job.warm))

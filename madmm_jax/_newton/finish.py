@@ -13,6 +13,7 @@ from .._linear.choose import solver_for
 from .._linear.system import LinearSolver
 from .._model.model import Model
 from .._tools.batch import only_if
+from .._tools.compile import scoped
 from .._tools.tree import Tree, static
 from .._verdict.certificates import FarkasCertificate, judge
 from .._verdict.progress import Progress
@@ -90,6 +91,7 @@ class Rival(NamedTuple):
         return (work <= 0) | (gain >= self.speed * work)
 
 
+@scoped("finish")
 def attempt(
     finish: Finish,
     setup: Setup,

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from .aliases import FunctionLike
 from .jax_internals import is_eager
 from .memory import naming_failed_allocations
 from .store import open_store
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _OLD_XLA = jax.__version_info__[:2] == (0, 10)
 
@@ -46,6 +50,20 @@ def compiled_for_one_run(function: FunctionLike) -> FunctionLike:
     options: dict[str, bool | int] = {"xla_backend_optimization_level": 0}
     options |= {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
     return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
+
+
+def scoped(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Name a function's kernels, for profiles. `jax.named_call` shares state between threads."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def named(*args: P.args, **kwargs: P.kwargs) -> T:
+            with jax.named_scope(name):
+                return function(*args, **kwargs)
+
+        return named
+
+    return decorate
 
 
 def in_memory(vector: Array) -> Array:

@@ -19,6 +19,7 @@ from .._geometry.setup import Point, Setup
 from .._model.model import Block, Model
 from .._model.solution import Status
 from .._tools.arrays import epsilon, ratio
+from .._tools.compile import scoped
 from .._tools.reductions import every, inf_norm, summarize, totals
 from .._tools.space import ravel
 from .._tools.tree import select
@@ -193,6 +194,7 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> FarkasCertificate:
     return select(straight & stays & falls, certificate, FarkasCertificate.none(best))
 
 
+@scoped("certificates")
 def judge(setup: Setup, best: Point, w: Array, w_move: Array, x_move: Array) -> FarkasCertificate:
     """What the last moves of the iterate w and its multiplier prove. `best` is the best point."""
     model, certificate = setup.model, FarkasCertificate.none(best)

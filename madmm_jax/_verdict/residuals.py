@@ -20,6 +20,7 @@ from jax import Array
 from .._geometry.setup import Point, Setup, has_derivatives
 from .._model.model import Model
 from .._tools.arrays import epsilon, error_size, finite_or, noise, ratio
+from .._tools.compile import scoped
 from .._tools.reductions import dot, inf_norm, summarize
 from .._tools.tree import Tree
 from .._tools.vectors import cut, head, split
@@ -214,6 +215,7 @@ def _allowed(side: _Equations, size: Array, cap: Array | float, most: Array) -> 
     return jnp.minimum(side.terms + jnp.minimum(side.counted + floor, cap), most)
 
 
+@scoped("verdict")
 def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Residuals:
     """`slackness` is ε, if the point holds only an ε-subgradient."""
     model, units, w = setup.model, setup.units, point.w
