@@ -54,6 +54,9 @@ class Memory(Tree):
         slots, width = self.outputs.shape
         return Memory.empty(slots, output, width - len(output))
 
+    def with_output(self, output: Array) -> "Memory":
+        return self._replace(last=_packed(output, self.residual, self.size))
+
     @property
     def extrapolating(self) -> Array:
         """Whether the input that it last proposed differs from `output`."""

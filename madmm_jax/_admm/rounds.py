@@ -19,7 +19,7 @@ from .._verdict.residuals import measure
 from .._verdict.status import guarded_status, status_of
 from . import anderson
 from .guard import Guard, inspect_step, review_guard
-from .images import has_images, images_at, step_with_images
+from .images import has_images, images_at, step_with_images, with_fresh_images, with_rounded_Q
 from .schedule import decomposes
 from .sigma import adapt
 from .state import AdmmState
@@ -152,6 +152,8 @@ def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
         rule = rule.unless_nearly_done(progress.steps, state.schedule.length, settings.tol)
     check_first = None if state.check_first is None else jnp.array(False)
     state = state._replace(progress=progress, pause_rule=rule, check_first=check_first)
+    if has_images(setup):
+        state = with_fresh_images(setup.model, state, taken > 0)
     if state.memory is None:
         return state
     penalty, guard = state.penalty, state.guard and review_guard(state.guard)
@@ -185,6 +187,7 @@ def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> Adm
 
     if has_images(setup):  # it may have been resumed elsewhere
         state = state._replace(extra=images_at(setup.model, state.iterate))
+        setup = with_rounded_Q(setup)
     if not setup.plan.holds_one_sigma or state.memory is None:
         return with_one_factorization(state)
     return jax.lax.while_loop(lambda state: state.is_due(setup), with_one_factorization, state)

@@ -115,6 +115,8 @@ class Setup(Tree):
     settings: Settings
     units: Units
     constants: DenseConstants | None = None
+    rounded_Q: Operator | None = None
+    """For the steps of `_admm/images`, while they run."""
 
     @property
     def natural_sigma(self) -> Array:

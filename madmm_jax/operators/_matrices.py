@@ -1,5 +1,7 @@
 """Diagonal and dense matrices, and linear functions."""
 
+from collections.abc import Callable
+
 import chex
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._tools.arrays import diagonal_of
+from .._tools.arrays import diagonal_of, positive_or
+from .._tools.reductions import inf_norm
 from .._tools.space import Space, ravel
 from .._tools.tree import static
 from .._tools.vectors import cut
@@ -111,6 +114,34 @@ class Dense(Operator):
 
     def _window(self, rows: range, columns: range) -> Operator:
         return Dense(self.matrix[rows.start : rows.stop, columns.start : columns.stop])
+
+
+class Rounded(Operator):
+    """A dense matrix in float32, for products with float64 vectors that need only its digits.
+
+    Both are divided by their sizes first, since float32 has a narrow range.
+    """
+
+    matrix: Array
+    scale: Array
+
+    @staticmethod
+    def of(dense: Dense, scale: Array) -> "Rounded":
+        return Rounded((dense.matrix * (1 / scale)).astype(jnp.float32), scale)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def _through(self, product: Callable[[Array], Array], x: Array) -> Array:
+        size = positive_or(inf_norm(x), 1)
+        return self.scale * size * product((x / size).astype(jnp.float32)).astype(x.dtype)
+
+    def mv(self, x: Array) -> Array:
+        return self._through(Dense(self.matrix).mv, x)
+
+    def rmv(self, y: Array) -> Array:
+        return self._through(Dense(self.matrix).rmv, y)
 
 
 class Function(Between):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import madmm_jax as mj
 from madmm_jax import prox, smooth
 from madmm_jax._admm.images import has_images, images_at, step_with_images
+from madmm_jax._admm.rounds import run_rounds
 from madmm_jax._admm.step import Iterate, majorized_step
 
 from ..parts import started
@@ -65,3 +66,23 @@ def test_a_batch_meets_the_kkt_conditions_and_its_answer_is_a_warm_start():
 
     again = solve(1.0, init=jax.tree.map(lambda leaf: leaf[0], batch))
     assert_allclose(np.append(again.u, again.v), w[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-45, 1, 1e45])
+def test_float32_products_cost_no_digits_at_any_scale(scale):
+    Q, g, E, c = coupled()
+    solution = mj.solve(problem_of(smooth.quadratic(scale * Q, scale * g), E, c), tol=1e-11)
+    w, upper = np.append(solution.u, solution.v), np.repeat([1, np.inf], [FIRST, SIZE - FIRST])
+    assert solution.success
+    assert_allclose(E @ w, c, atol=1e-10)
+    assert_allclose(
+        np.clip(w - Q @ w - g - solution.multiplier @ E / scale, 0, upper), w, atol=1e-9
+    )
+
+
+def test_a_check_takes_the_gradient_afresh():
+    Q, g, E, c = coupled()
+    _, setup, carry, _ = started(problem_of(smooth.quadratic(Q, g), E, c), tol=0, max_iter=20)
+    state = jax.jit(run_rounds)(setup, carry.admm)
+    w, gradient = state.memory.output[:SIZE], state.memory.output[-SIZE:]
+    assert_allclose(gradient, Q @ w + g, atol=1e-13, rtol=0)
