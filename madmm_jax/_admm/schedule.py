@@ -26,7 +26,7 @@ class Acceleration(enum.Enum):
     def of(setup: Setup) -> "Acceleration":
         model, plan, options = setup.model, setup.plan, setup.settings.options
         metric = plan.metrics[0]
-        if options.plain or options.interior_first:
+        if options.plain or options.active_set:
             return Acceleration.NONE
         if options.keeps_anderson or not options.adapt or plan.guarded:
             return Acceleration.ANDERSON
@@ -61,7 +61,7 @@ class Schedule(Tree):
     @staticmethod
     def of(setup: Setup) -> "Schedule":
         model, options = setup.model, setup.settings.options
-        if options.plain or options.interior_first:
+        if options.plain or options.active_set:
             return Schedule(*tuning.round_without_anderson)
         if Acceleration.of(setup).takes_strides:
             if decomposes(model):

@@ -40,7 +40,8 @@ class AdmmState(NamedTuple):
     schedule: Schedule
     pause_rule: PauseRule
     extra: ArrayTree
-    """See `Iterate.extra`. With Anderson it holds only `images`, since no baseline takes that."""
+    """See `Iterate.extra`. With Anderson it holds only `images`, since no baseline takes that. In
+    the rounds of a small QP it holds the active set's factor, if a derivative will need that."""
     check_first: Array | None
     """In a warm start: whether the point has not been measured yet."""
     pace: Pace | None

@@ -15,6 +15,8 @@ from .._model import mistakes, warm
 from .._model.describe import as_variable
 from .._model.forms import choose_split
 from .._model.log_det import take_out_log_det
+from .._model.problem import Problem
+from .._model.settings import Numbers, Options, history_length
 from .._model.solution import History, Result, Solution, Status
 from .._model.split import Form, Split, as_blocks, as_problem
 from .._model.terms import Summand, raise_for_bad_term, read_terms, take_out_divergences
@@ -28,7 +30,7 @@ from .._tools.vectors import cut, join
 from .._tracing.closure import in_precision
 from ..operators._base import Operator
 from ..smooth._base import as_term
-from .solve import solve
+from .solve import solve_with_fault
 
 _NEGLIGIBLE = 1e-6  # of the largest share in a certificate: a smaller one is rounding
 _MINOR = 1e-2  # a term with a smaller share is rarely the one to change
@@ -164,7 +166,7 @@ def minimize_in_form(
         if settings.get("verbose"):
             show("minimize", _where_terms_went(split, summands))
         start = _warm_start(init, summands, split, dtype)
-        solution = solve(as_problem(rest, x0, summands, split), init=start, **settings)
+        solution = _solve(as_problem(rest, x0, summands, split), start, **settings)
     except (TypeError, ValueError):
         # The solver speaks of p, q and A. If a term is at fault, name that instead.
         raise_visible(finite(leaf, "x0") for leaf in jax.tree.leaves(x0))
@@ -185,6 +187,26 @@ def minimize_in_form(
         _shares=shares,
         _signature=split.signature,
     )
+
+
+def _solve(
+    problem: Problem,
+    init: ArrayTree,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    smoothing: ArrayLike | None = None,
+    precision: str = "auto",
+    history: bool = False,
+    verbose: bool = False,
+    **backward: Any,
+) -> Solution:
+    """As `solve`, but a small QP may go by its active set."""
+    length = history_length(history, max_iter)
+    options = Options(history=length, verbose=bool(verbose), active_set=True, **backward)
+    numbers = Numbers(tol=tol, max_iter=max_iter, smoothing=smoothing)
+    solution, fault = solve_with_fault(problem, options, numbers, init, precision=precision)
+    fault.raise_if_visible()
+    return solution
 
 
 def _where_terms_went(split: Split, summands: Sequence[Summand]) -> str:

@@ -10,7 +10,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._engine import driver, tuning
+from .._engine import driver
 from .._engine.job import Job, Prepared, Task, plan_of, with_own_choices
 from .._engine.precision import DOUBLE, call_in_double, may_widen
 from .._engine.start import Warm
@@ -21,6 +21,7 @@ from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._model.sparsity import fills_in
+from .._newton.active.tuning import most_variables
 from .._tools.aliases import Data, MatrixLike, VectorLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
@@ -99,12 +100,10 @@ def solve_qp(
         behaviour under JAX's transformations are `solve`'s.
     """
     data = _as_data(P, q, A, l, u)
-    interior_first = init is None and data.size <= tuning.small_qp
     options = Options(
-        adapt=not interior_first,
         verbose=bool(verbose),
         qp=True,
-        interior_first=interior_first,
+        active_set=True,
         backward=backward,
         backward_tol=backward_tol,
     )
@@ -250,9 +249,9 @@ class _QP(Task):
 
     @property
     def in_phases(self) -> bool:
-        """A small or dense QP has one Newton method, which it often needs."""
+        """A dense QP that is not small has one Newton method, which it often needs."""
         is_sparse = any(isinstance(part, Sparse) for part in self.data)
-        return is_sparse and not self.options.interior_first
+        return is_sparse or self.data.size <= most_variables
 
     @property
     def is_verbose(self) -> bool:

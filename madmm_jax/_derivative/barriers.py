@@ -13,7 +13,7 @@ from chex import ArrayTree
 from jax import Array
 
 from .._model.model import Model
-from .._newton.interior.polyhedral import POLYHEDRAL, PiecewiseLinear, as_piecewise
+from .._newton.polyhedral import POLYHEDRAL, PiecewiseLinear, as_piecewise
 from .._tools.arrays import epsilon, ratio
 from .._tools.reductions import every
 from .._tools.space import Space, ravel

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._geometry.setup import Point, Setup
+from .._newton.active.steps import Factored
 from .._newton.composite import Composite
 from .._tools.arrays import epsilon, noise
 from .._tools.batch import grouped_on_cpu
+from .._tools.queues import only_in_groups
 from .._tools.reductions import totals
 from .._tools.tree import select
 from . import tuning
@@ -33,10 +35,15 @@ class Face(NamedTuple):
     polished: Array
     contradiction: Array
     """See `Polished`."""
+    factored: Factored | None = None
 
     def refused_if(self, doubt: Array) -> "Face":
         contradiction = jnp.where(doubt, jnp.inf, self.contradiction)
         return self._replace(known=self.known & ~doubt, contradiction=contradiction)
+
+
+def _polish(system: Sensitivity) -> Polished:
+    return polish(system, jnp.array(True))
 
 
 class Linearization(NamedTuple):
@@ -67,11 +74,12 @@ class Linearization(NamedTuple):
         unknown = jnp.full_like(system.units.sigma, jnp.inf)
         return Face(system.at, system.units, self.point, self.usable, no, no, unknown)
 
-    def face(self, wanted: Array, tol: Array, vouched: Array) -> Face:
+    def face(self, wanted: Array, tol: Array, vouched: Array, error: Array | None = None) -> Face:
         """It is known if Newton's method converges on it, which is tried only where it is `wanted`.
 
         With a tolerance of zero the user has asked for the point as it is. Large multipliers pass
-        only if the point is `vouched` for by the user's own solve.
+        only if the point is `vouched` for by the user's own solve. `error` is its backward error,
+        if Newton steps on the active set may have left nothing to polish.
         """
         system, unknown = self.system, self.unknown_face()
         composite, step = system.composite, system.units.step
@@ -79,6 +87,10 @@ class Linearization(NamedTuple):
         if system.solver.is_iterative:
             at = Estimate.near(composite, system.at.y, system.at.argument(step), step)
             found = Polished(at, unknown.known, unknown.contradiction)
+        elif error is not None:
+            as_it_is = Polished(system.at, jnp.array(True), unknown.contradiction)
+            rough = tried & ~(error <= tuning.exact(error.dtype))
+            found = only_in_groups(rough, _polish, system, as_it_is, system.group)
         else:
             found = grouped_on_cpu(polish, system.group)(system, tried)
         known = tried & found.exact

@@ -14,7 +14,7 @@ from .._geometry.curvature import is_curved
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._newton.composite import Composite
-from .._newton.interior.polyhedral import is_polyhedral
+from .._newton.polyhedral import is_polyhedral
 from .._tools.arrays import epsilon, ratio
 from .._tools.reductions import dot, inf_norm
 from .._tools.tree import all_finite

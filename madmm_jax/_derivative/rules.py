@@ -145,7 +145,7 @@ def _linear_solver(context: _Context) -> Callable[[Array, Array], KktVector]:
     composite = Composite(with_barriers(setup.model, settings.smoothing))
     solver = solver_of(composite, settings.options.backward)
     direct = solver.is_direct(composite.typical_system())
-    system = Sensitivity(composite, face.units, face.at, direct, solver)
+    system = Sensitivity(composite, face.units, face.at, direct, solver, factored=face.factored)
     # Or XLA forms its matrices during the solve, where they cannot reuse the solve's memory.
     system = jax.lax.optimization_barrier(system)
     factored, iterative = tuning.tolerance(dtype), tuning.tolerance_with_cg(dtype)

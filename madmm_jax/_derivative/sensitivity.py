@@ -20,6 +20,7 @@ from .._linear.choose import solver_for
 from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
 from .._linear.iterative import ConjugateGradients
 from .._linear.system import LinearSolver
+from .._newton.active.steps import Factored
 from .._newton.composite import Composite
 from .._tools import lapack
 from .._tools.arrays import epsilon
@@ -76,6 +77,8 @@ class Sensitivity(Tree):
     solver: LinearSolver = static()
     attempt: Array | int = 0
     """Counted from 0. The solvers that have no costly factor to keep change their tuning by it."""
+    factored: Factored | None = None
+    """The solve's own Newton matrix, which serves if it is that of this face."""
 
     @property
     def group(self) -> int:
@@ -105,8 +108,14 @@ class Sensitivity(Tree):
         composite, at, units, penalty = self.composite, self.at, self.units, self.penalty
         damping = self.constants.damping * units.sigma / units.columns**2
         blocks = composite.envelope_hessian(at.argument(1 / penalty), penalty)
-        inverse = self.solver.factor(composite.system(at.y, blocks, damping, tuning.shift).system)
-        weights = block_diagonal(blocks)
+        system, weights = (
+            composite.system(at.y, blocks, damping, tuning.shift).system,
+            block_diagonal(blocks),
+        )
+        if self.factored is None:
+            inverse = self.solver.factor(system)
+        else:
+            inverse = DenseSolver().factor(system, self.factored.of(weights.diagonal(system.dtype)))
 
         def solve(a: Array, b: Array) -> KktVector:
             dy = inverse(a + composite.G_adjoint(weights.mv(b)), None).x

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from .._newton.active.tuning import damping, penalty, widened_penalty
 from .._tools.arrays import ByPrecision
 
 # Polishing: backward errors at which a point counts as exact.
@@ -54,9 +55,10 @@ class Linear(NamedTuple):
 
 
 steps_before_lenience = 7  # where the steps converge fast, they are done by then
-double = Linear(1e7, 1e-9, 1e-6, 1e3, 1e-5, 60)  # the Newton matrix spans all of float64's digits
-widened = Linear(1e6, 1e-9, 1e-4, 1e3, 1e-3, 60)  # rows within float32's rounding are dependent
-single = Linear(1e2, 1e-4, 1e-2, 10, 1e-2, 60)  # it spans float32's
+# With factors, the Newton matrix is that of the active set.
+double = Linear(penalty.double, damping.double, 1e-6, 1e3, 1e-5, 60)
+widened = Linear(widened_penalty, damping.double, 1e-4, 1e3, 1e-3, 60)
+single = Linear(penalty.single, damping.single, 1e-2, 10, 1e-2, 60)
 double_with_cg = Linear(1e3, 1e-8, 1e-4, 1, 1e-3, 150)  # the fewest products on hard denoising
 single_with_cg = Linear(1e2, 1e-4, 1e-2, 1, 1e-2, 150)
 quick_with_cg = Linear(1e2, 1e-8, 1e-4, 1, 1e-3, 8)  # tried first: 40% of those on easy denoising

@@ -24,6 +24,9 @@ from .._derivative.rules import differentiate
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._model.settings import Settings
+from .._newton.active.steps import Factored
+from .._newton.composite import Composite
+from .._newton.sides import Sides
 from .._tools.arrays import full_precision
 from .._tools.batch import in_every_member, with_members_of
 from .._tools.tree import select
@@ -79,6 +82,7 @@ class _Round(NamedTuple):
     first: Outcome
     """That of the user's own solve."""
     face: Face
+    factored: Factored | None
 
 
 def _more_steps(setup: Setup, progress: Progress) -> tuple[Array, Array]:
@@ -143,7 +147,8 @@ def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> 
     resumed = again & (old.carry.phase != loop.DONE)
     fresh = ~again | (resumed & has_point(progress.status))
     linear = Linearization.of(setup, progress.point, usable)
-    face, system = linear.face(fresh, setup.settings.tol, ~again & solved), linear.system
+    error = progress.residuals.backward if setup.settings.options.active_set else None
+    face, system = linear.face(fresh, setup.settings.tol, ~again & solved, error), linear.system
     if system.solver.may_iterate:
         settled = ~system.direct & _has_settled(linear, old, face, progress)
         face = face._replace(known=face.known | settled)
@@ -160,25 +165,34 @@ def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> 
     return face, fresh & face.usable & ~face.known
 
 
+def _room_for_a_factor(setup: Setup) -> Factored | None:
+    """The derivative treats a plane as part of the prox, and so needs another matrix."""
+    options = setup.settings.options
+    if not options.active_set or options.backward == "iterative":
+        return None
+    sides = Sides.of(Composite(setup.model))
+    return Factored.none(sides) if sides.planes is None else None
+
+
 def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
     """The solve is inside the loop of rounds, so that it is compiled once."""
     start = Linearization.of(setup, carry.progress.point, jnp.array(True))
-    direct = start.system.direct
+    direct, kept = start.system.direct, _room_for_a_factor(setup)
 
     def advance(old: _Round) -> _Round:
-        outcome = pool.run(setup._replace(settings=_settings(setup, old)), old.carry)
+        outcome = pool.run(setup._replace(settings=_settings(setup, old)), old.carry, old.factored)
+        factored, outcome = outcome.factored, outcome._replace(factored=None)
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
         usable = is_differentiable(setup, first.progress.status)
         face, hopeful = _next_face(setup, old, progress, usable)
-        return _Round(
-            old.number + 1, *_resumed(setup, carry, outcome, direct, hopeful), first, face
-        )
+        resumed = _resumed(setup, carry, outcome, direct, hopeful)
+        return _Round(old.number + 1, *resumed, first, face, factored)
 
     def going(state: _Round) -> Array:
         finished = in_every_member(state.carry.phase == loop.DONE)
         return (state.number == 0) | (~finished & (state.number < tuning.most_rounds))
 
     blank = jax.tree.map(jnp.zeros_like, start.unknown_face())
-    first = with_members_of(setup, (carry, setup.settings.max_iter, Outcome.of(carry), blank))
+    first = with_members_of(setup, (carry, setup.settings.max_iter, Outcome.of(carry), blank, kept))
     last = jax.lax.while_loop(going, advance, _Round(jnp.int32(0), *first))
-    return last.first, last.face
+    return last.first, last.face._replace(factored=last.factored)

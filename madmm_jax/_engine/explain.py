@@ -53,11 +53,14 @@ def _text(task: Task) -> _Text:
     blocks = zip("uv", (model.u, model.v), setup.plan.metrics, strict=True)
     steps = [f"{name} by {_inverse(metric, model)}" for name, block, metric in blocks if block.size]
     steps += ["a sparse factor would fill in"] * model.fills_in
+    kind = _STEPS[Acceleration.of(setup)]
+    if setup.settings.options.active_set:
+        kind, steps = "relaxed, then Newton's on the active set", ["all by dense factorizations"]
     finish = [f"{each.method.name}, by {each.solver.name}" for each in methods]
     lines = [
         ("form", _form(model)),
         *(("phi", _summand(term)) for term in model.phi.summands()),
-        ("steps", f"{_STEPS[Acceleration.of(setup)]}; {', '.join(steps)}"),
+        ("steps", f"{kind}; {', '.join(steps)}"),
         ("finish", "; then ".join(finish) or "none"),
         ("precision", _precision(setup)),
         *(("faster", advice) for advice in _advice(setup)),

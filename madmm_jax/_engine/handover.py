@@ -13,6 +13,7 @@ from .._geometry.curvature import is_curved
 from .._geometry.metrics import ExactMetric, FourierMetric
 from .._geometry.setup import Setup
 from .._model.settings import DEFAULT_MAX_ITER
+from .._newton.active import problem as active
 from .._newton.finish import Finish, Rival, finishes
 from .._newton.interior.method import INTERIOR_STEPS
 from .._tools.tree import select
@@ -42,7 +43,15 @@ def _stride_work(setup: Setup) -> float:
 
 def with_own_effort(setup: Setup) -> Setup:
     """With the settings that follow from the costs of a step and of the finish."""
-    return _with_step_limit(_with_acceleration(setup))
+    return _with_step_limit(_with_acceleration(_with_active_set(setup)))
+
+
+def _with_active_set(setup: Setup) -> Setup:
+    options = setup.settings.options
+    if not options.active_set or (options.history is None and active.suits(setup.model)):
+        return setup
+    options = dataclasses.replace(options, active_set=False)
+    return setup._replace(settings=setup.settings._replace(options=options))
 
 
 def _with_acceleration(setup: Setup) -> Setup:
@@ -78,8 +87,6 @@ def finish_cost(setup: Setup, finish: Finish) -> int:
     if finish.multiplications is None:
         strides = Acceleration.of(setup).takes_strides
         return tuning.unknown_cost_in_strides if strides else tuning.unknown_cost
-    if setup.settings.options.qp and setup.model.kept.size <= tuning.small_qp:
-        return tuning.small_qp_cost
     work = _step_work(setup)
     newton = tuning.newton_overhead + tuning.multiplication * finish.multiplications
     newton += tuning.newton_products * work
@@ -99,8 +106,9 @@ def first_pause_rule(setup: Setup, methods: list[Finish], direct: Array, warm: b
         # The fill may make a sparse factorization far dearer than that.
         wary = methods[0].solver.is_sparse and Acceleration.of(setup).takes_strides
         rule = PauseRule.watching(cost, length, settings.tol, earliest=cost * wary)
-        if settings.options.interior_first:
-            rule = rule.until(length)
+        if settings.options.active_set:
+            spare = settings.max_iter - tuning.kept_for_the_finish
+            rule = rule.until(jnp.clip(spare, length, tuning.steps_on_active_sets))
         elif not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
             rule = rule.until(rule.pause)
         elif _only_finds_a_start(setup, methods[0]) and not warm:

@@ -23,6 +23,7 @@ from .._geometry.plan import Plan
 from .._geometry.setup import Setup, Units
 from .._linear.sparse import SparseSolver
 from .._model.settings import DEFAULT_MAX_ITER
+from .._newton.active.steps import Factored
 from .._newton.finish import attempt, finishes
 from .._tools.arrays import full_precision
 from .._tools.batch import only_if
@@ -33,7 +34,7 @@ from .._verdict.progress import Progress
 from .._verdict.residuals import Residuals
 from .._verdict.status import RUNNING, Best, is_undecided
 from .._verdict.unbounded import Ray
-from . import handover, tuning
+from . import active, handover, tuning
 from .start import Warm, first_state
 
 DONE, ADMM, REPLAN, REVIEW, FINISH = range(-1, 4)
@@ -78,6 +79,7 @@ class Geometry(NamedTuple):
 class Outcome(NamedTuple):
     progress: Progress
     sigma: Array
+    factored: Factored | None = None
 
     @staticmethod
     def of(carry: LoopState) -> "Outcome":
@@ -237,7 +239,9 @@ def advance(
     problem = setup if carry.ray is None else carry.ray.problem(setup)
     if phase == REVIEW:
         return setup, _reviewed(problem, carry)
-    if phase == ADMM:
+    if phase == ADMM and setup.settings.options.active_set:
+        carry = carry._replace(admm=active.run_rounds(problem, carry.admm))
+    elif phase == ADMM:
         carry = carry._replace(admm=run_rounds(problem, carry.admm, only_single))
     elif phase == REPLAN:
         setup, carry = _replanned(setup, carry)

@@ -12,8 +12,6 @@ newton_steps = 12  # in a typical finish
 sparse_newton_steps = 25  # in one of a large problem, with the analysis of its pattern
 
 # The same cost in ADMM steps, where that model does not serve. (CPU)
-small_qp = 64  # variables; up to here, interior steps beat ADMM from a cold start
-small_qp_cost = 30  # its interior steps are fewer and lighter than others'
 unknown_cost = 100  # of a sparse factorization, whose fill the shapes do not tell
 unknown_cost_in_strides = 500  # their steps are cheaper, and do not call the host
 cheap_finish = 200  # up to here it comes before strides have found their σ or their share
@@ -23,6 +21,8 @@ over_passes = 6  # and fuses its passes over vectors
 most_cost = 1_000  # ADMM that is unfinished by then seldom finishes
 
 # Pauses, in ADMM steps.
+steps_on_active_sets = 70  # two rounds; a third seldom finds the set
+kept_for_the_finish = 60  # of a small limit, since interior steps are the surer
 head_start = 0.25  # of ADMM's work so far, for conjugate gradients; failures then add half in all
 earned_share = 0.25  # of a sparse finish's cost, which slow strides spend first
 latest_finish = 3  # a dear one begins by the step limit over this, since pauses double the count

@@ -45,8 +45,8 @@ class Options:
     verbose: bool = False
     qp: bool = False
     """Whether it comes from `solve_qp`, whose dual residual counts P x and q as two terms."""
-    interior_first: bool = False
-    """Whether ADMM only finds a start for the finish, and so needs no acceleration."""
+    active_set: bool = False
+    """Whether ADMM only guesses the active set. The set-up clears it if the problem is unfit."""
     method: Method | None = None
     race: bool = False
     """Whether a batch stops as soon as one member is solved."""

@@ -98,7 +98,8 @@ def _evaluate(
         fine = jnp.all(jnp.stack([jnp.all(check[1]) for check in given.checks(value)]))
         valid &= fine
         vectors += given.vectors(jnp.where(fine, value, 1))
-    conic, fault = solve_with_fault(model.program.problem(vectors, valid), Options(), numbers, init)
+    problem = model.program.problem(vectors, valid)
+    conic, fault = solve_with_fault(problem, Options(active_set=True), numbers, init)
 
     objective = conic.objective + model.program.offset(vectors)[0]
     objective = -objective if model.maximize else objective

@@ -15,7 +15,7 @@ from jax import Array
 from ..._linear.system import Solve
 from ..._tools.arrays import ratio
 from ..._tools.vectors import cut, pad
-from .sides import Sides
+from ..sides import Sides
 
 
 class Variables(NamedTuple):

@@ -23,11 +23,11 @@ from ..._tools.tree import select
 from ..._tools.vectors import cut, pad
 from ..composite import Composite, ShiftedSystem
 from ..method import Candidate, NewtonMethod, Start
+from ..polyhedral import is_polyhedral
+from ..sides import Sides
 from . import tuning
 from .direction import Linearized, Variables, kept_inside, paired
-from .polyhedral import is_polyhedral
 from .regularization import next_dual_regularization, primal_range
-from .sides import Sides
 
 
 class InteriorState(NamedTuple):

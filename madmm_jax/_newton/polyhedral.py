@@ -11,13 +11,13 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._model.model import Block, Model
-from ..._tools.space import ravel
-from ..._tools.vectors import pad, spans
-from ...prox._base import Prox, Zero, as_one_array
-from ...prox._entrywise import L1, Hinge, Quantile
-from ...prox._polyhedra import Box, BoxSection, Halfspace, Hyperplane, Simplex
-from ...prox._rules import Scale, SeparableSum, Shift, for_each_leaf
+from .._model.model import Block, Model
+from .._tools.space import ravel
+from .._tools.vectors import pad, spans
+from ..prox._base import Prox, Zero, as_one_array
+from ..prox._entrywise import L1, Hinge, Quantile
+from ..prox._polyhedra import Box, BoxSection, Halfspace, Hyperplane, Simplex
+from ..prox._rules import Scale, SeparableSum, Shift, for_each_leaf
 
 
 class Plane(NamedTuple):

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._geometry.scaling import Scaling
-from ..._geometry.setup import Point, Setup
-from ..._linear.system import System
-from ..._tools.arrays import ratio
-from ..._tools.reductions import every, inf_norm, total
-from ..._tools.tree import select
-from ..._tools.vectors import cut, head, join, spans, split
-from ...operators._algebra import add, place
-from ...operators._base import Operator
-from ...operators._matrices import Dense, Diagonal
-from ..composite import Composite
+from .._geometry.scaling import Scaling
+from .._geometry.setup import Point, Setup
+from .._linear.system import System
+from .._tools.arrays import ratio
+from .._tools.reductions import every, inf_norm, total
+from .._tools.tree import select
+from .._tools.vectors import cut, head, join, spans, split
+from ..operators._algebra import add, place
+from ..operators._base import Operator
+from ..operators._matrices import Dense, Diagonal
+from .composite import Composite
 from .polyhedral import PiecewiseLinear, function_g
 
 

@@ -1,0 +1,1 @@
+"""Small QPs: ADMM guesses the active set, and Newton steps solve on it."""

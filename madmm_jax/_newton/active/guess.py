@@ -1,0 +1,80 @@
+"""ADMM with a stored inverse, whose few steps show which rows are active.
+
+It is Douglas and Rachford's iteration on the argument z of ψ's prox. y is eliminated, so a step is
+two products with one matrix.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from ..._geometry.metrics import DenseMetric, ExactMetric
+from ..._geometry.tuning import definite
+from ..._tools import lapack
+from ..._tools.aliases import Marks
+from ..._tools.arrays import diagonal_of, ratio
+from ..._tools.batch import axes, in_every_member
+from ..._tools.compile import scoped
+from ..._tools.reductions import totals
+from ...operators._matrices import Dense
+from . import tuning
+from .problem import DenseProblem, Pair
+
+
+def _by_cholesky(own: Array, gram: Array, sigma: Array) -> tuple[Array, Array]:
+    """B and d with `Bᵀ diag(d) B = (own + σ gram)⁻¹`."""
+    return lapack.inverse_root(own + sigma * gram), jnp.ones(len(own), own.dtype)
+
+
+_inverse = custom_vmap(_by_cholesky)
+
+
+@_inverse.def_vmap
+def _inverses(size: int, batched: Marks, own: Array, gram: Array, sigma: Array) -> tuple:
+    """Members that share their matrices share B too, whatever their σ."""
+    if any(batched[:2]):
+        basis = jax.vmap(_by_cholesky, axes(tuple(batched)))(own, gram, sigma)[0]
+        return (basis, jnp.ones(basis.shape[1], own.dtype)), (True, False)
+    diagonals = diagonal_of(own), diagonal_of(gram)
+    metric = DenseMetric.of(ExactMetric(Dense(own), Dense(gram), diagonals, has_H=False))
+    gains = 1 / (metric.spectra[0] + sigma[:, None] * metric.spectra[1])
+    return (metric.basis, gains), (False, True)
+
+
+@scoped("guess")
+def guess(problem: DenseProblem, start: Pair, sigma: Array, steps: Array) -> Pair:
+    """So many steps. Their proximal term on y stays centred at the start."""
+    H, G, share = problem.H, problem.G, definite(problem.H.dtype)
+    equal = problem.lower == problem.upper
+    if problem.prices is not None:
+        equal &= jnp.isinf(problem.prices[0])
+    weights = jnp.where(in_every_member(equal), tuning.equality_weight, 1) * problem.rows**2
+    own = H + jnp.diag(share * diagonal_of(H))
+    gram = problem.gram(weights) + jnp.diag(definite(H.dtype) / problem.columns**2)
+    basis, gains = _inverse(own, gram, sigma)
+    images = jnp.tensordot(basis.T, G.T, (0, 0))
+    origin, slope, penalty = G @ start.y, basis @ (H @ start.y + problem.g), sigma * weights
+
+    def reflected(z: Array) -> tuple[Array, Array]:
+        """The prox, and y's move in the basis."""
+        v = problem.prox(z, 1 / penalty)
+        return v, gains * (images @ (penalty * (2 * v - z - origin)) - slope)
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = state[0]
+        v, move = reflected(z)
+        return z + tuning.relaxation * (origin + move @ images - v), move
+
+    first = origin + start.multiplier / penalty, jnp.zeros_like(start.y)
+    z, move = jax.lax.fori_loop(jnp.int32(0), steps, step, first)
+    return Pair(start.y + move @ basis, penalty * (z - problem.prox(z, 1 / penalty)))
+
+
+def balanced(problem: DenseProblem, pair: Pair, sigma: Array) -> Array:
+    """The σ at which the multipliers are as large as the point."""
+    (dual,), (primal,) = (
+        totals(x**2) for x in (pair.multiplier / problem.rows, pair.y / problem.columns)
+    )
+    wanted = jnp.sqrt(ratio(dual, primal, sigma**2))
+    return jnp.clip(wanted, sigma / tuning.sigma_change, sigma * tuning.sigma_change)

@@ -1,0 +1,29 @@
+"""The tuning of the active set. Values marked (CPU) suit its costs, and also govern a GPU."""
+
+from ..._tools.arrays import ByPrecision
+
+most_variables = 128  # beyond, structure and Anderson's rounds repay their overhead (CPU)
+most_entries = 250_000  # of the rows, which are written out
+
+# ADMM.
+first_steps = 30  # about the cost of one Newton step; each later round is as long as all before
+relaxation = 1.6  # the customary one
+equality_weight = 100  # an equality is always active, and so bears a larger penalty
+sigma_change = 100  # at most, between two rounds
+sigma_range = ByPrecision(1e8, 1e3)  # around the natural one; beyond, the inverse has no digits
+
+# Newton steps. The penalty and the damping are in units of σ.
+most_steps = 4  # in a round; steps that have not settled by then mostly wander
+refinements = 3  # each gains about six digits in float64
+penalty = ByPrecision(1e7, 1e2)  # with the damping, the Newton matrix spans all digits
+damping = ByPrecision(1e-9, 1e-4)
+widened_penalty = 1e6  # rows within float32's rounding are dependent
+shift = 4  # roundings of the matrix's diagonal that are added to it, to keep it definite
+settled = 1e-4  # of the tolerance; the verdict weighs each row by its own terms
+least_error = ByPrecision(1e-13, 1e-6)  # rounding allows no less
+usable = ByPrecision(1e-5, 1e-3)  # with a larger error, ADMM's point is the better start
+small_point = 1e-4  # of a unit: the size of a solution that is zero
+
+# Batches. These govern only a CPU.
+group = 32  # members whose Newton steps are taken at once
+round_group = 256  # and whose rounds are; their matrices then stay in the cache
