@@ -14,6 +14,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from .aliases import Marks
+from .arrays import full_precision
 from .batch import axes, spread, take, unbatched_on_cpu
 from .platform import by_platform
 
@@ -39,7 +40,7 @@ def while_in_groups(
     going: Callable[[Context, T], Array], step: Callable[[Context, T], T], most: int
 ) -> Callable[[Context, T], T]:
     """A `while_loop`, from a context and the first state. Each step is taken by `most` at once."""
-    step = jax.jit(step)
+    step = full_precision(jax.jit(step))  # the batching rule runs later, outside the caller's
 
     def alone(context: Context, state: T) -> T:
         partial = functools.partial
