@@ -22,11 +22,13 @@ from .._model.model import Model
 from .._tools.arrays import epsilon, error_size, finite_or, noise, ratio
 from .._tools.compile import scoped
 from .._tools.reductions import dot, inf_norm, summarize
-from .._tools.tree import Tree
+from .._tools.tree import Tree, nodes_of
 from .._tools.vectors import cut, head, split
 from ..prox._base import Cone
 from ..prox._custom import lacks_value
 from ..smooth._base import hessian_of
+from ..smooth._quadratic import Quadratic
+from ..smooth._recognised import Expanded
 from . import duality, tuning
 
 
@@ -175,6 +177,12 @@ def _complementarity(model: Model, point: Point) -> Array | float:
     return sum(products, 0.0)
 
 
+def _has_rounded_Q(model: Model) -> bool:
+    """Whether the user gave a Hessian by its entries. One that we expanded keeps its rank."""
+    given = (x.Q for x in nodes_of(model.phi, Quadratic, Expanded) if isinstance(x, Quadratic))
+    return any(Q.has_entries and not Q.is_diagonal for Q in given)
+
+
 class _Summary(NamedTuple):
     """Of the rows, or the columns: maxima, of which the `scaled` are equilibrated, and sums.
 
@@ -290,6 +298,11 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         at_risk = epsilon(model.user_dtype) * row.products_sum
         share = at_risk / (objective + second_order + units.dual * units.primal)
         gap = jnp.where(share > tuning.trusted, jnp.maximum(gap, share), gap)
+    if model.widened and _has_rounded_Q(model):
+        # Likewise, rounding gives a singular Q some curvature, which may end a ray far out.
+        scale = objective + jnp.abs(dot(units.linear, w)) + units.dual * units.primal
+        share = epsilon(model.user_dtype) * second_order / scale
+        gap = jnp.where(share > 1, jnp.maximum(gap, share), gap)
 
     worst = error_size(_magnitude(worst_row, worst_column, gap))
     scaled_primal = row.scaled_error / (primal_unit + row.scaled_terms)

@@ -6,17 +6,19 @@ two products with one matrix.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from ..._geometry.metrics import DenseMetric, ExactMetric
+from ..._geometry.metrics import DenseMetric, ExactMetric, shifted_inverse_root
+from ..._geometry.setup import Setup
 from ..._geometry.tuning import definite
-from ..._tools import lapack
 from ..._tools.aliases import Marks
 from ..._tools.arrays import diagonal_of, ratio
 from ..._tools.batch import axes, in_every_member
 from ..._tools.compile import scoped
-from ..._tools.reductions import totals
+from ..._tools.reductions import every, totals
+from ..._tools.tree import select
 from ...operators._matrices import Dense
 from . import tuning
 from .problem import DenseProblem, Pair
@@ -24,7 +26,7 @@ from .problem import DenseProblem, Pair
 
 def _by_cholesky(own: Array, gram: Array, sigma: Array) -> tuple[Array, Array]:
     """B and d with `Bᵀ diag(d) B = (own + σ gram)⁻¹`."""
-    return lapack.inverse_root(own + sigma * gram), jnp.ones(len(own), own.dtype)
+    return shifted_inverse_root(own + sigma * gram, diagonal_of(own)), jnp.ones_like(own[0])
 
 
 _inverse = custom_vmap(_by_cholesky)
@@ -43,15 +45,17 @@ def _inverses(size: int, batched: Marks, own: Array, gram: Array, sigma: Array) 
 
 
 @scoped("guess")
-def guess(problem: DenseProblem, start: Pair, sigma: Array, steps: Array) -> Pair:
-    """So many steps. Their proximal term on y stays centred at the start."""
-    H, G, share = problem.H, problem.G, definite(problem.H.dtype)
+def guess(
+    problem: DenseProblem, start: Pair, sigma: Array, steps: Array, rounded_to: np.dtype
+) -> Pair:
+    """So many steps. A proximal term, centred at the start, outweighs the data's rounding."""
+    H, G, share = problem.H, problem.G, definite(rounded_to)
     equal = problem.lower == problem.upper
     if problem.prices is not None:
         equal &= jnp.isinf(problem.prices[0])
     weights = jnp.where(in_every_member(equal), tuning.equality_weight, 1) * problem.rows**2
     own = H + jnp.diag(share * diagonal_of(H))
-    gram = problem.gram(weights) + jnp.diag(definite(H.dtype) / problem.columns**2)
+    gram = problem.gram(weights) + jnp.diag(share / problem.columns**2)
     basis, gains = _inverse(own, gram, sigma)
     images = jnp.tensordot(basis.T, G.T, (0, 0))
     origin, slope, penalty = G @ start.y, basis @ (H @ start.y + problem.g), sigma * weights
@@ -68,13 +72,16 @@ def guess(problem: DenseProblem, start: Pair, sigma: Array, steps: Array) -> Pai
 
     first = origin + start.multiplier / penalty, jnp.zeros_like(start.y)
     z, move = jax.lax.fori_loop(jnp.int32(0), steps, step, first)
-    return Pair(start.y + move @ basis, penalty * (z - problem.prox(z, 1 / penalty)))
+    pair = Pair(start.y + move @ basis, penalty * (z - problem.prox(z, 1 / penalty)))
+    return select(every(jnp.isfinite(z)), pair, start)
 
 
-def balanced(problem: DenseProblem, pair: Pair, sigma: Array) -> Array:
+def balanced(setup: Setup, problem: DenseProblem, pair: Pair, sigma: Array) -> Array:
     """The σ at which the multipliers are as large as the point."""
     (dual,), (primal,) = (
         totals(x**2) for x in (pair.multiplier / problem.rows, pair.y / problem.columns)
     )
     wanted = jnp.sqrt(ratio(dual, primal, sigma**2))
-    return jnp.clip(wanted, sigma / tuning.sigma_change, sigma * tuning.sigma_change)
+    wanted = jnp.clip(wanted, sigma / tuning.sigma_change, sigma * tuning.sigma_change)
+    natural, reach = setup.natural_sigma, tuning.sigma_range(sigma.dtype)
+    return jnp.clip(wanted, natural / reach, natural * reach)

@@ -18,14 +18,14 @@ from ..._tools import lapack
 from ..._tools.arrays import epsilon, error_size
 from ..._tools.compile import scoped
 from ..._tools.queues import while_in_groups
-from ..._tools.reductions import every, summarize
+from ..._tools.reductions import every, inf_norms, summarize
 from ..sides import Sides
 from . import tuning
 from .problem import DenseProblem, Pair
 
 
 def group_of(model: Model) -> int:
-    """The members of a batch whose Newton steps a CPU takes at once. With LAPACK, one is fastest."""
+    """The members of a batch whose Newton steps a CPU takes at once: with LAPACK, one."""
     return tuning.group if model.kept.size <= lapack.SMALL_ORDER else 1
 
 
@@ -132,3 +132,10 @@ def seems_solved(setup: Setup, problem: DenseProblem, start: Pair) -> Array:
     slope = problem.H @ start.y + problem.g + start.multiplier @ problem.G
     move = problem.columns**2 * slope / context.sigma
     return _error(context, start, problem.G @ start.y, move) <= setup.settings.tol
+
+
+def is_usable(setup: Setup, problem: DenseProblem, start: Pair, found: Search) -> Array:
+    """Not if the steps did not settle, or leapt to where only the data's rounding holds a point."""
+    before, after = inf_norms(*(pair.y / problem.columns for pair in (start, found.pair)))
+    near = after <= tuning.most_growth * (before + setup.units.primal)
+    return near & (found.error <= tuning.usable(setup.model.dtype))

@@ -22,6 +22,7 @@ shift = 4  # roundings of the matrix's diagonal that are added to it, to keep it
 settled = 1e-4  # of the tolerance; the verdict weighs each row by its own terms
 least_error = ByPrecision(1e-13, 1e-6)  # rounding allows no less
 usable = ByPrecision(1e-5, 1e-3)  # with a larger error, ADMM's point is the better start
+most_growth = 1e3  # of y over the guess; rows that are dependent but for float32 meet at 1e7
 small_point = 1e-4  # of a unit: the size of a solution that is zero
 
 # Batches. These govern only a CPU.
