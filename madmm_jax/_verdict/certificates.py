@@ -173,11 +173,15 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> FarkasCertificate:
     d = ratio(d, inf_norm(d / scaling.columns))
     significant = jnp.abs(d) > tuning.noise(dtype) * scaling.columns
     diagonal = jnp.abs(setup.plan.diagonals[0]) * d**2
-    sums = -units.linear * d, d * model.phi.hessian(w).mv(d), (d / scaling.columns) ** 2
+    bend = model.phi.hessian(w).mv(d)
+    sums = -units.linear * d, d * bend, (d / scaling.columns) ** 2
     parts = jnp.where(significant, diagonal, 0), jnp.where(significant, 0, diagonal)
     descent, curvature, length, own_curvature, noise_curvature = totals(*sums, *parts)
     straight = curvature <= 4 * epsilon(dtype) * scaling.curvature * length
     straight &= curvature <= tuning.cancelled * own_curvature + 2 * len(d) * noise_curvature
+    if w.dtype == jnp.float32:  # there, a curvature that rounding hides leaves Q d far from zero
+        most = tuning.most_bend * inf_norm(setup.plan.diagonals[0]) * inf_norm(d)
+        straight &= inf_norm(bend) <= most
 
     drift = jnp.abs(model.w.operator.mv(d))
     own, noise = _product_sizes(units.squares.mv, d, significant)

@@ -38,6 +38,7 @@ most_defect = ByPrecision(1e-9, 1e-5)  # in the equilibrated problem; far below 
 exact_defect = ByPrecision(1e-13, 1e-5)  # of an entry's products: rounding the data explains this
 noise = ByPrecision(1e-8, 1e-5)  # of the largest entry; Newton steps leave this much for a zero
 far = ByPrecision(1e9, 1e6)  # units; such a point shows a ray more exactly than its last move does
+most_bend = 1e-4  # of Q's largest entry, in Q d for a float32 ray: the default tolerance
 cancelled = 1e-3  # of an entry's own products, so that a small column does not pass for a defect
 separation_roundings = 100  # that the sums in a separation may lose, and are taken off it
 faded = 0.5  # of a certificate's first strength; a true one's grows by orders of magnitude
