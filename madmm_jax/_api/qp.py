@@ -21,7 +21,7 @@ from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._model.sparsity import fills_in
-from .._newton.active.tuning import most_variables
+from .._newton.active.tuning import most_if_dense
 from .._tools.aliases import Data, MatrixLike, VectorLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
@@ -249,9 +249,9 @@ class _QP(Task):
 
     @property
     def in_phases(self) -> bool:
-        """A dense QP that is not small has one Newton method, which it often needs."""
+        """A large dense QP has one Newton method, which it often needs."""
         is_sparse = any(isinstance(part, Sparse) for part in self.data)
-        return is_sparse or self.data.size <= most_variables
+        return is_sparse or self.data.size <= most_if_dense
 
     @property
     def is_verbose(self) -> bool:

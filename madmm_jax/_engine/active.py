@@ -1,10 +1,12 @@
 """The rounds of a small QP: ADMM guesses the active set, Newton steps solve on it, then one check.
 
-The second round is a trial of another σ. If it fails, the interior steps start from the first
-one's point: where there is no solution, a σ that follows the iterates drives them far away.
+Each later round is twice as long, with σ from the last one's moves. If they all fail, the interior
+steps start from the first one's point: where there is no solution, such a σ drives the iterates
+far away.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,59 +29,73 @@ from .._verdict.residuals import measure
 from .._verdict.status import is_solved, status_of
 
 
-def _length(setup: Setup, state: AdmmState) -> tuple[Array, Array]:
+class _State(NamedTuple):
+    admm: AdmmState
+    start: Pair
+    """Of the next round, as are `sigma` and `length`."""
+    sigma: Array
+    length: Array
+
+
+def _steps(setup: Setup, state: _State) -> tuple[Array, Array]:
     """The round's ADMM steps, and the most Newton steps. A warm start first tries its own set."""
-    progress, due = state.progress, state.is_due(setup)
-    room = jnp.minimum(progress.steps_left(setup), state.pause_rule.pause - progress.steps)
+    admm, due = state.admm, _is_due(setup, state)
+    room = jnp.minimum(admm.progress.steps_left(setup), admm.pause_rule.pause - admm.progress.steps)
     newton = jnp.where(setup.settings.tol > 0, jnp.minimum(tuning.most_steps, (room + 1) // 2), 0)
-    steps = jnp.minimum(jnp.maximum(progress.steps, tuning.first_steps), room - newton)
-    if state.check_first is not None:
-        steps = jnp.where(state.check_first, 0, steps)
+    # A round takes the rest too, if that would not make another as long.
+    steps = jnp.where(room < 2 * state.length, room - newton, state.length)
+    if admm.check_first is not None:
+        steps = jnp.where(admm.check_first, 0, steps)
     # The members of a batch take the same number, so that no step needs a mask.
     steps = least_of_members(jnp.where(due, steps, jnp.iinfo(jnp.int32).max))
     return steps, jnp.where(due, newton, 0)
 
 
-def _round(setup: Setup, state: AdmmState) -> AdmmState:
-    old, (old_sigma, rounds, _) = state.progress, state.penalty
-    sides = Sides.of(Composite(setup.model))
-    problem, start = DenseProblem.of(setup, sides), Pair.at(sides, old.point)
-    steps, most = _length(setup, state)
-    is_trial = (rounds == 1) & (setup.settings.tol > 0)
-    adapts = is_trial | ((rounds > 0) & (setup.settings.tol == 0))
-    sigma = jnp.where(adapts, balanced(setup, problem, start, old_sigma), old_sigma)
+def _round(setup: Setup, state: _State) -> _State:
+    admm, start, sigma, length = state
+    old, sides = admm.progress, Sides.of(Composite(setup.model))
+    problem, (steps, most) = DenseProblem.of(setup, sides), _steps(setup, state)
 
     guessed = functools.partial(guess, problem, start, sigma, steps, setup.model.user_dtype)
-    if state.check_first is None:
+    if admm.check_first is None:
         rough = guessed()
     else:
         rough = jax.lax.cond(steps > 0, guessed, lambda: start)
-        most = jnp.where(state.check_first & seems_solved(setup, problem, start), 0, most)
-    found = search(setup, problem, rough, most, state.extra)
+        most = jnp.where(admm.check_first & seems_solved(setup, problem, start), 0, most)
+    found = search(setup, problem, rough, most, admm.extra)
     usable = is_usable(setup, problem, rough, found)
     point, slackness = sides.on_the_boundary(setup, *select(usable, found.pair, rough))
 
     residuals, count = measure(setup, point, slackness), old.steps + steps + most - found.left
     announce(setup, "Active", count, residuals, sigma)
     new = old._replace(point=point, residuals=residuals, status=status_of(setup, residuals))
-    failed = is_trial & ~usable & ~is_solved(new.status)
-    progress, sigma = select(failed, (old, old_sigma), (new, sigma))
-    return state._replace(
+    is_kept = (length == tuning.first_steps) | (setup.settings.tol == 0)
+    is_kept |= usable | is_solved(new.status)
+    progress, shown = select(is_kept, (new, sigma), (old, admm.penalty.sigma))
+    admm = admm._replace(
         progress=progress._replace(steps=count),
-        penalty=state.penalty._replace(sigma=sigma, changes=rounds + (steps > 0).astype(jnp.int32)),
-        check_first=None if state.check_first is None else jnp.array(False),
+        penalty=admm.penalty._replace(sigma=shown),
+        check_first=None if admm.check_first is None else jnp.array(False),
         extra=found.factored,
     )
+    length = jnp.where(steps > 0, 2 * jnp.minimum(length, tuning.longest // 2), length)
+    return _State(admm, rough, balanced(setup, problem, start, rough, sigma), length)
 
 
-def _is_due(setup: Setup, state: AdmmState) -> Array:
-    return state.is_due(setup)
+def _is_due(setup: Setup, state: _State) -> Array:
+    return state.admm.is_due(setup)
 
 
 @scoped("active")
-def run_rounds(setup: Setup, state: AdmmState) -> AdmmState:
+def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
     """Until the next pause, or a verdict."""
-    group = group_of(setup.model)
-    return while_in_groups(_is_due, _round, group if group > 1 else tuning.round_group)(
-        setup, state
-    )
+    start = Pair.at(Sides.of(Composite(setup.model)), admm.progress.point)
+    first = _State(admm, start, admm.penalty.sigma, jnp.int32(tuning.first_steps))
+    tiny, size = group_of(setup.model) > 1, len(start.y)
+    fitting = max(tuning.group_numbers // (size * (size + len(start.multiplier))), 1)
+
+    def group(marks: Setup) -> int:
+        is_shared = not any(jax.tree.leaves(marks.plan.scaling))
+        return tuning.shared_group if is_shared and not tiny else min(fitting, tuning.group)
+
+    return while_in_groups(_is_due, _round, group)(setup, first).admm

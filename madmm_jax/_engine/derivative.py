@@ -24,6 +24,7 @@ from .._derivative.rules import differentiate
 from .._geometry.setup import Point, Setup
 from .._model.model import Model
 from .._model.settings import Settings
+from .._newton.active.problem import is_small
 from .._newton.active.steps import Factored
 from .._newton.composite import Composite
 from .._newton.sides import Sides
@@ -168,7 +169,7 @@ def _next_face(setup: Setup, old: _Round, progress: Progress, usable: Array) -> 
 def _room_for_a_factor(setup: Setup) -> Factored | None:
     """The derivative treats a plane as part of the prox, and so needs another matrix."""
     options = setup.settings.options
-    if not options.active_set or options.backward == "iterative":
+    if not options.active_set or options.backward == "iterative" or not is_small(setup.model):
         return None
     sides = Sides.of(Composite(setup.model))
     return Factored.none(sides) if sides.planes is None else None

@@ -48,7 +48,7 @@ def with_own_effort(setup: Setup) -> Setup:
 
 def _with_active_set(setup: Setup) -> Setup:
     options = setup.settings.options
-    if not options.active_set or (options.history is None and active.suits(setup.model)):
+    if not options.active_set or (options.history is None and active.suits(setup)):
         return setup
     options = dataclasses.replace(options, active_set=False)
     return setup._replace(settings=setup.settings._replace(options=options))
@@ -107,8 +107,7 @@ def first_pause_rule(setup: Setup, methods: list[Finish], direct: Array, warm: b
         wary = methods[0].solver.is_sparse and Acceleration.of(setup).takes_strides
         rule = PauseRule.watching(cost, length, settings.tol, earliest=cost * wary)
         if settings.options.active_set:
-            spare = settings.max_iter - tuning.kept_for_the_finish
-            rule = rule.until(jnp.clip(spare, length, tuning.steps_on_active_sets))
+            rule = rule.until(jnp.maximum(_steps_on_active_sets(setup), length))
         elif not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
             rule = rule.until(rule.pause)
         elif _only_finds_a_start(setup, methods[0]) and not warm:
@@ -123,6 +122,13 @@ def first_pause_rule(setup: Setup, methods: list[Finish], direct: Array, warm: b
         rule = rule.until(tuning.steps_before_replanning)
     pause = jnp.where(settings.tol > 0, rule.pause, settings.max_iter)
     return PauseRule(pause, rule.rate if is_watched else None)
+
+
+def _steps_on_active_sets(setup: Setup) -> Array:
+    """Before the interior steps, which a small limit must not cut off."""
+    is_hard = (setup.plan.scaling.curvature == 0) & (setup.model.kept.size > tuning.small_member)
+    steps = jnp.where(is_hard, tuning.steps_on_a_larger_lp, tuning.steps_on_active_sets)
+    return jnp.minimum(steps, setup.settings.max_iter - tuning.kept_for_the_finish)
 
 
 def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:

@@ -21,7 +21,8 @@ over_passes = 6  # and fuses its passes over vectors
 most_cost = 1_000  # ADMM that is unfinished by then seldom finishes
 
 # Pauses, in ADMM steps.
-steps_on_active_sets = 70  # two rounds; a third seldom finds the set
+steps_on_active_sets = 460  # four rounds, which cost about as much as the interior steps (CPU)
+steps_on_a_larger_lp = 30  # one, for a start: its set shows too late
 kept_for_the_finish = 60  # of a small limit, since interior steps are the surer
 head_start = 0.25  # of ADMM's work so far, for conjugate gradients; failures then add half in all
 earned_share = 0.25  # of a sparse finish's cost, which slow strides spend first

@@ -37,9 +37,14 @@ def _in_turn(flags: Array, update: Callable[[Array, T], T], states: T, most: int
 
 
 def while_in_groups(
-    going: Callable[[Context, T], Array], step: Callable[[Context, T], T], most: int
+    going: Callable[[Context, T], Array],
+    step: Callable[[Context, T], T],
+    most: int | Callable[[Context], int],
 ) -> Callable[[Context, T], T]:
-    """A `while_loop`, from a context and the first state. Each step is taken by `most` at once."""
+    """A `while_loop`, from a context and the first state.
+
+    Each step is taken by `most` members at once. That may be a function of the context's marks.
+    """
     step = full_precision(jax.jit(step))  # the batching rule runs later, outside the caller's
 
     def alone(context: Context, state: T) -> T:
@@ -51,21 +56,22 @@ def while_in_groups(
     @wrapped.def_vmap
     def rule(size: int, batched: Marks, context: Context, state: T) -> tuple[T, Marks]:
         marks, states = batched[0], spread(state, batched[1], size)
+        width = most if isinstance(most, int) else most(marks)
         together, asked, stepped = (jax.vmap(f, (axes(marks), 0)) for f in (alone, going, step))
 
         def gathered(both: tuple[Context, T]) -> T:
             context, states = both
 
             def update(index: Array, some: T) -> T:
-                return (step if most == 1 else stepped)(take(context, marks, index), some)
+                return (step if width == 1 else stepped)(take(context, marks, index), some)
 
             return jax.lax.while_loop(
                 lambda states: jnp.any(asked(context, states)),
-                lambda states: _in_turn(asked(context, states), update, states, most),
+                lambda states: _in_turn(asked(context, states), update, states, width),
                 states,
             )
 
-        if size <= most:
+        if size <= width:
             last = together(context, states)
         else:  # a further `vmap` around this one runs a batch for each of its own members
             elsewhere = lambda both: together(*both)  # noqa: E731

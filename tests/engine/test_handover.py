@@ -66,7 +66,7 @@ def test_the_first_pause():
         return started(problem, **settings).carry.admm.pause_rule.pause
 
     small, identity = constrained(5, prox.nonneg()), scipy.sparse.eye_array(200)
-    assert pause(small, active_set=True) == 70
+    assert pause(small, active_set=True) == 460
     assert pause(small, active_set=True, max_iter=20) == 10  # the rest is for interior steps
     assert pause(small, active_set=True, tol=0.0) == 10_000  # the user asked for ADMM's steps
     phi = smooth.on(smooth.quadratic(identity), "u")

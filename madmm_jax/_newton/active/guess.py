@@ -14,10 +14,10 @@ from ..._geometry.metrics import DenseMetric, ExactMetric, shifted_inverse_root
 from ..._geometry.setup import Setup
 from ..._geometry.tuning import definite
 from ..._tools.aliases import Marks
-from ..._tools.arrays import diagonal_of, ratio
+from ..._tools.arrays import diagonal_of, positive_or, ratio
 from ..._tools.batch import axes, in_every_member
 from ..._tools.compile import scoped
-from ..._tools.reductions import every, totals
+from ..._tools.reductions import every, total
 from ..._tools.tree import select
 from ...operators._matrices import Dense
 from . import tuning
@@ -76,12 +76,11 @@ def guess(
     return select(every(jnp.isfinite(z)), pair, start)
 
 
-def balanced(setup: Setup, problem: DenseProblem, pair: Pair, sigma: Array) -> Array:
-    """The σ at which the multipliers are as large as the point."""
-    (dual,), (primal,) = (
-        totals(x**2) for x in (pair.multiplier / problem.rows, pair.y / problem.columns)
-    )
-    wanted = jnp.sqrt(ratio(dual, primal, sigma**2))
+def balanced(setup: Setup, problem: DenseProblem, old: Pair, new: Pair, sigma: Array) -> Array:
+    """The σ at which the multipliers would have moved as far as the point."""
+    dual = total(((new.multiplier - old.multiplier) / problem.rows) ** 2)
+    primal = total(((new.y - old.y) / problem.columns) ** 2)
+    wanted = positive_or(jnp.sqrt(ratio(dual, primal)), sigma)
     wanted = jnp.clip(wanted, sigma / tuning.sigma_change, sigma * tuning.sigma_change)
     natural, reach = setup.natural_sigma, tuning.sigma_range(sigma.dtype)
     return jnp.clip(wanted, natural / reach, natural * reach)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._admm.schedule import stored_numbers
+from ..._geometry.metrics import DenseMetric
 from ..._geometry.setup import Point, Setup
 from ..._model.model import Model
 from ..._tools.arrays import ratio
@@ -15,10 +17,19 @@ from ..sides import Sides
 from . import tuning
 
 
-def suits(model: Model) -> bool:
-    size = model.kept.size
-    small = size <= tuning.most_variables and size * model.rows <= tuning.most_entries
-    return small and model.phi.is_quadratic and not model.w.is_smooth and is_polyhedral(model)
+def is_small(model: Model) -> bool:
+    size, entries = model.kept.size, max(model.kept.size * model.rows, stored_numbers(model))
+    most = tuning.most_variables if model.kept.is_smooth else tuning.most_with_a_prox
+    return size <= most and entries <= tuning.most_entries
+
+
+def suits(setup: Setup) -> bool:
+    """A larger QP too, if the paper's steps would begin with the same dense factorization."""
+    model, plan = setup.model, setup.plan
+    factors = isinstance(plan.metrics[0], DenseMetric) and not plan.reused and not plan.linear
+    dense = factors and setup.settings.options.qp and model.kept.operator.is_full
+    fits = is_small(model) or (dense and model.kept.size <= tuning.most_if_dense)
+    return fits and model.phi.is_quadratic and not model.w.is_smooth and is_polyhedral(model)
 
 
 class Pair(NamedTuple):

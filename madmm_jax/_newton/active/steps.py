@@ -52,7 +52,7 @@ class Search(NamedTuple):
     image: Array
     """G y."""
     error: Array
-    """Of the KKT conditions, relative to y."""
+    """Of the KKT conditions, relative to y; infinite if no further step is worth taking."""
     left: Array
     """The steps that it may still take."""
     factored: Factored | None
@@ -75,14 +75,17 @@ class _Context(NamedTuple):
         return _Context(problem, setup.newton_sigma, jnp.array(penalty, dtype), least_size, goal)
 
 
-def _error(context: _Context, pair: Pair, image: Array, move: Array) -> Array:
-    """`move` is what stationarity asks of y."""
+def _errors(context: _Context, pair: Pair, image: Array, move: Array, own: Array) -> list[Array]:
+    """Of the KKT conditions, and of the set's own equations, in which the rows miss by `own`.
+
+    `move` is what stationarity asks of y.
+    """
     problem = context.problem
     t = 1 / (context.sigma * problem.rows**2)
-    miss = problem.rows * (image - problem.prox(image + t * pair.multiplier, t))
-    (missed,) = summarize([error_size(miss)])
+    miss = image - problem.prox(image + t * pair.multiplier, t)
+    misses = summarize([error_size(problem.rows * x) for x in (miss, own)])
     moved, size = summarize([error_size(x / problem.columns) for x in (move, pair.y)])
-    return error_size(jnp.maximum(missed, moved) / (size + context.least_size))
+    return [error_size(jnp.maximum(x, moved) / (size + context.least_size)) for x in misses]
 
 
 def _step(context: _Context, old: Search) -> Search:
@@ -105,11 +108,13 @@ def _step(context: _Context, old: Search) -> Search:
 
     y = old.pair.y
     first = y, jnp.where(held, old.pair.multiplier, (z - target) / t), old.image - target, y
-    y, multiplier, _, move = jax.lax.fori_loop(0, tuning.refinements, refine, first)
+    y, multiplier, miss, move = jax.lax.fori_loop(0, tuning.refinements, refine, first)
     image = G @ y
     pair = Pair(y, multiplier)
     factored = old.factored and Factored(weights, factor)
-    return Search(pair, image, _error(context, pair, image, move), old.left - 1, factored)
+    error, own = _errors(context, pair, image, move, jnp.where(held, miss, 0))
+    error = jnp.where(own <= tuning.solvable(dtype), error, jnp.inf)
+    return Search(pair, image, error, old.left - 1, factored)
 
 
 def _going(context: _Context, search: Search) -> Array:
@@ -131,7 +136,8 @@ def seems_solved(setup: Setup, problem: DenseProblem, start: Pair) -> Array:
     context = _Context.of(setup, problem)
     slope = problem.H @ start.y + problem.g + start.multiplier @ problem.G
     move = problem.columns**2 * slope / context.sigma
-    return _error(context, start, problem.G @ start.y, move) <= setup.settings.tol
+    image = problem.G @ start.y
+    return _errors(context, start, image, move, image)[0] <= setup.settings.tol
 
 
 def is_usable(setup: Setup, problem: DenseProblem, start: Pair, found: Search) -> Array:

@@ -3,10 +3,13 @@
 from ..._tools.arrays import ByPrecision
 
 most_variables = 128  # beyond, structure and Anderson's rounds repay their overhead (CPU)
-most_entries = 250_000  # of the rows, which are written out
+most_with_a_prox = 64  # since the paper's steps then need no factorization (CPU)
+most_if_dense = 500  # beyond, a factorization for each round costs more than it saves (CPU)
+most_entries = 250_000  # of the data, and of the rows once they are written out
 
 # ADMM.
-first_steps = 30  # about the cost of one Newton step; each later round is as long as all before
+first_steps = 30  # about the cost of one Newton step (CPU)
+longest = 1_000  # a round, which then costs as much as the interior steps
 relaxation = 1.6  # the customary one
 equality_weight = 100  # an equality is always active, and so bears a larger penalty
 sigma_change = 100  # at most, between two rounds
@@ -21,10 +24,12 @@ widened_penalty = 1e6  # rows within float32's rounding are dependent
 shift = 4  # roundings of the matrix's diagonal that are added to it, to keep it definite
 settled = 1e-4  # of the tolerance; the verdict weighs each row by its own terms
 least_error = ByPrecision(1e-13, 1e-6)  # rounding allows no less
+solvable = ByPrecision(1e-4, 1e-2)  # a set whose own equations leave more leads nowhere
 usable = ByPrecision(1e-5, 1e-3)  # with a larger error, ADMM's point is the better start
 most_growth = 1e3  # of y over the guess; rows that are dependent but for float32 meet at 1e7
 small_point = 1e-4  # of a unit: the size of a solution that is zero
 
 # Batches. These govern only a CPU.
 group = 32  # members whose Newton steps are taken at once
-round_group = 256  # and whose rounds are; their matrices then stay in the cache
+shared_group = 256  # whose ADMM steps are, if they share their matrices
+group_numbers = 200_000  # otherwise, in the matrices of a group, which then fit the cache
