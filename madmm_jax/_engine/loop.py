@@ -58,6 +58,9 @@ class LoopState(NamedTuple):
     def progress(self) -> Progress:
         return self.admm.progress
 
+    def problem(self, setup: Setup) -> Setup:
+        return setup if self.ray is None else self.ray.problem(setup)
+
     def with_progress(self, progress: Progress) -> "LoopState":
         return self._replace(admm=self.admm._replace(progress=progress))
 
@@ -133,7 +136,7 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> LoopState:
     )
 
 
-def _routed(setup: Setup, carry: LoopState, after: int) -> LoopState:
+def routed(setup: Setup, carry: LoopState, after: int) -> LoopState:
     """Set the phase that follows `after`."""
     progress, methods = carry.progress, finishes(setup)
     running, measured = progress.running(setup), jnp.isfinite(progress.residuals.distance)
@@ -236,7 +239,7 @@ def advance(
     phase: int, setup: Setup, carry: LoopState, only_single: bool = False
 ) -> tuple[Setup, LoopState]:
     """Go through one phase. With `only_single`, ADMM ends where its float32 steps do."""
-    problem = setup if carry.ray is None else carry.ray.problem(setup)
+    problem = carry.problem(setup)
     if phase == REVIEW:
         return setup, _reviewed(problem, carry)
     if phase == ADMM and setup.settings.options.active_set:
@@ -247,7 +250,13 @@ def advance(
         setup, carry = _replanned(setup, carry)
     else:
         carry = _finished(problem, carry, phase - FINISH)
-    return setup, _routed(setup, carry, phase)
+    return setup, routed(setup, carry, phase)
+
+
+def pauses_of(setup: Setup) -> list[int]:
+    """The phases that may follow ADMM, in their order."""
+    replan = [REPLAN] if setup.plan.replans else []
+    return [*replan, *(FINISH + k for k in range(len(finishes(setup)))), REVIEW]
 
 
 class _Carried(NamedTuple):
@@ -259,8 +268,6 @@ class _Carried(NamedTuple):
 @jax.jit
 def run(setup: Setup, carry: LoopState) -> Outcome:
     """Go through the phases until one of them ends the solve."""
-    pauses = [REPLAN] if setup.plan.replans else []
-    pauses += [FINISH + k for k in range(len(finishes(setup)))] + [REVIEW]
 
     def through(phase: int, old: _Carried) -> _Carried:
         now = setup if old.geometry is None else old.geometry.put_in(setup)
@@ -269,7 +276,7 @@ def run(setup: Setup, carry: LoopState) -> Outcome:
 
     def stage(carried: _Carried) -> _Carried:
         carried = through(ADMM, carried)
-        for phase in pauses:
+        for phase in pauses_of(setup):
             its_turn = carried.carry.phase == phase
             carried = only_if(its_turn, functools.partial(through, phase), carried)
         return carried

@@ -4,8 +4,9 @@ Members step together, through `vmap` of the one loop, in which each piece of wo
 some member needs it. On an accelerator that is all. A CPU has little to gain from wide batches, and
 much to lose while many members wait for a few. So there:
 
-- small members step together in groups that fit its cache;
-- members that share their matrices take ADMM rounds in a pool, which finished ones leave;
+- small QPs, and small members that share their matrices, queue for each phase, as `small` says;
+- other small members step together in groups that fit its cache;
+- larger members that share their matrices take ADMM rounds in a pool, which finished ones leave;
 - all others, and those that the pool leaves unfinished, run one after another.
 """
 
@@ -21,24 +22,21 @@ from .._admm.images import has_images
 from .._admm.rounds import run_round
 from .._admm.state import AdmmState
 from .._geometry.setup import Setup
-from .._newton.active.steps import Factored, group_of
+from .._newton.active.steps import Factored
 from .._tools.aliases import Marks
 from .._tools.arrays import full_precision
 from .._tools.batch import (
     axes,
-    in_every_member,
     map_in_groups,
-    only_if,
     spread,
     take,
     unbatched_on_cpu,
 )
 from .._tools.platform import by_platform
-from .._tools.queues import while_in_groups
 from .._tools.tree import select
 from .._verdict.status import RUNNING, is_solved
 from ..operators._products import in_one_piece
-from . import loop, tuning
+from . import loop, small, tuning
 from .loop import LoopState, Outcome
 
 
@@ -89,44 +87,11 @@ def _run_members(
     return outcome, jax.tree.map(lambda _: True, outcome)
 
 
-def _is_paused(setup: Setup, carry: LoopState) -> Array:
-    return carry.phase > loop.ADMM
-
-
-def _pause(setup: Setup, carry: LoopState) -> LoopState:
-    """The finish leaves a solve that is not running as it is."""
-    carry = loop.advance(loop.FINISH, setup, carry)[1]
-    return only_if(
-        carry.phase == loop.REVIEW, lambda c: loop.advance(loop.REVIEW, setup, c)[1], carry
-    )
-
-
-def _holding(carry: LoopState, factored: Factored | None) -> LoopState:
-    return carry._replace(admm=carry.admm._replace(extra=factored))
-
-
-def _run_small(setup: Setup, carry: LoopState) -> Outcome:
-    """Each phase gathers the members that have reached it."""
-    pauses = while_in_groups(_is_paused, _pause, group_of(setup.model))
-
-    def going(carry: LoopState) -> Array:
-        return ~in_every_member(carry.phase == loop.DONE)
-
-    def stage(old: LoopState) -> LoopState:
-        new = loop.advance(loop.ADMM, setup, old)[1]
-        phase = jnp.where(old.phase == loop.ADMM, new.phase, old.phase)
-        paused = pauses(setup, _holding(new._replace(phase=phase), None))  # spare its copies
-        return _holding(paused, new.admm.extra)
-
-    last = jax.lax.while_loop(going, stage, carry)
-    return Outcome.of(last)._replace(factored=last.admm.extra)
-
-
 @jax.jit
 def run(setup: Setup, carry: LoopState, room: Factored | None = None) -> Outcome:
     """With `room`, the outcome of a small QP has its active set's factor."""
     if setup.settings.options.active_set:
-        return _run_small(setup, _holding(carry, room))
+        return small.run(setup, carry, room)
     return _run(setup, carry)
 
 
@@ -138,6 +103,8 @@ def _on_cpu(batch: _Batch) -> Outcome:
         each = model.kept.size * (model.kept.size + model.rows)
         return _in_groups(batch, max(tuning.group_numbers // each, 1))
     if batch.size >= tuning.fewest_pooled and _pooling_pays(batch):
+        if small.suits(batch.setup):
+            return jax.vmap(small.run, (axes(batch.marks), 0))(batch.setup, batch.carries)
         return _one_by_one(_pooled(batch, min(batch.size, tuning.pool_width), tuning.fewest_pooled))
     return _one_by_one(batch)
 

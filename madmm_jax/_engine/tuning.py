@@ -43,6 +43,7 @@ most_stalls = 2  # doublings of the steps without progress, after which they end
 # Batches. These govern only a CPU.
 pool_width = 32  # members; wider products are no faster, and their state leaves the cache
 fewest_pooled = 3  # members, for which a product of that width still beats separate ones
+small_state = 250  # entries; up to here a round costs a group little more than a member
 small_member = 32  # variables, up to which launching a kernel costs more than its arithmetic
 group_numbers = 100_000  # in the matrices of a group, which then fit the cache
 own_vectors = 20  # a member that holds more than so many vectors,
