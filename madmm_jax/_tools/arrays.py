@@ -83,7 +83,9 @@ def full_precision(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*args: object, **kwargs: object) -> object:
-        with jax.default_matmul_precision("highest"):
+        # Inside its rules JAX names the empty mesh, and would then trace everything once more.
+        mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+        with jax.default_matmul_precision("highest"), mesh:
             return function(*args, **kwargs)
 
     return wrapped  # type: ignore[return-value]

@@ -46,6 +46,11 @@ def map_in_groups(function: Callable[[Array], T], size: int, most: int) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[:size], results)
 
 
+def is_one_group(size: int, most: int) -> bool:
+    """Two groups would save less time than their gathers take to compile."""
+    return most > 1 and size <= 2 * most
+
+
 def _split_on_cpu(
     function: Callable[..., T], most: int, choose: Callable[..., T]
 ) -> Callable[..., T]:
@@ -61,7 +66,7 @@ def _split_on_cpu(
                 return jax.lax.map(lambda i: wrapped(*take(args, marks, i)), jnp.arange(size))
             return map_in_groups(lambda index: together(*take(args, marks, index)), size, most)
 
-        if (most > 1 and size <= most) or not any(jax.tree.leaves(marks[0])):
+        if is_one_group(size, most) or not any(jax.tree.leaves(marks[0])):
             out = together(*args)
         else:
             out = choose(in_groups, together, *args)

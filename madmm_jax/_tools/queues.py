@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from .aliases import Marks
 from .arrays import full_precision
-from .batch import axes, spread, take, unbatched_on_cpu
+from .batch import axes, is_one_group, spread, take, unbatched_on_cpu
 from .platform import by_platform
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ def while_in_groups(
                 states,
             )
 
-        if size <= width:
+        if is_one_group(size, width):
             last = together(context, states)
         else:  # a further `vmap` around this one runs a batch for each of its own members
             elsewhere = lambda both: together(*both)  # noqa: E731
