@@ -26,8 +26,9 @@ jax.block_until_ready(CALL)
 print(time.perf_counter() - started)
 """
 _CALLS = {
-    "One QP of order 20": "jax.jit(solve)(*first)",
-    "The gradient of a batch of 64": "jax.jit(gradient)(batch)",
+    "One QP of order 20": "solve(*first)",
+    "The same under jit": "jax.jit(solve)(*first)",
+    "The gradient of a batch of 64, under jit": "jax.jit(gradient)(batch)",
 }
 
 
@@ -36,13 +37,13 @@ def _seconds(code, **environment):
     return float(printed.split()[-1])
 
 
-def under_jit():
+def first_calls():
     rows = []
     for name, call in _CALLS.items():
         code = _QP.replace("CALL", call)
         times = {s: _seconds(code.replace("SOLVER", repr(s))) for s in ("ours", "qpax")}
         rows.append({"work": name} | {solver: duration(time) for solver, time in times.items()})
-    print("### The first call under jit\n")
+    print("### The first call\n")
     table(rows)
 
 
@@ -60,4 +61,4 @@ def readme():
     table([{"first time": duration(cold), "with the compilation cache": duration(cached)}])
 
 
-CASES = [under_jit, readme]
+CASES = [first_calls, readme]

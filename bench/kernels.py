@@ -17,8 +17,8 @@ PHASES = {
     "certificates": "certificates",
     "polish": "polish",
     "derivative's solve": "sensitivity",
-    "Newton steps": "finish",
-    "ADMM": "admm",
+    "interior steps": "finish",
+    "ADMM and active set": "active",
     "set-up": "setup",
 }
 """A kernel belongs to the first of these whose scope it is in."""

@@ -8,7 +8,7 @@ from ..report import table
 from . import large
 from .general import KINDS, try_general
 from .losses import LOSSES, try_loss
-from .qps import try_qp, try_two_scales
+from .qps import by_minimize, try_qp, try_two_scales
 
 PRECISIONS = {
     "float64": (np.float64, "auto"),
@@ -22,6 +22,7 @@ def families():
     for shape, sparse in (((6, 8), False), ((30, 20), True), ((25, 60), False)):
         name = f"QP, {shape[0]} by {shape[1]}, {'sparse' if sparse else 'dense'}"
         yield name, functools.partial(try_qp, shape=shape, sparse=sparse), 500
+    yield "QP, 6 by 8, by minimize", functools.partial(try_qp, shape=(6, 8), solve=by_minimize), 500
     yield "QP, two scales", try_two_scales, 500
     for kind in KINDS:
         yield ", ".join(kind), functools.partial(try_general, kind=kind), 200

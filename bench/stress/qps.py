@@ -1,4 +1,6 @@
-"""Hard QPs for `solve_qp`."""
+"""Hard QPs for `solve_qp` and `minimize`."""
+
+import types
 
 import jax
 import numpy as np
@@ -76,12 +78,18 @@ def _is_optimal(qp, best, x, dtype):
     )
 
 
-def try_qp(seed, shape, dtype, sparse=False, **settings):
+def by_minimize(P, q, A, l, u, **settings):
+    terms = [(mj.prox.box(l, u), A)]
+    found = mj.minimize(mj.smooth.quadratic(P, q), np.zeros_like(q), terms, **settings)
+    return types.SimpleNamespace(status=found.status, x=np.asarray(found.x), y=found.multipliers[0])
+
+
+def try_qp(seed, shape, dtype, sparse=False, solve=mj.solve_qp, **settings):
     truth, exact, best = nasty_qp(seed, shape, 8 if dtype == np.float64 else 3)
     qp = given = [array.astype(dtype) for array in exact]
     if sparse:
         given = [stored(array) if array.ndim == 2 else array for array in qp]
-    solution = jax.device_get(mj.solve_qp(*given, **settings))
+    solution = jax.device_get(solve(*given, **settings))
     status, qp = mj.Status(int(solution.status)).name, [array.astype(float) for array in qp]
     verified = {
         "SOLVED": lambda: _is_optimal(exact, best, solution.x.astype(float), dtype),

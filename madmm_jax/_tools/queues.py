@@ -57,7 +57,8 @@ def while_in_groups(
     def rule(size: int, batched: Marks, context: Context, state: T) -> tuple[T, Marks]:
         marks, states = batched[0], spread(state, batched[1], size)
         width = most if isinstance(most, int) else most(marks)
-        together, asked, stepped = (jax.vmap(f, (axes(marks), 0)) for f in (alone, going, step))
+        together, stepped = (jax.vmap(f, (axes(marks), 0)) for f in (alone, step))
+        asked = jax.vmap(going, (axes(marks), 0))
 
         def gathered(both: tuple[Context, T]) -> T:
             context, states = both
