@@ -72,9 +72,11 @@ def _round(setup: Setup, state: _State) -> _State:
     is_kept = (length == tuning.first_steps) | (setup.settings.tol == 0)
     is_kept |= usable | is_solved(new.status)
     progress, shown = select(is_kept, (new, sigma), (old, admm.penalty.sigma))
+    pause = jnp.where(usable & residuals.at_rounding, count, admm.pause_rule.pause)
     admm = admm._replace(
         progress=progress._replace(steps=count),
         penalty=admm.penalty._replace(sigma=shown),
+        pause_rule=admm.pause_rule._replace(pause=pause),  # no round can improve an exact point
         check_first=None if admm.check_first is None else jnp.array(False),
         extra=found.factored,
     )

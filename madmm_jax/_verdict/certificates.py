@@ -173,8 +173,8 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> FarkasCertificate:
     d = ratio(d, inf_norm(d / scaling.columns))
     significant = jnp.abs(d) > tuning.noise(dtype) * scaling.columns
     diagonal = jnp.abs(setup.plan.diagonals[0]) * d**2
-    bend = model.phi.hessian(w).mv(d)
-    sums = -units.linear * d, d * bend, (d / scaling.columns) ** 2
+    descents, bend = -units.linear * d, model.phi.hessian(w).mv(d)
+    sums = descents, d * bend, (d / scaling.columns) ** 2
     parts = jnp.where(significant, diagonal, 0), jnp.where(significant, 0, diagonal)
     descent, curvature, length, own_curvature, noise_curvature = totals(*sums, *parts)
     straight = curvature <= 4 * epsilon(dtype) * scaling.curvature * length
