@@ -114,6 +114,7 @@ def test_no_point_is_accepted_that_only_the_rounding_to_float32_holds(seed):
     assert not outcome.false and (outcome.decided or outcome.truth == "UNBOUNDED")
 
 
+@ON_REQUEST
 def test_a_batch_in_which_some_members_need_interior_steps_or_have_no_answer():
     batch = small_qps(3, 70)
     P, q, A, l, u = batch
