@@ -108,10 +108,8 @@ class Sensitivity(Tree):
         composite, at, units, penalty = self.composite, self.at, self.units, self.penalty
         damping = self.constants.damping * units.sigma / units.columns**2
         blocks = composite.envelope_hessian(at.argument(1 / penalty), penalty)
-        system, weights = (
-            composite.system(at.y, blocks, damping, tuning.shift).system,
-            block_diagonal(blocks),
-        )
+        system = composite.system(at.y, blocks, damping, tuning.shift).system
+        weights = block_diagonal(blocks)
         if self.factored is None:
             inverse = self.solver.factor(system)
         else:

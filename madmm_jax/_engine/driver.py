@@ -52,7 +52,7 @@ def _first_phase(task: Task) -> _Paused:
     _, setup, carry, fault = begin(task.job())
     advanced = loop.advance(loop.ADMM, pool.alone(setup), carry, only_single=True)
     paused = _paused(task, *advanced, fault)
-    # Few large or small solves go on, and to hand their plan over costs more than to make it again.
+    # Few strides or active sets fail, and to hand a plan over costs more than to make it again.
     is_remade = task.is_large and carry.admm.pace is not None and not setup.plan.replans
     is_remade |= setup.settings.options.active_set
     return paused._replace(geometry=None) if is_remade else paused

@@ -25,13 +25,7 @@ from .._geometry.setup import Setup
 from .._newton.active.steps import Factored
 from .._tools.aliases import Marks
 from .._tools.arrays import full_precision
-from .._tools.batch import (
-    axes,
-    map_in_groups,
-    spread,
-    take,
-    unbatched_on_cpu,
-)
+from .._tools.batch import axes, map_in_groups, spread, take, unbatched_on_cpu
 from .._tools.platform import by_platform
 from .._tools.tree import select
 from .._verdict.status import RUNNING, is_solved

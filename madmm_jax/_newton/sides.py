@@ -1,4 +1,4 @@
-"""The inequalities and equalities on which interior steps work, and the way back to a point.
+"""The inequalities and equalities of interior steps and active sets, and the way back to a point.
 
 Their rows are those of G, followed by one for each plane. Arrays with two rows have the lower
 sides in the first and the upper sides in the second.

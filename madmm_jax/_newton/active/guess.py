@@ -60,14 +60,11 @@ def guess(
     images = jnp.tensordot(basis.T, G.T, (0, 0))
     origin, slope, penalty = G @ start.y, basis @ (H @ start.y + problem.g), sigma * weights
 
-    def reflected(z: Array) -> tuple[Array, Array]:
-        """The prox, and y's move in the basis."""
-        v = problem.prox(z, 1 / penalty)
-        return v, gains * (images @ (penalty * (2 * v - z - origin)) - slope)
-
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The next z, and y's move in the basis."""
         z = state[0]
-        v, move = reflected(z)
+        v = problem.prox(z, 1 / penalty)
+        move = gains * (images @ (penalty * (2 * v - z - origin)) - slope)
         return z + tuning.relaxation * (origin + move @ images - v), move
 
     first = origin + start.multiplier / penalty, jnp.zeros_like(start.y)
