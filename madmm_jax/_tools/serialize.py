@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 from .aliases import FunctionLike
 
@@ -70,17 +71,30 @@ def _callback_within(wrapped: FunctionLike) -> FunctionLike:
     raise pickle.PicklingError("this kind of callback cannot be rebuilt")
 
 
+class _TheAutomaticLayout:
+    """JAX compares that layout by identity, but pickles it by value. On JAX 0.12 it is part of an
+    array's type, so a loaded program's results would differ in type from every other array."""
+
+    def __new__(cls) -> Any:
+        return Layout.AUTO
+
+
 def from_bytes(content: bytes) -> jax.stages.Compiled:
     _link_lapack()
     (executable, in_tree, out_tree), callbacks = pickle.loads(content)
-    if callbacks is None:
+    if not _KNOWN_INTERNALS:
         return serialize_executable.deserialize_and_load(executable, in_tree, out_tree)
-    functions = [functools.partial(_call_back, record) for record in pickle.loads(callbacks)]
+    records = [] if callbacks is None else pickle.loads(callbacks)
+    functions = [functools.partial(_call_back, record) for record in records]
     device = jax.devices()[0]
 
     class Unpickler(serialize_executable._JaxPjrtUnpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            found = super().find_class(module, name)
+            return _TheAutomaticLayout if found is type(Layout.AUTO) else found
+
         def persistent_load(self, reference: Any) -> Any:
-            if reference[0] != "exec":
+            if reference[0] != "exec" or not functions:
                 return super().persistent_load(reference)
             return device.client.deserialize_executable(
                 reference[1], self.execution_devices, None, functions
@@ -88,10 +102,11 @@ def from_bytes(content: bytes) -> jax.stages.Compiled:
 
     fields = Unpickler(io.BytesIO(executable), device.client).load()
     has_version = isinstance(fields[0], int)  # as in JAX 0.12
-    parts, arguments, no_kwargs = fields[1:4] if has_version else fields
-    parts.host_callbacks = functions
+    parts, arguments, no_kwargs, constants = fields[1:] if has_version else (*fields, [])
+    if functions:
+        parts.host_callbacks = functions
     return jax.stages.Compiled(
-        parts.load(), [], in_tree.unflatten(arguments), out_tree, no_kwargs=no_kwargs
+        parts.load(), constants, in_tree.unflatten(arguments), out_tree, no_kwargs=no_kwargs
     )
 
 

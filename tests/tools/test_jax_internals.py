@@ -92,3 +92,12 @@ def test_a_compiled_program_with_a_callback_survives_as_bytes():
 
     x = np.arange(3, dtype=np.float32)
     assert from_bytes(to_bytes(jax.jit(function).lower(x).compile()))(x).tolist() == [1, 0, -1]
+
+
+def test_the_results_of_a_loaded_program_can_enter_a_new_one():
+    """A solve whose first phase was kept may reach a phase that was not."""
+    x = np.arange(3.0)
+    result = from_bytes(to_bytes(jax.jit(jnp.negative).lower(x).compile()))(x)
+    replaced = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 1, lambda _: jnp.ones(3), x))
+    assert jax.typeof(result) == jax.typeof(jnp.asarray(x))
+    assert replaced(result).tolist() == [1, 1, 1]
