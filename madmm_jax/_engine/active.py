@@ -17,52 +17,66 @@ from .._geometry.setup import Setup
 from .._newton.active import tuning
 from .._newton.active.guess import balanced, guess
 from .._newton.active.problem import DenseProblem, Pair
-from .._newton.active.steps import group_of, is_usable, search, seems_solved
+from .._newton.active.steps import Factored, group_of, is_usable, search, seems_solved
 from .._newton.composite import Composite
 from .._newton.sides import Sides
 from .._tools.batch import least_of_members
 from .._tools.compile import scoped
 from .._tools.queues import while_in_groups
 from .._tools.tree import select
+from .._verdict.progress import Progress
 from .._verdict.records import announce
 from .._verdict.residuals import measure
 from .._verdict.status import is_solved, status_of
 
 
 class _State(NamedTuple):
-    admm: AdmmState
-    start: Pair
-    """Of the next round, as are `sigma` and `length`."""
+    """Only what a round changes, since a batch gathers all of it."""
+
+    progress: Progress
     sigma: Array
+    """That of the progress's point."""
+    pause: Array
+    is_warm: Array | None
+    """Whether the point is a warm start that has not been tried."""
+    factored: Factored | None
+    start: Pair
+    """Of the next round, as are `next_sigma` and `length`."""
+    next_sigma: Array
     length: Array
+
+
+def _is_due(setup: Setup, state: _State) -> Array:
+    return state.progress.running(setup) & (state.progress.steps < state.pause)
 
 
 def _steps(setup: Setup, state: _State) -> tuple[Array, Array]:
     """The round's ADMM steps, and the most Newton steps. A warm start first tries its own set."""
-    admm, due = state.admm, _is_due(setup, state)
-    room = jnp.minimum(admm.progress.steps_left(setup), admm.pause_rule.pause - admm.progress.steps)
-    newton = jnp.where(setup.settings.tol > 0, jnp.minimum(tuning.most_steps, (room + 1) // 2), 0)
+    progress, due = state.progress, _is_due(setup, state)
+    guesses = True if state.is_warm is None else ~state.is_warm
+    room = jnp.minimum(progress.steps_left(setup), state.pause - progress.steps)
+    is_brief = guesses & (state.length == tuning.first_steps) & (group_of(setup.model) > 1)
+    newton = jnp.where(is_brief, tuning.first_if_tiny, tuning.most_steps)
+    newton = jnp.where(setup.settings.tol > 0, jnp.minimum(newton, (room + 1) // 2), 0)
     # A round takes the rest too, if that would not make another as long.
-    steps = jnp.where(room < 2 * state.length, room - newton, state.length)
-    if admm.check_first is not None:
-        steps = jnp.where(admm.check_first, 0, steps)
+    steps = jnp.where(guesses, jnp.where(room < 2 * state.length, room - newton, state.length), 0)
     # The members of a batch take the same number, so that no step needs a mask.
     steps = least_of_members(jnp.where(due, steps, jnp.iinfo(jnp.int32).max))
     return steps, jnp.where(due, newton, 0)
 
 
 def _round(setup: Setup, state: _State) -> _State:
-    admm, start, sigma, length = state
-    old, sides = admm.progress, Sides.of(Composite(setup.model))
+    old, start, sigma, length = state.progress, state.start, state.next_sigma, state.length
+    sides = Sides.of(Composite(setup.model))
     problem, (steps, most) = DenseProblem.of(setup, sides), _steps(setup, state)
 
     guessed = functools.partial(guess, problem, start, sigma, steps, setup.model.user_dtype)
-    if admm.check_first is None:
+    if state.is_warm is None:
         rough = guessed()
     else:
         rough = jax.lax.cond(steps > 0, guessed, lambda: start)
-        most = jnp.where(admm.check_first & seems_solved(setup, problem, start), 0, most)
-    found = search(setup, problem, rough, most, admm.extra)
+        most = jnp.where(state.is_warm & seems_solved(setup, problem, start), 0, most)
+    found = search(setup, problem, rough, most, state.factored)
     usable = is_usable(setup, problem, rough, found)
     point, slackness = sides.on_the_boundary(setup, *select(usable, found.pair, rough))
 
@@ -71,28 +85,26 @@ def _round(setup: Setup, state: _State) -> _State:
     new = old._replace(point=point, residuals=residuals, status=status_of(setup, residuals))
     is_kept = (length == tuning.first_steps) | (setup.settings.tol == 0)
     is_kept |= usable | is_solved(new.status)
-    progress, shown = select(is_kept, (new, sigma), (old, admm.penalty.sigma))
-    pause = jnp.where(usable & residuals.at_rounding, count, admm.pause_rule.pause)
-    admm = admm._replace(
+    progress, shown = select(is_kept, (new, sigma), (old, state.sigma))
+    is_exact = usable & residuals.at_rounding  # no round can improve it
+    return _State(
         progress=progress._replace(steps=count),
-        penalty=admm.penalty._replace(sigma=shown),
-        pause_rule=admm.pause_rule._replace(pause=pause),  # no round can improve an exact point
-        check_first=None if admm.check_first is None else jnp.array(False),
-        extra=found.factored,
+        sigma=shown,
+        pause=jnp.where(is_exact, count, state.pause),
+        is_warm=None if state.is_warm is None else jnp.array(False),
+        factored=found.factored,
+        start=rough,
+        next_sigma=balanced(setup, problem, start, rough, sigma),
+        length=jnp.where(steps > 0, 2 * jnp.minimum(length, tuning.longest // 2), length),
     )
-    length = jnp.where(steps > 0, 2 * jnp.minimum(length, tuning.longest // 2), length)
-    return _State(admm, rough, balanced(setup, problem, start, rough, sigma), length)
-
-
-def _is_due(setup: Setup, state: _State) -> Array:
-    return state.admm.is_due(setup)
 
 
 @scoped("active")
 def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
     """Until the next pause, or a verdict."""
-    start = Pair.at(Sides.of(Composite(setup.model)), admm.progress.point)
-    first = _State(admm, start, admm.penalty.sigma, jnp.int32(tuning.first_steps))
+    start, sigma = Pair.at(Sides.of(Composite(setup.model)), admm.progress.point), admm.penalty.sigma
+    own = admm.progress, sigma, admm.pause_rule.pause, admm.check_first, admm.extra
+    first = _State(*own, start, sigma, jnp.int32(tuning.first_steps))
     tiny, size = group_of(setup.model) > 1, len(start.y)
     fitting = max(tuning.group_numbers // (size * (size + len(start.multiplier))), 1)
 
@@ -100,4 +112,11 @@ def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
         is_shared = not any(jax.tree.leaves(marks.plan.scaling))
         return tuning.shared_group if is_shared and not tiny else min(fitting, tuning.group)
 
-    return while_in_groups(_is_due, _round, group)(setup, first).admm
+    last = while_in_groups(_is_due, _round, group)(setup, first)
+    return admm._replace(
+        progress=last.progress,
+        penalty=admm.penalty._replace(sigma=last.sigma),
+        pause_rule=admm.pause_rule._replace(pause=last.pause),
+        check_first=last.is_warm,
+        extra=last.factored,
+    )

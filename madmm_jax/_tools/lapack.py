@@ -51,7 +51,7 @@ def inverse_root(matrix: Array) -> Array:
 
 @inverse_root.def_vmap
 def _inverse_roots(size: int, batched: list[bool], matrices: Array) -> tuple[Array, bool]:
-    """Gaussian elimination that leaves the inverse of L, in `L D Lᵀ`, below the diagonal."""
+    """Gaussian elimination, in which each row, once it has been the pivot's, becomes that of R."""
     order = matrices.shape[-1]
     if order > SMALL_ORDER:
         return jax.vmap(_inverse_root)(matrices), True
@@ -61,15 +61,15 @@ def _inverse_roots(size: int, batched: list[bool], matrices: Array) -> tuple[Arr
     def eliminate(k: Array, table: Array) -> Array:
         row = jax.lax.dynamic_index_in_dim(table, k, 0)
         pivot = jax.lax.dynamic_index_in_dim(row, k, 1)
-        column = jax.lax.dynamic_index_in_dim(table, k, 1)
-        factors = column * jnp.where(pivot > 0, 1 / pivot, jnp.nan)
-        return jnp.where(i > k, jnp.where(j == k, -factors, table - factors * row), table)
+        root = jax.lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        column = jax.lax.dynamic_index_in_dim(table, k, 1) * root
+        row = jnp.where(j == k, 1, row) * root
+        below = jnp.where(j == k, 0, table) - column * row
+        return jnp.where(i > k, below, jnp.where(i < k, table, jnp.where(j > k, 0, row)))
 
     table = jnp.moveaxis(matrices, 0, -1)
-    table = jax.lax.fori_loop(jnp.int32(0), jnp.int32(order - 1), eliminate, table)
-    pivots = jnp.sum(jnp.where(i == j, table, 0), axis=1, keepdims=True)
-    unit = jnp.where(i > j, table, (i == j).astype(table.dtype))
-    return jnp.moveaxis(unit * jnp.where(pivots > 0, jax.lax.rsqrt(pivots), jnp.nan), -1, 0), True
+    table = jax.lax.fori_loop(jnp.int32(0), jnp.int32(order), eliminate, table)
+    return jnp.moveaxis(table, -1, 0), True
 
 
 @_safe_in_batches

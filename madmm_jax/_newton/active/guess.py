@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from ..._geometry.metrics import DenseMetric, ExactMetric, shifted_inverse_root
+from ..._geometry.metrics import DenseMetric, ExactMetric
 from ..._geometry.setup import Setup
 from ..._geometry.tuning import definite
 from ..._tools.aliases import Marks
 from ..._tools.arrays import diagonal_of, positive_or, ratio
 from ..._tools.batch import axes, in_every_member
 from ..._tools.compile import scoped
+from ..._tools.lapack import inverse_root
 from ..._tools.reductions import every, total
 from ..._tools.tree import select
 from ...operators._matrices import Dense
@@ -25,8 +26,8 @@ from .problem import DenseProblem, Pair
 
 
 def _by_cholesky(own: Array, gram: Array, sigma: Array) -> tuple[Array, Array]:
-    """B and d with `Bᵀ diag(d) B = (own + σ gram)⁻¹`."""
-    return shifted_inverse_root(own + sigma * gram, diagonal_of(own)), jnp.ones_like(own[0])
+    """B and d with `Bᵀ diag(d) B = (own + σ gram)⁻¹`; NaN if that is indefinite."""
+    return inverse_root(own + sigma * gram), jnp.ones_like(own[0])
 
 
 _inverse = custom_vmap(_by_cholesky)

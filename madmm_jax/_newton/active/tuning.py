@@ -8,15 +8,16 @@ most_if_dense = 500  # beyond, a factorization for each round costs more than it
 most_entries = 250_000  # of the data, and of the rows once they are written out
 
 # ADMM.
-first_steps = 30  # about the cost of one Newton step (CPU)
+first_steps = 25  # about the cost of two Newton steps (CPU)
 longest = 1_000  # a round, which then costs as much as the interior steps
-relaxation = 1.6  # the customary one
+relaxation = 1.8  # the set shows a little sooner than at the customary 1.6
 equality_weight = 100  # an equality is always active, and so bears a larger penalty
 sigma_change = 100  # at most, between two rounds
 sigma_range = ByPrecision(1e8, 1e3)  # around the natural one; beyond, the inverse has no digits
 
 # Newton steps. The penalty and the damping are in units of σ.
 most_steps = 4  # in a round; steps that have not settled by then mostly wander
+first_if_tiny = 1  # in the first round, since a whole group would wait for each further one (CPU)
 refinements = 3  # each gains about six digits in float64
 penalty = ByPrecision(1e7, 1e2)  # with the damping, the Newton matrix spans all digits
 damping = ByPrecision(1e-9, 1e-4)
@@ -30,6 +31,6 @@ most_growth = 1e3  # of y over the guess; rows that are dependent but for float3
 small_point = 1e-4  # of a unit: the size of a solution that is zero
 
 # Batches. These govern only a CPU.
-group = 32  # members whose Newton steps are taken at once
+group = 64  # members whose Newton steps are taken at once
 shared_group = 256  # whose ADMM steps are, if they share their matrices
 group_numbers = 200_000  # otherwise, in the matrices of a group, which then fit the cache
