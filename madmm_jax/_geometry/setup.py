@@ -9,6 +9,7 @@ from jax import Array
 from .._model.model import Model
 from .._model.settings import Settings
 from .._tools.arrays import epsilon, finite_or, positive_or, ratio
+from .._tools.batch import with_members_of
 from .._tools.reductions import inf_norm, inf_norms
 from .._tools.tree import Tree
 from ..operators._base import Operator
@@ -61,7 +62,8 @@ class Units(NamedTuple):
         zero = jnp.zeros_like(w)
         linear = model.phi.gradient(zero) if model.phi.is_quadratic else zero
         squares = model.w.operator.squared(model.dtype)
-        return Units(size, primal, dual, linear, squares, jnp.sqrt(squares.mv(zero + 1)))
+        ones = with_members_of(squares, zero + 1)  # or XLA squares a batch of matrices twice
+        return Units(size, primal, dual, linear, squares, jnp.sqrt(squares.mv(ones)))
 
 
 def _constants_size(model: Model, constants: Array) -> Array:

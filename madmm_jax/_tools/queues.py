@@ -24,7 +24,8 @@ Context = TypeVar("Context")
 
 def _in_turn(flags: Array, update: Callable[[Array, T], T], states: T, most: int) -> T:
     """The flagged members replaced by `update` of their indices and states, so many at a time."""
-    order, count = jnp.argsort(~flags), jnp.sum(flags, dtype=jnp.int32)
+    indices = jnp.arange(len(flags), dtype=jnp.uint32)
+    order, count = jnp.sort(jnp.where(flags, indices, len(flags))), jnp.sum(flags, dtype=jnp.int32)
 
     def one_group(k: Array, states: T) -> T:
         # The last member fills the last group up, and gets the same result each time.

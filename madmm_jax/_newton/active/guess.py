@@ -18,6 +18,7 @@ from ..._tools.arrays import diagonal_of, positive_or, ratio
 from ..._tools.batch import axes, in_every_member
 from ..._tools.compile import scoped
 from ..._tools.lapack import inverse_root
+from ..._tools.products import weighted_gram
 from ..._tools.reductions import every, total
 from ..._tools.tree import select
 from ...operators._matrices import Dense
@@ -56,7 +57,7 @@ def guess(
         equal &= jnp.isinf(problem.prices[0])
     weights = jnp.where(in_every_member(equal), tuning.equality_weight, 1) * problem.rows**2
     own = H + jnp.diag(share * diagonal_of(H))
-    gram = problem.gram(weights) + jnp.diag(share / problem.columns**2)
+    gram = weighted_gram(G, weights) + jnp.diag(share / problem.columns**2)
     basis, gains = _inverse(own, gram, sigma)
     images = jnp.tensordot(basis.T, G.T, (0, 0))
     origin, slope, penalty = G @ start.y, basis @ (H @ start.y + problem.g), sigma * weights

@@ -98,6 +98,3 @@ class DenseProblem(NamedTuple):
             return beyond
         excess = z - jnp.clip(z, self.lower, self.upper)
         return beyond & (-step * self.prices[0] < excess) & (excess < step * self.prices[1])
-
-    def gram(self, weights: Array) -> Array:
-        return jnp.tensordot(self.G, weights[:, None] * self.G, (0, 0))

@@ -17,6 +17,7 @@ from ..._model.model import Model
 from ..._tools import lapack
 from ..._tools.arrays import epsilon, error_size
 from ..._tools.compile import scoped
+from ..._tools.products import weighted_gram
 from ..._tools.queues import while_in_groups
 from ..._tools.reductions import every, inf_norms, summarize
 from ..sides import Sides
@@ -95,7 +96,7 @@ def _step(context: _Context, old: Search) -> Search:
     z = old.image + t * old.pair.multiplier
     target, held = problem.prox(z, t), problem.is_held(z, t)
     weights = jnp.where(held, context.penalty / t, 0)
-    matrix = H + problem.gram(weights)
+    matrix = H + weighted_gram(G, weights)
     damping = tuning.damping(dtype) * sigma / problem.columns**2
     raised = (1 + tuning.shift * epsilon(dtype)) * matrix + damping[None]
     factor = dense.factor_of(jnp.where(jnp.eye(len(H), dtype=bool), raised, matrix))
