@@ -102,7 +102,10 @@ def _round(setup: Setup, state: _State) -> _State:
 @scoped("active")
 def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
     """Until the next pause, or a verdict."""
-    start, sigma = Pair.at(Sides.of(Composite(setup.model)), admm.progress.point), admm.penalty.sigma
+    start, sigma = (
+        Pair.at(Sides.of(Composite(setup.model)), admm.progress.point),
+        admm.penalty.sigma,
+    )
     own = admm.progress, sigma, admm.pause_rule.pause, admm.check_first, admm.extra
     first = _State(*own, start, sigma, jnp.int32(tuning.first_steps))
     tiny, size = group_of(setup.model) > 1, len(start.y)

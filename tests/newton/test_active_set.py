@@ -13,7 +13,7 @@ from madmm_jax._engine import driver
 
 from ..on_request import ON_REQUEST
 
-ONE_ROUND = 34  # its ADMM steps, and its most Newton steps
+ONE_ROUND = 26  # its ADMM steps, and its Newton step
 
 
 def small_qps(seed, count, n=6, m=8):
@@ -101,7 +101,7 @@ def test_minimize_takes_prices_and_planes(entry, prox, random):
 
     basis, v = np.linalg.qr(random.normal(size=(9, 9)))[0], random.normal(size=9) - 1
     cold = nearest(v)
-    assert 30 < cold.iterations <= ONE_ROUND and np.abs(cold.x - prox(v)).max() < 1e-12
+    assert cold.iterations == ONE_ROUND and np.abs(cold.x - prox(v)).max() < 1e-12
     v = v + 1e-3 * random.normal(size=9)
     warm = nearest(v, cold)
     assert warm.iterations == 1 and np.abs(warm.x - prox(v)).max() < 1e-12
