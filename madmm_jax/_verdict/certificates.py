@@ -23,7 +23,7 @@ from .._tools.compile import scoped
 from .._tools.reductions import every, inf_norm, summarize, totals
 from .._tools.space import ravel
 from .._tools.tree import select
-from .._tools.vectors import cut, join
+from .._tools.vectors import cut, head, join
 from . import tuning
 from .residuals import Residuals, objective_size
 from .status import RUNNING
@@ -180,8 +180,8 @@ def _ray(setup: Setup, best: Point, w: Array, move: Array) -> FarkasCertificate:
     straight = curvature <= 4 * epsilon(dtype) * scaling.curvature * length
     straight &= curvature <= tuning.cancelled * own_curvature + 2 * len(d) * noise_curvature
     if w.dtype == jnp.float32:  # there, a curvature that rounding hides leaves Q d far from zero
-        most = tuning.most_bend * inf_norm(setup.plan.diagonals[0]) * inf_norm(d)
-        straight &= inf_norm(bend) <= most
+        size = inf_norm(head(d, model.kept.size))  # a slack's would depend on the rows' units
+        straight &= inf_norm(bend) <= tuning.most_bend * inf_norm(setup.plan.diagonals[0]) * size
 
     drift = jnp.abs(model.w.operator.mv(d))
     own, noise = _product_sizes(units.squares.mv, d, significant)

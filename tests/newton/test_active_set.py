@@ -115,6 +115,12 @@ def test_no_point_is_accepted_that_only_the_rounding_to_float32_holds(seed):
 
 
 @ON_REQUEST
+def test_a_ray_in_native_float32_is_straight_by_the_size_of_x_and_not_of_its_rows():
+    outcome = try_qp(176, (6, 8), np.float32, precision="native")
+    assert outcome.truth == "UNBOUNDED" and not outcome.false
+
+
+@ON_REQUEST
 def test_a_batch_in_which_some_members_need_interior_steps_or_have_no_answer():
     batch = small_qps(3, 70)
     P, q, A, l, u = batch
