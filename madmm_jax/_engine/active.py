@@ -86,11 +86,12 @@ def _round(setup: Setup, state: _State) -> _State:
     is_kept = (length == tuning.first_steps) | (setup.settings.tol == 0)
     is_kept |= usable | is_solved(new.status)
     progress, shown = select(is_kept, (new, sigma), (old, state.sigma))
-    is_exact = usable & residuals.at_rounding  # no round can improve it
+    is_last = old.steps + steps + most >= state.pause  # spare Newton steps make no further round
+    is_last |= usable & residuals.at_rounding  # no round can improve an exact point
     return _State(
         progress=progress._replace(steps=count),
         sigma=shown,
-        pause=jnp.where(is_exact, count, state.pause),
+        pause=jnp.where(is_last, count, state.pause),
         is_warm=None if state.is_warm is None else jnp.array(False),
         factored=found.factored,
         start=rough,
