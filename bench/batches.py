@@ -91,10 +91,9 @@ def small_qps():
         on_device = jax.device_put(batch)
         qps = [(P, q, A, np.full(24, -np.inf), h) for P, q, A, h in zip(*batch, strict=True)]
         calls = [peers.daqp(*qp, 1e-6) for qp in qps]
-        timings = {name: timed(functools.partial(f, *on_device)) for name, f in batched.items()}
-        timings["DAQP in a loop"] = timed(
-            lambda calls=calls: tuple(zip(*(call() for call in calls), strict=True))
-        )
+        runs = {name: functools.partial(f, *on_device) for name, f in batched.items()}
+        runs["DAQP in a loop"] = lambda c=calls: tuple(zip(*(call() for call in c), strict=True))
+        timings = dict(zip(runs, timed_in_turns(list(runs.values())), strict=True))
 
         def error(result, qps=qps):
             answers = zip(qps, *jax.device_get(result), strict=True)
