@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._newton.active.problem import is_small
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
+from .._tools.compile import while_loop
 from .._tools.tree import all_finite
 from . import tuning
 from .kkt import Estimate, KktVector, follows_its_copy
@@ -101,4 +103,6 @@ def polish(system: Sensitivity, wanted: Array) -> Polished:
     zero, unknown = jnp.int32(0), jnp.full_like(size, jnp.inf)
     result = Polished(system.at, jnp.array(False), unknown)
     first = _State(Step.none(system), result, unknown, unknown, zero, zero, jnp.array(True))
-    return jax.lax.while_loop(lambda state: state.going, advance, first).result
+    return while_loop(
+        lambda state: state.going, advance, first, lean=is_small(composite.model)
+    ).result

@@ -20,12 +20,13 @@ from .._linear.choose import solver_for
 from .._linear.dense import DenseSolver, refuse_beyond_dense_limit
 from .._linear.iterative import ConjugateGradients
 from .._linear.system import LinearSolver
+from .._newton.active.problem import is_small
 from .._newton.active.steps import Factored
 from .._newton.composite import Composite
 from .._tools import lapack
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
-from .._tools.compile import scoped
+from .._tools.compile import scoped, while_loop
 from .._tools.reductions import inf_norm, inf_norms, totals
 from .._tools.tree import Tree, select, static
 from .._tools.vectors import head, join, split
@@ -144,7 +145,7 @@ class Sensitivity(Tree):
         is_cg = self.solver.is_iterative
         first = jnp.int32(~self.direct & ~(is_cg & (jnp.asarray(goal.error) > 0)))
         none = Tangents(jax.tree.map(jnp.zeros_like, rhs), jnp.array(False), jnp.array(False))
-        return jax.lax.while_loop(going, advance, (first, none))[1]
+        return while_loop(going, advance, (first, none))[1]
 
 
 class _Equations(NamedTuple):
@@ -256,5 +257,5 @@ def _iterate(
         return wanted & ~state.converged & (state.steps < constants.most_steps)
 
     first = _State(zero, flat, flat, zero, zero, no_space, jnp.int32(0), size <= goal.residual, no)
-    last = jax.lax.while_loop(going, advance, first)
+    last = while_loop(going, advance, first, lean=is_small(system.composite.model))
     return Tangents(equations.solution(last.solution), last.converged, last.least_squares)

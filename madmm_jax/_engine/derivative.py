@@ -30,6 +30,7 @@ from .._newton.composite import Composite
 from .._newton.sides import Sides
 from .._tools.arrays import full_precision
 from .._tools.batch import in_every_member, with_members_of
+from .._tools.compile import while_loop
 from .._tools.tree import select
 from .._tools.vectors import join
 from .._verdict.progress import INNER_STEPS_PER_STEP, Progress
@@ -77,9 +78,9 @@ solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 class _Round(NamedTuple):
     number: Array
+    limit: Array
     carry: LoopState
     """To run next, for at most `limit` steps."""
-    limit: Array
     first: Outcome
     """That of the user's own solve."""
     face: Face
@@ -186,14 +187,16 @@ def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
         first, progress = select(old.number > 0, old.first, outcome), outcome.progress
         usable = is_differentiable(setup, first.progress.status)
         face, hopeful = _next_face(setup, old, progress, usable)
-        resumed = _resumed(setup, carry, outcome, direct, hopeful)
-        return _Round(old.number + 1, *resumed, first, face, factored)
+        resumed, limit = _resumed(setup, carry, outcome, direct, hopeful)
+        if not start.system.solver.may_iterate:  # a batch that shares it is traced only once
+            limit = jnp.int32(tuning.steps_with_factors)
+        return _Round(old.number + 1, limit, resumed, first, face, factored)
 
     def going(state: _Round) -> Array:
         finished = in_every_member(state.carry.phase == loop.DONE)
         return (state.number == 0) | (~finished & (state.number < tuning.most_rounds))
 
     blank = jax.tree.map(jnp.zeros_like, start.unknown_face())
-    first = with_members_of(setup, (carry, setup.settings.max_iter, Outcome.of(carry), blank, kept))
-    last = jax.lax.while_loop(going, advance, _Round(jnp.int32(0), *first))
+    first = with_members_of(setup, (carry, Outcome.of(carry), blank, kept))
+    last = while_loop(going, advance, _Round(jnp.int32(0), setup.settings.max_iter, *first))
     return last.first, last.face._replace(factored=last.factored)

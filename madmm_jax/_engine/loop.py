@@ -27,6 +27,7 @@ from .._newton.active.steps import Factored
 from .._newton.finish import attempt, finishes
 from .._tools.arrays import full_precision
 from .._tools.batch import only_if
+from .._tools.compile import while_loop
 from .._tools.tree import select
 from .._tools.vectors import join, split
 from .._verdict.certificates import can_find_rays, judge
@@ -282,5 +283,5 @@ def run(setup: Setup, carry: LoopState) -> Outcome:
         return carried
 
     first = _Carried(carry, Geometry.of(setup) if setup.plan.replans else None)
-    last = jax.lax.while_loop(lambda carried: carried.carry.phase != DONE, stage, first)
+    last = while_loop(lambda carried: carried.carry.phase != DONE, stage, first)
     return Outcome.of(last.carry)

@@ -6,7 +6,6 @@ takes its rounds in a full group, which costs little where launching kernels dom
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from .._admm.state import AdmmState
 from .._geometry.setup import Setup
 from .._newton.active.steps import Factored, group_of
 from .._tools.batch import in_every_member, only_if
+from .._tools.compile import while_loop
 from .._tools.queues import while_in_groups
 from . import active, loop, tuning
 from .loop import LoopState, Outcome
@@ -67,5 +67,5 @@ def run(setup: Setup, carry: LoopState, room: Factored | None = None) -> Outcome
     def going(state: tuple[LoopState, Factored | None]) -> Array:
         return ~in_every_member(state[0].phase == loop.DONE)
 
-    carry, factored = jax.lax.while_loop(going, stage, (carry, room))
+    carry, factored = while_loop(going, stage, (carry, room))
     return Outcome.of(carry)._replace(factored=factored)

@@ -13,7 +13,7 @@ from .._linear.choose import solver_for
 from .._linear.system import LinearSolver
 from .._model.model import Model
 from .._tools.batch import only_if
-from .._tools.compile import scoped
+from .._tools.compile import scoped, while_loop
 from .._tools.tree import Tree, static
 from .._verdict.certificates import FarkasCertificate, judge
 from .._verdict.progress import Progress
@@ -21,6 +21,7 @@ from .._verdict.records import announce
 from .._verdict.residuals import Residuals, measure
 from .._verdict.status import RUNNING
 from . import tuning
+from .active.problem import is_small
 from .composite import Composite
 from .cones.method import CONE_STEPS
 from .interior.method import INTERIOR_STEPS
@@ -139,7 +140,7 @@ def attempt(
     milestones, zero = jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0)
     none = FarkasCertificate.none(progress.point)
     first = _Attempt(state, progress, milestones, zero, zero, none)
-    last = jax.lax.while_loop(going, advance, first)
+    last = while_loop(going, advance, first, lean=is_small(setup.model))
     return last.progress.with_certificate(setup, last.certificate, last.progress.running(setup))
 
 

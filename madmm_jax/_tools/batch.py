@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from .aliases import Marks
 from .platform import by_platform
+from .tree import select
 
 T = TypeVar("T")
 
@@ -115,6 +116,7 @@ def _over_members(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
 
 
 in_every_member = _over_members(jnp.all)
+in_any_member = _over_members(jnp.any)
 least_of_members = _over_members(jnp.min)
 
 
@@ -133,13 +135,24 @@ def _unless_needed_by_members(
     return jax.vmap(lambda mask, needed: mask & ~needed, axes(tuple(batched)))(mask, needed), True
 
 
+@custom_vmap
+def _where_needed(needed: Array, new: T, old: T) -> T:
+    """`new`; but under `vmap`, only in the members that needed it."""
+    return new
+
+
+@_where_needed.def_vmap
+def _by_member(size: int, batched: Marks, needed: Array, new: T, old: T) -> tuple[T, Marks]:
+    if not batched[0]:
+        return new, batched[1]
+    chosen = jax.vmap(select, axes(tuple(batched)))(needed, new, old)
+    return chosen, jax.tree.map(lambda _: True, chosen)
+
+
 def only_if(condition: Array, function: Callable[[T], T], value: T) -> T:
     """`function(value)` if `condition`, else `value`.
 
-    Under `vmap` a `cond` always runs both branches; this loop runs only if some member needs it.
+    Under `vmap` a plain `cond` always runs both branches. This runs only if some member needs it.
     """
-
-    def once(state: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.array(False), function(state[1])
-
-    return jax.lax.while_loop(lambda state: state[0], once, (condition, value))[1]
+    needed = lambda: _where_needed(condition, function(value), value)  # noqa: E731
+    return jax.lax.cond(in_any_member(condition), needed, lambda: value)

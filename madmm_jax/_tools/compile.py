@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from .aliases import FunctionLike
 from .jax_internals import is_eager
@@ -64,6 +65,24 @@ def scoped(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return named
 
     return decorate
+
+
+def while_loop(
+    going: Callable[[T], Array], step: Callable[[T], T], first: T, *, lean: bool = True
+) -> T:
+    """JAX's; but if `lean`, in fewer kernels, for a loop that repeats nothing dear.
+
+    XLA makes a kernel of each constant formula that it moves out of a loop, and under `vmap` it
+    repeats the loop's test in the kernel of each result. So none is moved, and the test is stored.
+    """
+    if not lean:
+        return jax.lax.while_loop(going, step, first)
+
+    def tested(state: T) -> tuple[Array, T]:
+        return going(state), state
+
+    last = jax.lax.while_loop(lambda s: s[0], lambda s: tested(step(s[1])), tested(first))[1]
+    return set_xla_metadata(last, _xla_disable_loop_instr_hoisting=True)
 
 
 def in_memory(vector: Array) -> Array:

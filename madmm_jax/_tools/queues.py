@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from .aliases import Marks
 from .arrays import full_precision
 from .batch import axes, is_one_group, spread, take, unbatched_on_cpu
+from .compile import while_loop
 from .platform import by_platform
 
 T = TypeVar("T")
@@ -50,7 +51,7 @@ def while_in_groups(
 
     def alone(context: Context, state: T) -> T:
         partial = functools.partial
-        return jax.lax.while_loop(partial(going, context), partial(step, context), state)
+        return while_loop(partial(going, context), partial(step, context), state)
 
     wrapped = custom_vmap(alone)
 

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._geometry.setup import Point, Setup
@@ -28,7 +30,7 @@ class Progress(NamedTuple):
     @property
     def steps_taken(self) -> Array:
         """As `max_iter` counts them."""
-        return self.steps + self.inner_steps // INNER_STEPS_PER_STEP
+        return self.steps + jax.lax.div(self.inner_steps, np.int32(INNER_STEPS_PER_STEP))
 
     def steps_left(self, setup: Setup) -> Array:
         return setup.settings.max_iter - self.steps_taken
