@@ -62,7 +62,7 @@ class AdmmState(NamedTuple):
 
     def is_due(self, setup: Setup) -> Array:
         """Whether it has steps to take before its next pause."""
-        return self.progress.running(setup) & (self.progress.steps < self.pause_rule.pause)
+        return self.progress.has_steps_before(setup, self.pause_rule.pause)
 
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""

@@ -103,6 +103,5 @@ def polish(system: Sensitivity, wanted: Array) -> Polished:
     zero, unknown = jnp.int32(0), jnp.full_like(size, jnp.inf)
     result = Polished(system.at, jnp.array(False), unknown)
     first = _State(Step.none(system), result, unknown, unknown, zero, zero, jnp.array(True))
-    return while_loop(
-        lambda state: state.going, advance, first, lean=is_small(composite.model)
-    ).result
+    last = while_loop(lambda state: state.going, advance, first, lean=is_small(composite.model))
+    return last.result

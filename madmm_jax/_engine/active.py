@@ -47,7 +47,7 @@ class _State(NamedTuple):
 
 
 def _is_due(setup: Setup, state: _State) -> Array:
-    return state.progress.running(setup) & (state.progress.steps < state.pause)
+    return state.progress.has_steps_before(setup, state.pause)
 
 
 def _steps(setup: Setup, state: _State) -> tuple[Array, Array]:
@@ -103,12 +103,17 @@ def _round(setup: Setup, state: _State) -> _State:
 @scoped("active")
 def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
     """Until the next pause, or a verdict."""
-    start, sigma = (
-        Pair.at(Sides.of(Composite(setup.model)), admm.progress.point),
-        admm.penalty.sigma,
+    start = Pair.at(Sides.of(Composite(setup.model)), admm.progress.point)
+    first = _State(
+        progress=admm.progress,
+        sigma=admm.penalty.sigma,
+        pause=admm.pause_rule.pause,
+        is_warm=admm.check_first,
+        factored=admm.extra,
+        start=start,
+        next_sigma=admm.penalty.sigma,
+        length=jnp.int32(tuning.first_steps),
     )
-    own = admm.progress, sigma, admm.pause_rule.pause, admm.check_first, admm.extra
-    first = _State(*own, start, sigma, jnp.int32(tuning.first_steps))
     tiny, size = group_of(setup.model) > 1, len(start.y)
     fitting = max(tuning.group_numbers // (size * (size + len(start.multiplier))), 1)
 

@@ -188,7 +188,7 @@ def _solve_to_a_face(setup: Setup, carry: LoopState) -> tuple[Outcome, Face]:
         usable = is_differentiable(setup, first.progress.status)
         face, hopeful = _next_face(setup, old, progress, usable)
         resumed, limit = _resumed(setup, carry, outcome, direct, hopeful)
-        if not start.system.solver.may_iterate:  # a batch that shares it is traced only once
+        if not start.system.solver.may_iterate:  # a batch then shares it, and is traced only once
             limit = jnp.int32(tuning.steps_with_factors)
         return _Round(old.number + 1, limit, resumed, first, face, factored)
 

@@ -16,6 +16,7 @@ from .._model.settings import DEFAULT_MAX_ITER
 from .._newton.active import problem as active
 from .._newton.finish import Finish, Rival, finishes
 from .._newton.interior.method import INTERIOR_STEPS
+from .._newton.interior.polish import polishes
 from .._tools.tree import select
 from . import tuning
 
@@ -110,7 +111,7 @@ def first_pause_rule(setup: Setup, methods: list[Finish], direct: Array, warm: b
             rule = rule.until(jnp.maximum(_steps_on_active_sets(setup), length))
         elif not settings.options.adapt:  # the user is studying σ, and wants ADMM's own count
             rule = rule.until(rule.pause)
-        elif _only_finds_a_start(setup, methods[0]) and not warm:
+        elif _only_finds_a_start(setup, methods[0], warm):
             rule = rule.until(tuning.steps_for_a_start)
         elif _is_small_lp(setup, methods[0], cost) and not warm:
             rule = rule.until(settling_steps)
@@ -131,7 +132,10 @@ def _steps_on_active_sets(setup: Setup) -> Array:
     return jnp.minimum(steps, setup.settings.max_iter - tuning.kept_for_the_finish)
 
 
-def _only_finds_a_start(setup: Setup, finish: Finish) -> bool:
+def _only_finds_a_start(setup: Setup, finish: Finish, warm: bool) -> bool:
+    """Interior steps throw a warm start away, unless they first try its active set."""
+    if warm and not (finish.method is INTERIOR_STEPS and polishes(setup)):
+        return False
     light = stored_numbers(setup.model) <= tuning.light_sparse
     interior = finish.solver.is_sparse and finish.method.needs_direct
     return setup.plan.solves_systems and light and interior

@@ -142,7 +142,7 @@ class DenseMetric(DiagonalizedMetric):
         own, AtA = metric.own.dense(dtype), metric.AtA.dense(dtype)
         balance = ratio(*totals(*metric.diagonals))
         balance = jnp.where(balance > 0, balance, 1)
-        basis = shifted_inverse_root(own + balance * AtA, metric.diagonals[0])
+        basis = _shifted_inverse_root(own + balance * AtA, metric.diagonals[0])
         share = jnp.full(len(own), 1.0 if isinstance(metric.own, ZeroMap) else 0.0, dtype)
         if metric.depends_on_balance:
             share, turn = lapack.eigh(jnp.inner(basis @ (balance * AtA), basis))
@@ -170,7 +170,7 @@ class CholeskyMetric(ExactMetric):
 
     def factored(self, sigma: Array, h_scale: Array) -> "CholeskyMetric":
         matrix = add(self.own * self._factor(h_scale), self.AtA * sigma).dense(sigma.dtype)
-        return self._replace(root=shifted_inverse_root(matrix, self.diagonals[0]))
+        return self._replace(root=_shifted_inverse_root(matrix, self.diagonals[0]))
 
     def _inverse(self, block: Block, sigma: Array, h_scale: Array) -> Inverse:
         root = self.root
@@ -178,7 +178,7 @@ class CholeskyMetric(ExactMetric):
         return lambda g: (root @ g) @ root
 
 
-def shifted_inverse_root(matrix: Array, own_diagonal: Array) -> Array:
+def _shifted_inverse_root(matrix: Array, own_diagonal: Array) -> Array:
     """R with `RᵀR = matrix⁻¹`, shifted if need be by what the test of convexity lets pass."""
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Control over what `vmap` does to a function."""
 
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -143,10 +144,14 @@ def _where_needed(needed: Array, new: T, old: T) -> T:
 
 @_where_needed.def_vmap
 def _by_member(size: int, batched: Marks, needed: Array, new: T, old: T) -> tuple[T, Marks]:
-    if not batched[0]:
-        return new, batched[1]
-    chosen = jax.vmap(select, axes(tuple(batched)))(needed, new, old)
-    return chosen, jax.tree.map(lambda _: True, chosen)
+    if batched[0]:
+        chosen = jax.vmap(select, axes(tuple(batched)))(needed, new, old)
+        return chosen, jax.tree.map(lambda _: True, chosen)
+    # An outer batch may still need both, with the same axes.
+    marks = jax.tree.map(operator.or_, batched[1], batched[2])
+    ready = (jax.tree.map(operator.eq, own, marks) for own in batched[1:])
+    new, old = (spread(tree, has, size) for tree, has in zip((new, old), ready, strict=True))
+    return _where_needed(needed, new, old), marks
 
 
 def only_if(condition: Array, function: Callable[[T], T], value: T) -> T:

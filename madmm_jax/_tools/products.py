@@ -26,6 +26,6 @@ def _weighted_grams(size: int, batched: list[bool], M: Array, weights: Array) ->
     rows, order = M.shape[-2:]
     if not batched[0] or not 0 < rows <= _MOST_TERMS or order > SMALL_ORDER:
         return jax.vmap(_by_library, axes(tuple(batched)))(M, weights), True
-    weighted = weights[..., None] * M if batched[1] else weights[None, :, None] * M
+    weighted = jnp.broadcast_to(weights, (size, rows))[..., None] * M
     terms = [weighted[:, k, :, None] * M[:, k, None, :] for k in range(rows)]
     return sum(terms[1:], terms[0]), True

@@ -38,6 +38,9 @@ class Progress(NamedTuple):
     def running(self, setup: Setup) -> Array:
         return (self.status == RUNNING) & (self.steps_left(setup) > 0)
 
+    def has_steps_before(self, setup: Setup, pause: Array) -> Array:
+        return self.running(setup) & (self.steps < pause)
+
     def after_newton_step(self, setup: Setup, point: Point, residuals: Residuals) -> "Progress":
         """Newton steps need not improve, so the better point is kept. One that is NaN is not."""
         solved = is_solved(status_of(setup, residuals))

@@ -27,6 +27,7 @@ from ..polyhedral import is_polyhedral
 from ..sides import Sides
 from . import tuning
 from .direction import Linearized, Variables, kept_inside, paired
+from .polish import Polish, polishes, while_polishing
 from .regularization import next_dual_regularization, primal_range
 
 
@@ -36,6 +37,7 @@ class InteriorState(NamedTuple):
     """The weight of the proximal term on the multipliers, in units of 1 / σ."""
     primal_regularization: Array
     """The weight of the proximal term on y, in units of σ."""
+    polish: Polish | None
 
 
 def _moved_inside(sides: Sides, y: Array, room: Array) -> Array:
@@ -89,8 +91,11 @@ def init(setup: Setup, start: Start) -> InteriorState:
         slacks=jnp.where(paired(sides), slacks, 1),
         multipliers=jnp.where(paired(sides), multipliers, 0),
     )
-    first = tuning.first_dual(dtype), primal_range(setup.model)[0]
-    return InteriorState(variables, *(jnp.array(weight, dtype) for weight in first))
+    polish = None
+    if polishes(setup):
+        variables, polish = Polish.first(setup, sides, start.point, variables)
+    delta, rho = tuning.first_dual(dtype), primal_range(setup.model)[0]
+    return InteriorState(variables, jnp.array(delta, dtype), jnp.array(rho, dtype), polish)
 
 
 def _longest(at: Variables, move: Variables, share: float) -> tuple[Array, Array]:
@@ -144,11 +149,11 @@ def step(setup: Setup, state: InteriorState) -> tuple[InteriorState, Candidate]:
         centring = jnp.maximum(centring, jnp.minimum(unfinished, 1) / tuning.unfinished_share)
     credit = jnp.minimum(jnp.minimum(primal, dual) / tuning.credible_predictor, 1)
     target = centring * ratio(gap, count) - credit * predictor.slacks * predictor.multipliers
-    move = linear.direction(solve, heavy, target)
+    move = linear.direction(solve, heavy, while_polishing(state.polish, 0, target))
 
     broke_down = ~every(jnp.isfinite(move.y))
     move = jax.tree.map(lambda x: jnp.where(broke_down, 0, x), move)
-    primal, dual = _longest(at, move, tuning.to_the_boundary)
+    primal, dual = while_polishing(state.polish, (1, 1), _longest(at, move, tuning.to_the_boundary))
     if not setup.model.phi.is_quadratic:
         primal = dual = _trusted(linear, move.y, jnp.minimum(primal, dual), gap)
     lengths = Variables(y=primal, equalities=dual, slacks=primal, multipliers=dual)
@@ -158,10 +163,13 @@ def step(setup: Setup, state: InteriorState) -> tuple[InteriorState, Candidate]:
     lowered = jnp.maximum(rho / tuning.change, primal_range(setup.model)[1])
     usual = next_dual_regularization(setup, linear, move, shift, delta), lowered
     raised = tuning.dual_growth_after_breakdown * delta, tuning.primal_growth_after_breakdown * rho
-    delta, rho = select(broke_down, raised, usual)
+    delta, rho = while_polishing(state.polish, (delta, rho), select(broke_down, raised, usual))
     point, slackness = sides.on_the_boundary(setup, new.y, new.net)
     multiplier_move = cut(move.net, range(sides.function.size))
-    return InteriorState(new, delta, rho), Candidate(point, move.y, multiplier_move, slackness)
+    if (polish := state.polish) is not None:
+        new, polish = polish.after(setup, sides, at, new, broke_down)
+    candidate = Candidate(point, move.y, multiplier_move, slackness)
+    return InteriorState(new, delta, rho, polish), candidate
 
 
 def _suits(model: Model) -> bool:

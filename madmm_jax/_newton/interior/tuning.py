@@ -12,6 +12,10 @@ unfinished_share = 10  # μ stays above phi's predicted fall over this, lest y s
 least_room = 1e-3  # of a unit: the distance from the bounds, if the point itself has no size
 inside = 1e-2  # of that distance; y itself moves no further, to keep ADMM's work and phi's domain
 
+# The polish.
+settling = 0.5  # of a step's changes of the set; if the next makes more, they mostly wander
+spare_changes = 1  # beside those, which also leaves a settled set two steps to gain its digits
+
 # Regularization, in units of σ. It starts where any factorization is stable, and may fall to about
 # a rounding, where it no longer slows the steps.
 first_dual = ByPrecision(1e-6, 1e-2)
