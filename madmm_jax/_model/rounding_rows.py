@@ -13,6 +13,7 @@ from chex import ArrayTree
 from jax import Array
 
 from .._tools.batch import least_of_members, unless_needed
+from .._tools.reductions import column_totals
 from .._tools.space import ravel
 from .._tools.vectors import cut, join, pad, spans
 from ..operators._algebra import Placed, Sum
@@ -63,7 +64,7 @@ def _has_tiny_coefficients(model: Model) -> Array:
     for block, _, columns in blocks:
         own = jnp.ones(len(columns), model.dtype)
         if isinstance(block, Dense):
-            own = jnp.sum(jnp.abs(block.matrix), axis=0)
+            own = column_totals(jnp.abs(block.matrix))
         elif isinstance(block, Sparse):
             own = jnp.zeros_like(own).at[block.columns].add(jnp.abs(block.values))
         sums += pad(own, columns, len(sums))

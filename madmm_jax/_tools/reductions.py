@@ -57,6 +57,10 @@ def total(vector: Array) -> Array:
     return totals(vector)[0]
 
 
+def column_totals(matrix: Array) -> Array:
+    return jax.vmap(total, 1)(matrix) if matrix.size <= _FUSED_LIMIT else jnp.sum(matrix, axis=0)
+
+
 def dot(first: Array, second: Array) -> Array:
     return total(first * second) if first.size <= _FUSED_LIMIT else jnp.vdot(first, second)
 
