@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from madmm_jax._tools.batch import only_if
 from madmm_jax._tools.queues import only_in_groups, while_in_groups
 
 
@@ -50,3 +51,30 @@ def test_members_that_need_no_work_cause_none():
     assert np.array_equal(squares, np.where(x % 40 == 7, x * x, -x))
     jax.effects_barrier()
     assert sorted(seen) == [7, 47, 87, 87]
+
+
+@pytest.mark.parametrize("axes", [((0, 0), (0, 0)), ((None, 0), (0, None)), ((0, None), (None, 0))])
+def test_only_if_changes_only_the_members_that_need_it_in_nested_batches(axes, random):
+    def halved(needed, x):
+        return only_if(needed, lambda pair: (pair[0] // 2, pair[1] + 1), (x, 0))
+
+    def drawn(values, k):
+        return random.choice(
+            values, [n for n, of in zip((4, 5), axes[::-1], strict=True) if of[k] == 0]
+        )
+
+    needed, x = drawn([False, True], 0), drawn(100, 1)
+    found = jax.vmap(jax.vmap(halved, axes[0]), axes[1])(needed, x)
+    expected = jax.vmap(jax.vmap(lambda n, x: (jnp.where(n, x // 2, x), 1 * n), axes[0]), axes[1])
+    assert np.array_equal(found, expected(needed, x))
+
+
+def test_only_if_skips_what_no_member_needs():
+    calls = []
+
+    def noted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return -x
+
+    result = jax.vmap(lambda x: only_if(x > 9, noted, x))(np.arange(4))
+    assert np.array_equal(result, np.arange(4)) and not calls
