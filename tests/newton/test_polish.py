@@ -51,17 +51,11 @@ def test_a_warm_start_takes_a_step_or_two(random):
 
 
 @ON_REQUEST
-def test_with_prices_and_a_plane(random):
+def test_a_penalty_s_kinks_are_held_like_bounds(random):
     y, difference = random.normal(size=SIZE), sp.diags([-1.0, 1.0], [0, 1], (SIZE - 1, SIZE))
-    problem = mj.Problem(
-        phi=mj.smooth.on(mj.smooth.least_squares(1.0, y), "u"),
-        p=mj.prox.halfspace(np.ones(SIZE), -30.0),
-        q=mj.prox.l1(0.3),
-        A=difference.tocsc(),
-        B=-1.0,
-    )
+    phi = mj.smooth.on(mj.smooth.quadratic(obstacle(1, y)[0], -y), "u")
+    problem = mj.Problem(phi=phi, q=mj.prox.l1(0.3), A=difference.tocsc(), B=-1.0)
     solution, x = mj.solve(problem), cp.Variable(SIZE)
-    objective = cp.sum_squares(x - y) / 2 + 0.3 * cp.norm1(cp.diff(x))
-    assert solution.success
-    assert solution.objective == pytest.approx(minimize(objective, [cp.sum(x) <= -30]), rel=1e-6)
-    assert solution.iterations <= START + 5
+    smooth = (cp.sum_squares(x) + cp.sum_squares(cp.diff(x))) / 2 - y @ x
+    assert solution.success and solution.iterations <= START + 5
+    assert solution.objective == pytest.approx(minimize(smooth + 0.3 * cp.norm1(cp.diff(x))), 1e-6)

@@ -13,6 +13,7 @@ from jax.extend import core
 
 from madmm_jax._linear import host
 from madmm_jax._tools import jax_internals as internals
+from madmm_jax._tools.compile import while_loop
 from madmm_jax._tools.platform import by_platform
 from madmm_jax._tools.serialize import from_bytes, to_bytes
 
@@ -101,3 +102,14 @@ def test_the_results_of_a_loaded_program_can_enter_a_new_one():
     replaced = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 1, lambda _: jnp.ones(3), x))
     assert jax.typeof(result) == jax.typeof(jnp.asarray(x))
     assert replaced(result).tolist() == [1, 1, 1]
+
+
+def test_the_mark_against_hoisting_reaches_xla_s_loop():
+    def run(x, lean):
+        return while_loop(lambda y: y[0] < 9, lambda y: y + jnp.exp(x), x, lean=lean)
+
+    for lean in (True, False):
+        compiled = jax.jit(run, static_argnums=1).lower(np.ones(5000), lean).compile()
+        (loop,) = (line for line in compiled.as_text().splitlines() if " while(" in line)
+        assert ("_xla_disable_loop_instr_hoisting" in loop) == lean
+        assert np.allclose(compiled(np.ones(5000)), 1 + 3 * np.e)
