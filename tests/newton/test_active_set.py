@@ -166,3 +166,12 @@ def test_a_larger_dense_qp_is_polished_to_rounding():
 @ON_REQUEST
 def test_a_ray_in_native_float32_is_straight_to_the_tolerance():
     assert not try_qp(194, (6, 8), np.float32, precision="native").false
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_solution_at_the_apex_of_a_cone_is_exactly_zero(seed):
+    """Given back as data, 1e-24 on the wrong side would make the next problem infeasible."""
+    P, _, A, l, u = small_qp(seed)
+    weights = np.random.default_rng(seed).uniform(1, 2, len(u)) * (np.arange(len(u)) < len(P))
+    solution = mj.solve_qp(P, -weights @ A, A, l, np.where(weights > 0, 0, u))
+    assert solution.success and not np.any(solution.x)

@@ -110,6 +110,7 @@ def _step(context: _Context, old: Search) -> Search:
     y = old.pair.y
     first = y, jnp.where(held, old.pair.multiplier, (z - target) / t), old.image - target, y
     y, multiplier, miss, move = jax.lax.fori_loop(0, tuning.refinements, refine, first)
+    y = jnp.where(jnp.abs(y) <= tuning.zero * context.least_size * problem.columns, 0, y)
     image = G @ y
     pair = Pair(y, multiplier)
     factored = old.factored and Factored(weights, factor)

@@ -29,6 +29,7 @@ solvable = ByPrecision(1e-4, 1e-2)  # a set whose own equations leave more leads
 usable = ByPrecision(1e-5, 1e-3)  # with a larger error, ADMM's point is the better start
 most_growth = 1e3  # of y over the guess; rows that are dependent but for float32 meet at 1e7
 small_point = 1e-4  # of a unit: the size of a solution that is zero
+zero = 1e-11  # of that; a smaller entry is rounding, whose sign could break a bound at 0
 
 # Batches. These govern only a CPU.
 group = 64  # members whose Newton steps are taken at once
