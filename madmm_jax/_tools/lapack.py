@@ -3,6 +3,7 @@
 Symmetric matrices go to LAPACK transposed: that is its own order, and spares a copy.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -18,6 +19,8 @@ T = TypeVar("T")
 
 SMALL_ORDER = 24  # up to here, a batch is faster in vector arithmetic than in calls to LAPACK (CPU)
 _LEAF_ORDER = 25  # up to here, LAPACK does not divide and conquer
+_ON_ONE_THREAD = 1023  # entries on the right of a triangular solve; more wake OpenBLAS's threads
+_MOST_SLABS = 5  # of so many entries; a larger solve repays the wait for those threads
 
 
 def _safe_in_batches(function: Callable[..., T]) -> Callable[..., T]:
@@ -36,17 +39,19 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-@_safe_in_batches
-def _inverse_root(matrix: Array) -> Array:
+def _inverse_root(matrix: Array, slabs: int = 1) -> Array:
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    identity = jnp.array_split(jnp.eye(len(factor), dtype=factor.dtype), slabs, axis=1)
+    return jnp.hstack([jax.scipy.linalg.solve_triangular(factor, s, lower=True) for s in identity])
 
 
 @custom_vmap
 def inverse_root(matrix: Array) -> Array:
     """R with `RᵀR = matrix⁻¹`. Its last entry is NaN if the matrix is not positive definite."""
-    return _inverse_root(matrix)
+    order = max(len(matrix), 1)
+    slabs = math.ceil(order / max(_ON_ONE_THREAD // order, 1))
+    in_slabs = slabs <= _MOST_SLABS and jax.default_backend() == "cpu"
+    return _inverse_root(matrix, slabs if in_slabs else 1)
 
 
 @inverse_root.def_vmap
@@ -54,7 +59,7 @@ def _inverse_roots(size: int, batched: list[bool], matrices: Array) -> tuple[Arr
     """Gaussian elimination, in which each row, once it has been the pivot's, becomes that of R."""
     order = matrices.shape[-1]
     if order > SMALL_ORDER:
-        return jax.vmap(_inverse_root)(matrices), True
+        return jax.vmap(_safe_in_batches(_inverse_root))(matrices), True
     index = jnp.arange(order, dtype=jnp.int32)
     i, j = index[:, None, None], index[None, :, None]  # the members lie along the last axis
 

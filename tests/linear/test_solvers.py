@@ -85,6 +85,15 @@ def test_a_batch_of_small_factors(random):
     assert np.isnan(R[3, -1, -1])
 
 
+@pytest.mark.parametrize("order", [1, 31, 32, 50, 70, 71])
+def test_an_inverse_root_whole_or_in_slabs(random, order):
+    root = random.normal(size=(order, 2 * order))
+    matrix, inverse_root = root @ root.T, jax.jit(lapack.inverse_root)
+    assert_allclose(inverse_root(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
+    matrix[order // 2, order // 2] = -1
+    assert np.isnan(inverse_root(matrix)[-1, -1])
+
+
 def test_strong_factors_do_not_slow_conjugate_gradients(random):
     F, a = (
         random.normal(size=(30, 400)) * np.geomspace(1, 1e3, 30)[:, None],
