@@ -171,10 +171,12 @@ class _Data(NamedTuple):
 
     @property
     def size(self) -> int:
-        sizes = [matrix.shape[1] for matrix in (self.P, self.A) if isinstance(matrix, Operator)]
-        if not sizes and not np.ndim(self.q):
+        for matrix in (self.P, self.A):
+            if isinstance(matrix, Operator):
+                return matrix.shape[1]
+        if not np.ndim(self.q):
             raise ValueError("q must be a vector when neither P nor A is a matrix")
-        return sizes[0] if sizes else np.shape(self.q)[0]
+        return np.shape(self.q)[0]
 
 
 def _as_data(P: MatrixLike, q: VectorLike, A: MatrixLike, l: VectorLike, u: VectorLike) -> _Data:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .aliases import Data
 from .space import is_complex
-from .tree import is_float
+from .tree import is_float, is_inexact
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -24,9 +24,9 @@ def as_data(value: Any, name: str, *, allow_complex: bool = False) -> Any:
 
     Python scalars stay scalars, so that they do not decide the precision.
     """
-    if isinstance(value, bool | int | float) and not isinstance(value, np.generic):
+    if isinstance(value, (int, float)) and not isinstance(value, np.generic):
         return float(value)
-    if not isinstance(value, jax.Array | np.ndarray) or isinstance(value, np.matrix):
+    if not isinstance(value, (np.ndarray, jax.Array)) or isinstance(value, np.matrix):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
             value = jnp.asarray(value) if traced else np.asarray(value)
@@ -42,17 +42,17 @@ def as_data(value: Any, name: str, *, allow_complex: bool = False) -> Any:
 
 def as_scalar(value: object, name: str, *, allow_complex: bool = False) -> Any:
     data = as_data(value, name, allow_complex=allow_complex)
-    if np.ndim(data):
+    if getattr(data, "ndim", 0):
         raise ValueError(f"{name} must be a scalar, but has shape {data.shape}")
     return data
 
 
 def common_dtype(*trees: ArrayTree) -> np.dtype:
     """The widest float dtype among the arrays. Scalars count only where no array does."""
-    floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf) or is_complex(leaf)]
+    floats = filter(is_inexact, jax.tree.leaves(trees))
     typed = [x for x in floats if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
-    voters = [x for x in typed if x.ndim] or typed
-    narrow = bool(voters) and all(jnp.finfo(x.dtype).bits <= 32 for x in voters)
+    voters = {x.dtype for x in typed if x.ndim} or {x.dtype for x in typed}
+    narrow = bool(voters) and all(dtype.itemsize <= 4 or dtype == np.complex64 for dtype in voters)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
