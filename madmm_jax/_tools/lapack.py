@@ -39,7 +39,7 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-def _inverse_root(matrix: Array, slabs: int = 1) -> Array:
+def _inverse_root(matrix: Array, slabs: int) -> Array:
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     identity = jnp.array_split(jnp.eye(len(factor), dtype=factor.dtype), slabs, axis=1)
     return jnp.hstack([jax.scipy.linalg.solve_triangular(factor, s, lower=True) for s in identity])
@@ -59,7 +59,8 @@ def _inverse_roots(size: int, batched: list[bool], matrices: Array) -> tuple[Arr
     """Gaussian elimination, in which each row, once it has been the pivot's, becomes that of R."""
     order = matrices.shape[-1]
     if order > SMALL_ORDER:
-        return jax.vmap(_safe_in_batches(_inverse_root))(matrices), True
+        whole = _safe_in_batches(lambda matrix: _inverse_root(matrix, slabs=1))
+        return jax.vmap(whole)(matrices), True
     index = jnp.arange(order, dtype=jnp.int32)
     i, j = index[:, None, None], index[None, :, None]  # the members lie along the last axis
 

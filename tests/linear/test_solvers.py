@@ -89,7 +89,10 @@ def test_a_batch_of_small_factors(random):
 def test_an_inverse_root_whole_or_in_slabs(random, order):
     root = random.normal(size=(order, 2 * order))
     matrix, inverse_root = root @ root.T, jax.jit(lapack.inverse_root)
-    assert_allclose(inverse_root(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
+    expected = np.linalg.inv(np.linalg.cholesky(matrix))
+    assert_allclose(inverse_root(matrix), expected, atol=1e-12)
+    batch = jax.vmap(inverse_root)(np.stack([matrix, matrix / 4]))
+    assert_allclose(batch, [expected, 2 * expected], atol=1e-12)
     matrix[order // 2, order // 2] = -1
     assert np.isnan(inverse_root(matrix)[-1, -1])
 
