@@ -46,6 +46,7 @@ def tolerance(request):
         yield 1e-5 if request.param else 1e-3
 
 
+@ON_REQUEST
 def test_the_cvar_portfolio(run, tolerance):
     solution, (_, R, membership) = run(cvar_portfolio, "--days", 200), cvar_portfolio.load(200)
     w, ours = cp.Variable(20), np.asarray(solution.x["w"], float)
@@ -73,6 +74,7 @@ def test_the_latent_graphical_lasso(run, tolerance):
     assert_allclose(solution.x, [S.value, L.value], atol=30 * tolerance)
 
 
+@ON_REQUEST
 def test_the_complex_reconstruction(run, tolerance):
     solution, (_, y, sampled) = run(mri, "--size", 12), mri.scan(12)
     basis, x = np.eye(144).reshape(144, 12, 12), cp.Variable(144, complex=True)
@@ -115,6 +117,7 @@ def test_highams_nearest_correlation_matrix(run, data):
     assert distance == pytest.approx(0.527790, abs=2e-6)
 
 
+@ON_REQUEST
 def test_nearest_correlation_with_weights_and_fixed_entries(random):
     (G, fixed), X = nearest_correlation.stressed_stocks(), cp.Variable((20, 20), PSD=True)
     weights = np.exp(np.cos(np.add.outer(range(20), range(20))))

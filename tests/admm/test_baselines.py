@@ -11,6 +11,7 @@ import madmm_jax as mj
 from bench import condat_vu
 from madmm_jax import baselines, prox, smooth
 
+from ..on_request import ON_REQUEST
 from ..support import Coupled
 
 
@@ -54,6 +55,7 @@ def test_a_diminishing_step_has_length_tau_over_root_k():
     assert_allclose(after.multiplier - before.multiplier, 0.5 / 4 * residual, atol=1e-12)
 
 
+@ON_REQUEST
 def test_ours_projects_once_a_step_and_hongs_twice():
     case, calls = Coupled.random(6), []
 

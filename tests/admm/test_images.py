@@ -11,6 +11,7 @@ from madmm_jax._admm.images import has_images, images_at, step_with_images
 from madmm_jax._admm.rounds import run_rounds
 from madmm_jax._admm.step import Iterate, majorized_step
 
+from ..on_request import ON_REQUEST
 from ..parts import started
 
 FIRST, SIZE, ROWS = 150, 400, 30
@@ -50,6 +51,7 @@ def test_it_is_the_papers_step_from_any_affine_combination(more):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-11), *both_steps(setup))
 
 
+@ON_REQUEST
 def test_a_batch_meets_the_kkt_conditions_and_its_answer_is_a_warm_start():
     Q, g, E, c = coupled()
 

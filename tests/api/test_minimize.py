@@ -15,6 +15,7 @@ from madmm_jax._model.split import Form
 from madmm_jax._model.terms import read_terms
 from madmm_jax._tools.space import Space
 
+from ..on_request import ON_REQUEST
 from ..support import finite_difference
 from ..support import minimize as reference
 
@@ -79,6 +80,7 @@ def test_a_pytree_with_a_term_on_each_part(compilations):
     assert solution.multipliers[2] == pytest.approx(equality.dual_value, abs=1e-4)
 
 
+@ON_REQUEST
 def test_derivatives_reach_the_loss_the_terms_and_their_maps():
     (X, y), (G, _) = regression(), regression(1, rows=2)
 

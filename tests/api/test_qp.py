@@ -140,19 +140,17 @@ def test_float32_and_a_restart_from_the_answer(strict):
     assert mj.solve_qp(*qp, init=solution).iterations == 0
 
 
+@ON_REQUEST
 def test_jax_sparse_matrices_under_jit():
     P, q, A, l, u = qp = random_qp(3)
     solution = jax.jit(mj.solve_qp)(BCOO.fromdense(P), q, BCOO.fromdense(A), l, u)
     assert judge.qp_errors(*qp, solution.x, solution.y).max() <= 1e-6
 
 
+@ON_REQUEST
 @pytest.mark.parametrize(
     ("factorization", "dtype", "tol"),
-    [
-        pytest.param(True, np.float64, 1e-6, marks=ON_REQUEST),
-        (True, np.float32, 1.2e-4),
-        (False, np.float64, 1e-6),
-    ],
+    [(True, np.float64, 1e-6), (True, np.float32, 1.2e-4), (False, np.float64, 1e-6)],
 )
 def test_a_large_sparse_qp_is_never_made_dense(factorization, dtype, tol, monkeypatch, random):
     size = 3000 + factorization
@@ -169,6 +167,7 @@ def test_a_large_sparse_qp_is_never_made_dense(factorization, dtype, tol, monkey
     assert judge.qp_errors(P, q, A, -u, u, solution.x, solution.y).max() <= tol
 
 
+@ON_REQUEST
 @pytest.mark.parametrize(
     "name", ["maros_meszaros/QFORPLAN.mat", "netlib/bore3d.mps", "infeasible/klein1.mps"]
 )

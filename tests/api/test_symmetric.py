@@ -54,6 +54,7 @@ def test_terms_on_one_triangle_bind_its_mirror_too():
     assert_allclose(solution.x, X.value, atol=1e-4)
 
 
+@ON_REQUEST
 def test_the_inverse_of_a_hermitian_matrix():
     Z = FACTOR[:, :4] + 1j * FACTOR[:, 4:]
     R = Z @ Z.conj().T + EYE

@@ -90,12 +90,14 @@ def test_a_distant_solution_is_found(gain, dual):
     assert_solves_to(*lyapunov(gain, dual))
 
 
+@ON_REQUEST
 @pytest.mark.parametrize("least", [20, 25, 30])
 def test_a_large_exponential_is_feasible(least):
     x = cp.Variable()
     assert_solves_to(cp.Problem(cp.Minimize(cp.exp(x)), [x >= least]), np.exp(least))
 
 
+@ON_REQUEST
 @pytest.mark.parametrize("most", [1e-3, 1e-7, 1e-9])
 def test_a_solution_beyond_reach_is_not_called_infeasible(most):
     x = cp.Variable()

@@ -103,6 +103,7 @@ def test_marginals_that_agree_only_roughly(contradiction):
     assert_allclose(jacobian, np.outer(free, free) / 4, atol=1e-5)
 
 
+@ON_REQUEST
 def test_the_weight_of_total_variation_without_a_factorization():
     """Against a method that is written out, and differentiated step by step."""
     random = np.random.default_rng(0)

@@ -95,7 +95,8 @@ def lp_jacobians(q, A, l, u, mu):
     return jax.jacrev(solve, (0, 1), has_aux=True)(q, u)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=ON_REQUEST)])
+@ON_REQUEST
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_random_lps_at_many_weights(dtype):
     for seed in range(20):
         random = np.random.default_rng(seed)

@@ -56,6 +56,7 @@ def test_nested_vmaps_with_history_and_matrices_of_their_own():
     assert_allclose(batch.history.kkt[1, 2], solve(2.0, 1.618).history.kkt, rtol=1e-8)
 
 
+@ON_REQUEST
 def test_a_sweep_over_tau_and_sigma(tmp_path, compilations, capsys):
     result = mj.sweep(
         CASE.problem(),

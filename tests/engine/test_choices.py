@@ -145,6 +145,7 @@ def test_the_derivative_reaches_a_log_determinants_weight_and_data(random):
     assert_allclose(of_data, -2 * np.linalg.inv(C @ C), atol=1e-4)
 
 
+@ON_REQUEST
 def test_momentum_keeps_one_equality_or_shows_that_nothing_can(said, random):
     size = 2100
     F, g, a = random.normal(size=(1100, size)) / 50, random.normal(size=size), np.ones(size)

@@ -133,6 +133,7 @@ def test_a_multiplier_other_than_one():
     assert_allclose([x[0], du[0, 0], dA[0, 0, 0]], [1, 1, -1], atol=1e-6)
 
 
+@ON_REQUEST
 def test_a_repeated_constraint_shares_its_derivative():
     (_, dq, _, dl, du), _ = qp_jacobians(
         *small(np.eye(2), [-4, 0], [1, 1, 1, 1, 2, 2], [1, 1, -np.inf], [1, 1, 2])
@@ -194,6 +195,7 @@ def test_agreement_with_diffcp(random, curvature):
     )
 
 
+@ON_REQUEST
 def test_second_derivatives_of_a_captured_parameter():
     def solve(t):
         solution = mj.solve(
@@ -208,6 +210,7 @@ def test_second_derivatives_of_a_captured_parameter():
     assert_allclose(values, [[0.5, 0.25], [-0.25, 0.125], [0.25, -0.125]], atol=1e-7)
 
 
+@ON_REQUEST
 def test_bad_members_do_not_spoil_a_masked_gradient_of_a_shared_parameter():
     def loss(P, b):
         def solve(b):
@@ -250,6 +253,7 @@ def test_through_a_scan_of_prepared_and_warm_started_solves(random):
     check_both_modes(rollout, (q,), random)
 
 
+@ON_REQUEST
 def test_unrolled_steps_equal_plain_ones_and_are_differentiable_in_tau_and_sigma(random):
     case = Coupled.random(2)
 

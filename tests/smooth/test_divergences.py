@@ -12,6 +12,7 @@ import madmm_jax as mj
 from madmm_jax import prox, smooth
 from madmm_jax._tools.space import Space
 
+from ..on_request import ON_REQUEST
 from ..support import finite_difference
 from ..support import minimize as reference
 
@@ -70,6 +71,7 @@ def test_rates_may_end_at_zero_and_start_there():
     assert_allclose(solution.x, w.value, atol=1e-3)
 
 
+@ON_REQUEST
 @pytest.mark.parametrize("cap", [1, 0])
 def test_the_law_of_most_entropy_with_a_given_mean(cap):
     faces, allowed = np.arange(1.0, 7), np.array([1, 1, cap, 1, 1, 1])

@@ -194,6 +194,7 @@ ATOMS = [
 MAPS = [lambda w: w, lambda w: X @ w - y, lambda w: w[1:] / 2, jnp.diff, lambda w: X @ w + w[0]]
 
 
+@ON_REQUEST
 @hypothesis.settings(max_examples=6)
 @hypothesis.given(
     st.lists(st.tuples(st.sampled_from(ATOMS), st.sampled_from(MAPS)), min_size=2, max_size=4)

@@ -159,6 +159,7 @@ def test_a_function_that_takes_only_float32_keeps_it(without_x64):
     assert_allclose(mj.solve(mj.Problem(phi=loss, p=prox)).u, [1, 0], atol=1e-3)
 
 
+@ON_REQUEST
 def test_native_float32_does_not_excuse_an_objective_that_rounding_spoils(random):
     y = np.cumsum(random.normal(size=400)) / 100 + 7
     D = np.diff(np.eye(400), 2, axis=0)

@@ -5,6 +5,8 @@ import pytest
 
 from bench.stress import KINDS, LOSSES, try_general, try_loss, try_qp, try_two_scales
 
+from ..on_request import ON_REQUEST
+
 BOTH = "INFEASIBLE", "UNBOUNDED"
 
 
@@ -21,12 +23,14 @@ def test_nasty_qps():
     check([try_qp(seed, (6, 8), np.float64) for seed in range(150)], BOTH)
 
 
+@ON_REQUEST
 @pytest.mark.parametrize("kind", [KINDS[2], KINDS[4], KINDS[5]], ids="-".join)
 def test_nasty_general_problems(kind):
     outcomes = [try_general(seed, kind, np.float64) for seed in range(30)]
     check(outcomes, BOTH if kind is KINDS[4] else ())
 
 
+@ON_REQUEST
 def test_a_ray_does_not_make_an_infeasible_problem_unbounded():
     outcome = try_qp(256, (30, 20), np.float32, sparse=True)
     assert outcome.truth == "INFEASIBLE" and not outcome.false
@@ -38,6 +42,7 @@ def test_unrelated_parts_of_very_different_sizes():
     assert np.mean([outcome.decided for outcome in outcomes]) >= 0.9
 
 
+@ON_REQUEST
 @pytest.mark.parametrize(
     ("loss", "precision"), [(LOSSES[1], "auto"), (LOSSES[6], "auto"), (LOSSES[3], "native")]
 )
