@@ -236,9 +236,9 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
         columns, size, curvature = jax.tree.map(kept, (columns, size, curvature))
     is_kept = jnp.arange(len(size)) < model.kept.size
     row = _Summary.of(rows, jnp.array(True), jnp.abs(point.x))
-    more = curvature * size, size / columns.factors, columns.error * columns.factors
-    column = _Summary.of(columns, is_kept, size, *more)
-    second_order, size_sum, scaled_errors = column.more
+    scaled = [columns.factors * x for x in (columns.error, columns.products)]
+    column = _Summary.of(columns, is_kept, size, curvature * size, size / columns.factors, *scaled)
+    second_order, size_sum, scaled_errors, scaled_products = column.more
 
     # Each row and each column.
     primal_unit, dual_unit = jnp.minimum(units.primal, 1), jnp.minimum(units.dual, 1)
@@ -275,7 +275,8 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     first_order = row.terms_sum + column.terms_sum
     variation = first_order + second_order
     objective = jnp.fmin(objective_size(model, point), variation)
-    tiny = tuning.zero_objective * jnp.minimum(units.dual * units.primal, 1)
+    unit = jnp.minimum(units.dual * units.primal, 1)
+    tiny = tuning.zero_objective * unit
     slackness = jnp.maximum(slackness, _complementarity(model, point))
     primal_effect = row_effect + slackness
 
@@ -289,7 +290,9 @@ def measure(setup: Setup, point: Point, slackness: Array | float = 0.0) -> Resid
     # A QP's bound is its duality gap, which needs no margin.
     margin = 1 if setup.settings.options.qp else tuning.gap_margin
     primal_gap = relative(primal_error, first_order, roundings * row.products_sum) / margin
-    dual_gap = relative(dual_effect, variation, roundings * column.products_sum) / margin
+    # A column at zero counts with the mean size of w, and so does its rounding, up to a unit.
+    at_zero = jnp.minimum(roundings * scaled_products * size_sum / len(w), unit)
+    dual_gap = relative(dual_effect, variation, roundings * column.products_sum + at_zero) / margin
     gap = primal_gap + dual_gap
 
     if w.dtype == jnp.float64:

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 from numpy.testing import assert_allclose
 
 import madmm_jax as mj
+from madmm_jax._formats.files import read_program
 
 from ..on_request import ON_REQUEST
 from ..support import random_qp
@@ -172,3 +174,38 @@ def test_native_float32_does_not_excuse_an_objective_that_rounding_spoils(random
     narrow, wide = solve(np.float32), solve(np.float64)
     assert wide.success
     assert not narrow.success or narrow.objective == pytest.approx(wide.objective, rel=1e-3)
+
+
+def at_rest(random, stages=40):
+    """A force holds each weight, so the optimum is 0. An idle contact's friction cone is a point,
+    whose three rows take any multipliers that cancel. Returns the QP, x, and such multipliers."""
+    blocks, bounds, x, y = [], [], [], []
+    for mu, gain, weight in random.uniform([0.3, 0.01, 5], [0.9, 0.1, 20], (stages, 3)):
+        blocks.append([[1, -gain, -gain, 0], [0, 0, 1, 0], [0, 0, -mu, 1], [0, 0, -mu, -1]])
+        bounds += [(-gain * weight, -gain * weight), *[(-np.inf, 0)] * 3]
+        x += [0, weight, 0, 0]
+        y += [0, np.nextafter(2 * mu * weight, np.inf), weight, weight]
+    P, A = np.diag(np.tile([1.0, 0, 0, 0], stages)), scipy.linalg.block_diag(*blocks)
+    return (P, np.zeros(4 * stages), A, *np.transpose(bounds)), np.array(x), np.array(y)
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-9])
+def test_an_optimum_of_zero_with_multipliers_that_cancel(random, tol):
+    qp, x, y = at_rest(random)
+    solution = mj.solve_qp(*qp, init=(x, 10 * y), tol=tol, max_iter=3)
+    assert solution.success and solution.objective < 1e-15
+    assert_allclose(solution.x, x, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e2, 1e8, 1e14])
+def test_multipliers_that_cancel_excuse_no_wrong_point(random, size):
+    qp, x, y = at_rest(random)
+    x[0], x[1] = -qp[2][0, 1], x[1] + 1  # feasible, but one weight drifts
+    solution = mj.solve_qp(*qp, init=(x, size * y))
+    assert not solution.success or solution.x @ qp[0] @ solution.x < 1e-10
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-9])
+def test_a_quadruped_at_rest(data, tol):
+    solution = mj.solve_qp(*read_program(data / "mpc" / "QUADCMPC4.npz")[:5], tol=tol)
+    assert solution.success and abs(solution.objective) < 1e-15
