@@ -14,9 +14,10 @@ from .._model.describe import describe
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import GOLDEN_RATIO
-from .._tools.aliases import MatrixLike
+from .._tools.aliases import Data, MatrixLike
 from .._tools.arrays import as_scalar, full_precision, positive_or
 from .._tools.faults import Fault, positive, raise_visible
+from .._tools.kept import kept_jit
 from .._tools.tree import all_finite, is_traced
 from .._tools.vectors import join, spans
 from .._tracing.closure import in_precision
@@ -124,8 +125,8 @@ def certify(
     return Certificate(both and (small or large), bounds, float(operators.eta), cases, header)
 
 
-@jax.jit
-def _gather(model: Model, tau: Array, sigma: Array, given: Proximal) -> tuple[_Operators, Fault]:
+@kept_jit
+def _gather(model: Model, tau: Data, sigma: Data, given: Proximal) -> tuple[_Operators, Fault]:
     model, checks = model.ready()
     tau, sigma, given = jax.tree.map(jnp.asarray, in_precision((tau, sigma, given), model.dtype))
     (Q, H, eta), convex = bounds_of(model)

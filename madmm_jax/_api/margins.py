@@ -8,6 +8,7 @@ from jax import Array
 
 from .._geometry.spectrum import tridiagonalize
 from .._tools.arrays import epsilon, noise
+from .._tools.kept import kept_jit
 from ..operators._base import Operator
 
 DENSE_LIMIT = 1_500  # variables; `certify` takes dozens of eigendecompositions
@@ -69,7 +70,7 @@ class RelativeSpectrum(NamedTuple):
         return max(complement(first, second), complement(second, first))
 
 
-@jax.jit
+@kept_jit
 def _lanczos(operator: Operator, diagonal: Array) -> Array:
     scale, start = jax.lax.rsqrt(diagonal), noise(len(diagonal), diagonal.dtype, seed=2)
     return tridiagonalize(lambda x: scale * operator.mv(scale * x), start, _LANCZOS_STEPS)

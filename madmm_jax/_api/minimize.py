@@ -23,6 +23,7 @@ from .._model.terms import Summand, raise_for_bad_term, read_terms, take_out_div
 from .._tools.aliases import FunctionLike, MatrixLike
 from .._tools.arrays import common_dtype, noise, ratio
 from .._tools.faults import finite, raise_visible
+from .._tools.kept import kept_jit
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, is_complex, ravel
 from .._tools.tree import bundle, is_traced, static
@@ -218,7 +219,7 @@ def _where_terms_went(split: Split, summands: Sequence[Summand]) -> str:
     return f"the {split.form.name.lower()} form; leading: {leading}; as rows: {rows}"
 
 
-@jax.jit
+@kept_jit
 def _by_terms(
     split: Split, blocks: tuple[ArrayTree, ArrayTree], multiplier: ArrayTree, subgradient: Array
 ) -> tuple[ArrayTree, tuple[ArrayTree, ...]]:
@@ -235,7 +236,7 @@ def _by_terms(
     return split.variable.unravel(x), tuple(multipliers[i] for i in range(len(multipliers)))
 
 
-@jax.jit
+@kept_jit
 def _shares(maps: Sequence[Operator], multipliers: Sequence[ArrayTree]) -> Array:
     """The size of each `Lᵀy`, over the largest. Random factors keep its rows from cancelling."""
     flat = [ravel(y) for y in multipliers]

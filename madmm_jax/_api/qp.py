@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._engine import driver
 from .._engine.job import Job, Prepared, Task, plan_of, with_own_choices
-from .._engine.precision import DOUBLE, call_in_double, may_widen
+from .._engine.precision import DOUBLE, call_in_double, may_widen, own_views
 from .._engine.start import Warm
 from .._formats.standard import INFINITE
 from .._model.describe import describe
@@ -156,7 +156,7 @@ def prepare_qp(
     dtype = common_dtype(data)
     widened = may_widen(precision, data.size) and dtype == np.float32
     with jax.enable_x64(widened or has_x64()):
-        model = _model(data, dtype, widened)
+        model = _model(own_views(data), dtype, widened)
     return prepared_from(model, plain=False)
 
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._engine import driver
 from .._engine.job import Job, Prepared, plan_of, with_own_choices
-from .._engine.precision import call_in_double, may_widen, widened
+from .._engine.precision import call_in_double, may_widen, own_views, widened
 from .._engine.start import Warm
 from .._geometry.plan import Proximal
 from .._model import warm
@@ -23,6 +23,7 @@ from .._model.solution import Result, Solution
 from .._tools.aliases import MatrixLike
 from .._tools.arrays import has_x64
 from .._tools.faults import Fault
+from .._tools.kept import kept_jit
 from .._tools.space import Space
 from ..operators import _convert
 from ..operators._base import Operator
@@ -105,7 +106,7 @@ def solve_with_fault(
     prepared: Prepared | None = None,
     precision: str = "auto",
 ) -> tuple[Solution, Fault]:
-    models = Models.of(lambda dtype: describe(problem, dtype), precision)
+    models = Models.of(lambda dtype: describe(own_views(problem), dtype), precision)
     job = make_job(models.best, options, numbers, init, proximal, prepared)
 
     def native() -> Job:
@@ -183,14 +184,17 @@ def warm_start(init: Solution | ArrayTree | None, model: Model) -> Warm | None:
     return Warm((init.u, init.v), init.multiplier, init._slope, init.sigma, init.status)
 
 
-_prepare = jax.jit(Prepared.of, static_argnames="plain")
+@kept_jit
+def _prepare(model: Model, options: Options) -> tuple[Prepared, Fault]:
+    return Prepared.of(model, options.plain)
 
 
 def prepared_from(model: Model, plain: bool) -> Prepared:
+    options = Options(plain=plain)
     if model.widened:
-        prepared, fault = call_in_double(lambda model: _prepare(model, plain), model, None)
+        prepared, fault = call_in_double(lambda model: _prepare(model, options), model, None)
     else:
-        prepared, fault = _prepare(model, plain)
+        prepared, fault = _prepare(model, options)
     fault.raise_if_visible()
     return prepared
 
@@ -209,7 +213,7 @@ def prepare(problem: Problem, *, plain: bool = False, precision: str = "auto") -
     Returns:
         The scaling and the factorizations, as a pytree.
     """
-    models = Models.of(lambda dtype: describe(problem, dtype), precision)
+    models = Models.of(lambda dtype: describe(own_views(problem), dtype), precision)
     return prepared_from(models.best, bool(plain))
 
 
@@ -220,7 +224,7 @@ def proximal_terms(model: Model, S: MatrixLike, T: MatrixLike) -> Proximal:
         if term is None:
             return None
         with jax.enable_x64(model.widened or has_x64()):
-            described = _convert.describe_square(term, name)
+            described = _convert.describe_square(own_views(term), name)
             return _convert.bind(described, Space.array(size), model.dtype, name)
 
     return Proximal(bound(S, model.u.size, "S"), bound(T, model.v.size, "T"))

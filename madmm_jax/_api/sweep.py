@@ -30,7 +30,8 @@ from .._tools.arrays import as_data, has_x64
 from .._tools.compile import compiled
 from .._tools.faults import Fault
 from .._tools.tree import Tree, is_traced, static
-from .._tracing.closure import Closure, close, in_precision
+from .._tracing.closure import Closure, in_precision
+from .._tracing.lifting import close
 from .solve import Models, make_job
 from .sweep_solution import SweepSolution
 

@@ -17,8 +17,9 @@ from .._model.describe import describe
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options
 from .._model.solution import Solution
-from .._tools.arrays import as_data, cast, full_precision
+from .._tools.arrays import array_module, as_data, cast, full_precision
 from .._tools.faults import Fault
+from .._tools.kept import kept_jit
 from .._tools.tree import select
 from .._tools.vectors import join
 from .._verdict.residuals import measure
@@ -64,15 +65,15 @@ def solve_unrolled(
                 f"{name} must be a scalar or have shape ({steps},), not {schedule.shape}"
             )
     job = make_job(model, Options(plain=True), Numbers(tol=tol, max_iter=steps), init)
-    solution, fault = _unroll(job, *schedules, steps=steps)
+    solution, fault = _unroll(job, *(array_module(x).broadcast_to(x, steps) for x in schedules))
     fault.raise_if_visible()
     return solution
 
 
-@jax.jit(static_argnames="steps")
+@kept_jit
 @full_precision
-def _unroll(job: Job, tau: Array, sigma: Array, steps: int) -> tuple[Solution, Fault]:
-    tau, sigma = jnp.broadcast_to(tau, steps), jnp.broadcast_to(sigma, steps)
+def _unroll(job: Job, tau: Array, sigma: Array) -> tuple[Solution, Fault]:
+    steps = len(tau)
     model, setup, carry, fault = begin(job, job.settings._replace(tau=tau, sigma=sigma).checks())
 
     def advance(old: Iterate, k: Array) -> tuple[Iterate, None]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tools.batch import only_if
+from .._tools.kept import kept_jit
 from .._tools.tree import select
 from . import tuning
 from .kkt import Estimate
@@ -32,7 +33,7 @@ class _State(NamedTuple):
     going: Array
 
 
-@jax.jit
+@kept_jit
 def centre(system: Sensitivity, wanted: Array) -> Polished:
     """For a system whose proxes are `smoothed`."""
     composite, units, dtype = system.composite, system.units, system.at.y.dtype

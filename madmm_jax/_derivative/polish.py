@@ -14,6 +14,7 @@ from .._newton.active.problem import is_small
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
 from .._tools.compile import while_loop
+from .._tools.kept import kept_jit
 from .._tools.tree import all_finite
 from . import tuning
 from .kkt import Estimate, KktVector, follows_its_copy
@@ -61,7 +62,7 @@ class _State(NamedTuple):
     going: Array
 
 
-@jax.jit
+@kept_jit
 def polish(system: Sensitivity, wanted: Array) -> Polished:
     """From `system.at`, whose multiplier need not be an exact subgradient."""
     composite, units, dtype = system.composite, system.units, system.at.y.dtype

@@ -27,6 +27,7 @@ from .._tools import lapack
 from .._tools.arrays import epsilon
 from .._tools.batch import only_if
 from .._tools.compile import scoped, while_loop
+from .._tools.kept import kept_jit
 from .._tools.reductions import inf_norm, inf_norms, totals
 from .._tools.tree import Tree, select, static
 from .._tools.vectors import head, join, split
@@ -122,7 +123,7 @@ class Sensitivity(Tree):
 
         return solve
 
-    @jax.jit
+    @kept_jit
     @scoped("sensitivity")
     def solve(self, rhs: KktVector, goal: Goal, wanted: Array) -> Tangents:
         """dy and dλ, for a and b. No steps are taken unless they are `wanted`."""

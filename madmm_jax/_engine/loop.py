@@ -9,7 +9,6 @@ outside a trace, the driver calls `advance` instead, and so compiles only the ph
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,6 +27,7 @@ from .._newton.finish import attempt, finishes
 from .._tools.arrays import full_precision
 from .._tools.batch import only_if
 from .._tools.compile import while_loop
+from .._tools.kept import kept_jit
 from .._tools.tree import select
 from .._tools.vectors import join, split
 from .._verdict.certificates import can_find_rays, judge
@@ -266,7 +266,7 @@ class _Carried(NamedTuple):
     """None if it never changes."""
 
 
-@jax.jit
+@kept_jit
 def run(setup: Setup, carry: LoopState) -> Outcome:
     """Go through the phases until one of them ends the solve."""
 

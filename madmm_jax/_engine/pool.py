@@ -26,6 +26,7 @@ from .._newton.active.steps import Factored
 from .._tools.aliases import Marks
 from .._tools.arrays import full_precision
 from .._tools.batch import axes, map_in_groups, spread, take, unbatched_on_cpu
+from .._tools.kept import kept_jit
 from .._tools.platform import by_platform
 from .._tools.tree import select
 from .._verdict.status import RUNNING, is_solved
@@ -81,7 +82,7 @@ def _run_members(
     return outcome, jax.tree.map(lambda _: True, outcome)
 
 
-@jax.jit
+@kept_jit
 def run(setup: Setup, carry: LoopState, room: Factored | None = None) -> Outcome:
     """With `room`, the outcome of a small QP has its active set's factor."""
     if setup.settings.options.active_set:

@@ -62,10 +62,19 @@ def _stays_double(model: Model) -> bool:
     return True
 
 
+def own_views(tree: T) -> T:
+    """With new objects for its NumPy arrays, since JAX keeps its conversion of each object.
+
+    One that was made with float64 enabled would reach the user's own program, and theirs ours.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def call_in_double(
     function: Callable[[Arguments], T], wide: Arguments, narrow: Callable[[], Arguments] | None
 ) -> T:
     """`function(wide)`; but `function(narrow())`, if given, where it is lowered for a TPU."""
+    wide = own_views(wide)
     if is_eager():
         with jax.enable_x64(True):
             return function(wide)
@@ -74,6 +83,6 @@ def call_in_double(
         lambda wide, narrow: function(narrow),
         _WITHOUT_DOUBLE if narrow else frozenset(),
         wide,
-        narrow and narrow(),
+        narrow and own_views(narrow()),
         x64=True,
     )

@@ -8,6 +8,7 @@ from chex import ArrayTree
 from jax import Array
 
 from .._tools.aliases import Data
+from .._tools.kept import kept_jit
 from .._tools.space import Space
 from .._tools.tree import is_traced
 from .._tracing.closure import Closure
@@ -85,6 +86,6 @@ def _evaluated(function: Closure) -> Array:
         return _call(function)
 
 
-@jax.jit
+@kept_jit
 def _call(function: Closure) -> Array:
     return function()

@@ -16,8 +16,9 @@ from .._tools.faults import raise_visible
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, is_inexact, is_traced, nodes_of, static
 from .._tracing import affine
-from .._tracing.closure import Closure, close
+from .._tracing.closure import Closure
 from .._tracing.degree import degree
+from .._tracing.lifting import close
 from ..operators import _convert
 from ..operators._algebra import Stack, place
 from ..operators._base import Operator

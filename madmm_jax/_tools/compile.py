@@ -12,6 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from .aliases import FunctionLike
 from .jax_internals import is_eager
+from .kept import program_for
 from .memory import naming_failed_allocations
 from .store import open_store
 
@@ -19,29 +20,29 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _OLD_XLA = jax.__version_info__[:2] == (0, 10)
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(
     function: FunctionLike, passes_dominate: Callable[..., bool] = lambda *_: False
 ) -> FunctionLike:
-    """`jax.jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
+    """`kept_jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
 
     The newer one still serves where `passes_dominate`: its passes over long vectors are
     faster. JAX takes compiler options only at the outermost `jit`. An open store knows the
     function by its name, so it must be defined at the top of a module.
     """
-    nested = outermost = jax.jit(function)
-    if _OLD_XLA:
-        outermost = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
 
     @functools.wraps(function)
     def call(*args: ArrayTree) -> ArrayTree:
-        suits = _OLD_XLA and is_eager() and jax.default_backend() == "cpu"
-        jitted = outermost if suits and not passes_dominate(*args) else nested
+        eager, (leaves, structure) = is_eager(), jax.tree.flatten(args)
+        suits = _OLD_XLA and eager and jax.default_backend() == "cpu" and not passes_dominate(*args)
+        jitted = program_for(function, structure, leaves, _OLDER_GENERATOR if suits else None)
         with naming_failed_allocations():
-            if (store := open_store()) is not None and is_eager():
-                return store.call(jitted, (function.__module__, function.__qualname__), *args)
-            return jitted(*args)
+            if eager and (store := open_store()) is not None:
+                identity = function.__module__, function.__qualname__, structure
+                return store.call(jitted, identity, *leaves)
+            return jitted(*leaves)
 
     return call
 
@@ -49,7 +50,7 @@ def compiled(
 def compiled_for_one_run(function: FunctionLike) -> FunctionLike:
     """`jax.jit` with the least wait, for a call outside any trace."""
     options: dict[str, bool | int] = {"xla_backend_optimization_level": 0}
-    options |= {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
+    options |= _OLDER_GENERATOR if _OLD_XLA else {}
     return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 

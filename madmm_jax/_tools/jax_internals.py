@@ -5,7 +5,10 @@ None of it is promised by JAX. `tests/tools/test_jax_internals.py` checks each f
 """
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import os
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TypeAlias
 
 import jax
@@ -19,6 +22,7 @@ Jaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
 
 _CALLED = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_LIBRARIES = tuple(f"{path}{os.sep}" for path in (jax.__path__[0], Path(__file__).parents[1]))
 
 with jax.core.eval_context():
     _EAGER_TRACE = type(core.find_top_trace(()))
@@ -57,6 +61,16 @@ def jaxpr_of(
     return core.Jaxpr((), inputs, outputs, eqns, like.effects, like.debug_info.with_unknown_names())
 
 
+def as_jaxpr(eqn: core.JaxprEqn, like: core.Jaxpr) -> core.Jaxpr:
+    """A program of this one operation."""
+    inputs, outputs = ([core.Var(x.aval) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
+    return jaxpr_of(inputs, [eqn.replace(invars=list(inputs), outvars=outputs)], outputs, like)
+
+
+def with_equations(traced: core.ClosedJaxpr, eqns: Sequence[core.JaxprEqn]) -> core.ClosedJaxpr:
+    return traced.replace(jaxpr=traced.jaxpr.replace(eqns=eqns))
+
+
 def called_jaxpr(eqn: core.JaxprEqn) -> Jaxpr | None:
     """The body of a `jit`, a `checkpoint` or a `custom_jvp`."""
     return eqn.params.get(_CALLED.get(eqn.primitive.name, ""))
@@ -67,6 +81,59 @@ def called_name(eqn: core.JaxprEqn) -> str:
     if eqn.primitive.name == "custom_jvp_call":
         return opened(eqn.params["call_jaxpr"])[0].debug_info.func_name
     return eqn.params["name"] if eqn.primitive.name == "jit" else ""
+
+
+def is_library_call(eqn: core.JaxprEqn) -> bool:
+    """Whether it calls a function of JAX's or of ours, whose constants never change."""
+    name = eqn.primitive.name
+    body = eqn.params["call_jaxpr"] if name == "custom_vjp_call" else called_jaxpr(eqn)
+    if body is None or name == "remat2":
+        return False
+    return str(opened(body)[0].debug_info.func_filename).startswith(_LIBRARIES)
+
+
+def plain_jit_body(eqn: core.JaxprEqn) -> Jaxpr | None:
+    """That of a `jit` which has no effects, and asks for no sharding."""
+    if eqn.primitive.name != "jit" or eqn.effects:
+        return None
+    asked = *eqn.params["in_shardings"], *eqn.params["out_shardings"]
+    return None if any(isinstance(x, jax.sharding.Sharding) for x in asked) else eqn.params["jaxpr"]
+
+
+def source_of(constant: object) -> object:
+    """The NumPy array that a constant of a trace stands for, or else the constant."""
+    if not isinstance(constant, np.ndarray) or not hasattr(constant, "aval"):
+        return constant
+    base = constant.base
+    is_whole = getattr(base, "__array_interface__", None) == constant.__array_interface__
+    return base if is_whole else constant
+
+
+def forget_conversions(constants: Iterable[object]) -> bool:
+    """Make JAX convert anew the 64-bit NumPy arrays behind some constants of a trace.
+
+    It keeps a conversion for as long as any program holds it. Return whether one of these had been
+    narrowed to 32 bits.
+    """
+    narrowed = False
+    for constant in constants:
+        if not isinstance(constant, np.ndarray) or source_of(constant) is constant:
+            continue
+        for reference in weakref.getweakrefs(constant):
+            if (evict := _eviction()) is not None and reference.__callback__ is evict:
+                is_copy = not weakref.getweakrefcount(constant.base)  # else it is the cache's key
+                narrowed |= is_copy
+                if is_copy or constant.real.dtype.itemsize == 8:
+                    evict(reference)
+    return narrowed
+
+
+@functools.cache
+def _eviction() -> Callable[..., object] | None:
+    """The callback by which JAX drops a conversion when that dies."""
+    array = np.zeros(2, np.float32)
+    (converted,) = jax.make_jaxpr(lambda: array)().consts
+    return next((reference.__callback__ for reference in weakref.getweakrefs(converted)), None)
 
 
 def scan_body(eqn: core.JaxprEqn) -> tuple[Jaxpr, range]:

@@ -124,7 +124,7 @@ def _differentiate(
     The variant would need other things, so it passes on nothing and computes them again.
     """
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ZeroTangent]
-    count = len(jaxpr.out_avals)
+    count, given = len(jaxpr.out_avals), len(primals)  # the functions below outlive the tracers
     floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]
     traced: dict[str, Any] = {}
 
@@ -144,11 +144,11 @@ def _differentiate(
         return [*variant.function(*args), *(np.zeros(x.shape, x.dtype) for x in traced["saved"])]
 
     def linear(*args: Array) -> list[Array]:
-        saved, changes = args[len(primals) : -len(moving)], args[-len(moving) :]
+        saved, changes = args[given : -len(moving)], args[-len(moving) :]
         return traced["structure"].unflatten(saved)(*changes)
 
     def other_linear(*args: Array) -> list[Array]:
-        function = _of_some(variant.function, args[: len(primals)], moving, floats)
+        function = _of_some(variant.function, args[:given], moving, floats)
         return jax.linearize(function, *(args[i] for i in moving))[1](*args[-len(moving) :])
 
     results = _bind(forward, variant.with_function(other_forward), primals)

@@ -1,4 +1,4 @@
-"""Turn any JAX function into a pytree whose leaves are the data that it captured.
+"""A JAX function as a pytree whose leaves are the data that it captured. `lifting` makes one.
 
 Two closures with the same code and different data then have the same structure. So they share one
 compilation, and derivatives reach what they captured.
@@ -17,13 +17,11 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
-from .._tools.aliases import FunctionLike
-from .._tools.arrays import cast, full_precision
+from .._tools.arrays import cast
 from .._tools.jax_internals import (
     Atom,
     Jaxpr,
     evaluate,
-    jaxpr_of,
     opened,
     type_of,
     with_traced_rule,
@@ -36,9 +34,14 @@ _RULE_DEPTH = 2  # derivative rules within rules: those that reach a gradient or
 
 
 class TracedProgram:
-    """A jaxpr that compares equal to any other with the same operations."""
+    """A jaxpr that compares equal to any other with the same operations.
 
-    def __init__(self, jaxpr: core.Jaxpr, out_structure: PyTreeDef) -> None:
+    With no structure, its results are a list.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, out_structure: PyTreeDef | None) -> None:
+        if out_structure is None:
+            out_structure = jax.tree.structure([0] * len(jaxpr.outvars))
         self.jaxpr = jaxpr
         self.out_structure = out_structure
         self._key = (fingerprint(jaxpr), out_structure)
@@ -81,30 +84,6 @@ class Closure(Tree):
         jaxpr = self.program.jaxpr
         read = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
         return not read & set(map(id, jaxpr.invars[len(jaxpr.invars) - count :]))
-
-
-@full_precision
-def close(function: FunctionLike, *abstract_args: ArrayTree) -> tuple[Closure, ArrayTree]:
-    """Trace `function`; return it as a `Closure`, with the shapes of its result."""
-    # The fresh lambda defeats JAX's cache of traces, which would miss a rebound global.
-    traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*abstract_args)
-    jaxpr, variables = traced.jaxpr, list(traced.jaxpr.constvars)
-    captured = [x if isinstance(x, Array) else np.asarray(x) for x in traced.consts]
-
-    def lift(atom: Atom) -> Atom:
-        """Make a captured Python float an input. Zero stays: it is structure, as in padding."""
-        if not isinstance(atom, core.Literal) or not is_inexact(atom.aval) or np.all(atom.val == 0):
-            return atom
-        variables.append(core.Var(atom.aval))
-        captured.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return variables[-1]
-
-    equations = [
-        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
-        for eqn in jaxpr.eqns
-    ]
-    lifted = jaxpr_of([*variables, *jaxpr.invars], equations, jaxpr.outvars, jaxpr)
-    return Closure(tuple(captured), TracedProgram(lifted, jax.tree.structure(result))), result
 
 
 def in_precision(tree: T, dtype: DTypeLike) -> T:

@@ -22,6 +22,7 @@ from .._tools.jax_internals import jaxpr_of, type_of
 from .._tools.reductions import inf_norm
 from .._tools.tree import is_float, is_inexact
 from .closure import Closure, TracedProgram
+from .walk import needed_equations
 
 T = TypeVar("T")
 
@@ -43,15 +44,12 @@ class Derived(NamedTuple):
         count = len(function.captured)
         trace = jax.make_jaxpr(lambda *given: part(*given), return_shape=True)
         traced, result = trace(shapes_of(function), *abstract)
-        jaxpr, equations = traced.jaxpr, []
-        needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
-        for eqn in reversed(jaxpr.eqns):
-            if needed.intersection(eqn.outvars):
-                equations.append(eqn)
-                needed.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
+        jaxpr, equations = traced.jaxpr, needed_equations(traced.jaxpr)
+        read = [*jaxpr.outvars, *(atom for eqn in equations for atom in eqn.invars)]
+        needed = {atom for atom in read if isinstance(atom, core.Var)}
         kept = tuple(i for i in range(count) if jaxpr.invars[i] in needed)
         inputs = [*jaxpr.constvars, *(jaxpr.invars[i] for i in kept), *jaxpr.invars[count:]]
-        pruned = jaxpr_of(inputs, equations[::-1], jaxpr.outvars, jaxpr)
+        pruned = jaxpr_of(inputs, equations, jaxpr.outvars, jaxpr)
         constants = tuple(map(np.asarray, traced.consts))
         return Derived(TracedProgram(pruned, jax.tree.structure(result)), kept, constants)
 

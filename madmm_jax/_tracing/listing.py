@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
-from .._tools.jax_internals import evaluate, jaxpr_of, type_of
+from .._tools.jax_internals import as_jaxpr, evaluate, type_of
 from .closure import Closure, fingerprint
 from .walk import is_plain_call, name_of, walk
 
@@ -100,11 +100,8 @@ class Listing:
         return self._function.program.out_structure.unflatten(values[i] for i in self.results)
 
     def apply(self, operation: Operation, *operands: Array) -> Sequence[Array]:
-        eqn = operation.eqn
-        inputs, outputs = ([core.Var(x.aval) for x in atoms] for atoms in (eqn.invars, eqn.outvars))
-        typed = map(_with_type, operands, inputs)
-        alone = eqn.replace(invars=list(inputs), outvars=outputs)
-        return evaluate(jaxpr_of(inputs, [alone], outputs, self._function.program.jaxpr), *typed)
+        alone = as_jaxpr(operation.eqn, self._function.program.jaxpr)
+        return evaluate(alone, *map(_with_type, operands, alone.invars))
 
 
 def _with_type(value: Array, variable: core.Var) -> Array:

@@ -16,9 +16,10 @@ from jax import Array
 from .._tools.aliases import FunctionLike
 from .._tools.matrices import symmetric_part
 from .._tools.space import Space
-from .closure import Closure, close
+from .closure import Closure
 from .degree import degree
 from .derived import Derived, Trial, agree, can_be_tried, generic_point, once_for_each_program
+from .lifting import close
 from .summands import AsSum
 from .walk import MOVES
 

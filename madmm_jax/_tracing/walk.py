@@ -30,6 +30,16 @@ def name_of(eqn: core.JaxprEqn) -> str:
     return name if name in _WITH_RULES or eqn.primitive.name == "jit" else eqn.primitive.name
 
 
+def needed_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """Those that its results depend on."""
+    needed, found = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}, []
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(eqn.outvars):
+            found.append(eqn)
+            needed.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
+    return found[::-1]
+
+
 def walk(
     jaxpr: Jaxpr,
     inputs: Sequence[Fact],

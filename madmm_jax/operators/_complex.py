@@ -14,7 +14,8 @@ from .._tools.aliases import FunctionLike
 from .._tools.arrays import array_module
 from .._tools.space import Space, is_complex
 from .._tools.tree import is_a, is_traced
-from .._tracing.closure import Closure, close
+from .._tracing.closure import Closure
+from .._tracing.lifting import close
 from ._algebra import Stack
 from ._base import Described, Entries, Operator, Wrapper
 from ._matrices import Dense, Diagonal, Function

@@ -15,8 +15,8 @@ from .._tools.reductions import inf_norm
 from .._tools.space import Space
 from .._tools.tree import all_finite, as_pytree, map_nodes, nodes_of
 from .._tracing.affine import is_homogeneous
-from .._tracing.closure import close
 from .._tracing.degree import degree
+from .._tracing.lifting import close
 from .._tracing.work import work
 from . import _complex
 from ._algebra import Stack

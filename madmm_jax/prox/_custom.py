@@ -16,7 +16,7 @@ from .._tools.planes import from_planes, to_planes
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, holds_complex, ravel
 from .._tools.tree import as_pytree, is_a, nodes_of, static
-from .._tracing.closure import close
+from .._tracing.lifting import close
 from ._base import Opaque, Prox, Zero, is_scalar
 
 

@@ -16,8 +16,9 @@ from .._tools.faults import Check, nonnegative, raise_visible
 from .._tools.space import Space, ravel
 from .._tools.tree import Tree, as_pytree, map_nodes, static
 from .._tools.vectors import cut, spans
-from .._tracing.closure import Closure, close, in_precision
+from .._tracing.closure import Closure, in_precision
 from .._tracing.degree import degree
+from .._tracing.lifting import close
 from ..operators._algebra import add
 from ..operators._base import Operator, SelfAdjoint, ZeroMap
 from ..operators._matrices import Dense

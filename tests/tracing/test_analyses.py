@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from madmm_jax._tracing.affine import is_homogeneous
-from madmm_jax._tracing.closure import close
 from madmm_jax._tracing.degree import degree
+from madmm_jax._tracing.lifting import close
 from madmm_jax._tracing.listing import Listing
 from madmm_jax._tracing.pattern import dependence, is_entrywise
 
