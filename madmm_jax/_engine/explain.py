@@ -16,6 +16,7 @@ from .._linear.system import System
 from .._linear.tuning import small
 from .._model.model import Model
 from .._newton.finish import finishes
+from .._tools.mesh import abstractly
 from .._tools.tree import Tree, nodes_of, static
 from ..operators._algebra import add
 from ..operators._base import Operator
@@ -43,7 +44,7 @@ def show(subject: str, text: str) -> None:
 
 def explain(task: Task) -> None:
     """It follows from shapes and kinds, so it is printed before anything is compiled."""
-    for line in jax.eval_shape(_text, task).lines:
+    for line in abstractly(_text, task).lines:
         show(*line)
 
 

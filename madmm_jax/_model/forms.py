@@ -12,6 +12,7 @@ from jax import Array
 from .._linear import tuning
 from .._linear.choose import solver_for
 from .._linear.system import System
+from .._tools.mesh import abstractly
 from .._tools.space import Space
 from .._tools.tree import nodes_of
 from ..operators._algebra import add
@@ -137,7 +138,7 @@ def _best_form(
     if variable.size <= tuning.small:
         return Form.EXACT
     maps = [summand.operator(variable, dtype) for summand in others]
-    step = jax.eval_shape(_exact_step, bound, maps, jax.ShapeDtypeStruct((variable.size,), dtype))
+    step = abstractly(_exact_step, bound, maps, jax.ShapeDtypeStruct((variable.size,), dtype))
     # Copies and a few rows leave the proximal form as well conditioned as phi alone is.
     rows = sum(L.shape[0] for L, s in zip(maps, others, strict=True) if not _is_direct(s))
     worth_factoring = step in (_Step.FACTORED, _Step.SPARSE) and rows > _FEW_ROWS * variable.size

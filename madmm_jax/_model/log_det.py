@@ -1,6 +1,7 @@
 """Take `-log det X` out of phi. As a term it has a prox, and needs some five times fewer steps."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 
 from .._tools.aliases import Data
 from .._tools.kept import kept_jit
+from .._tools.mesh import plain_types
 from .._tools.space import Space
 from .._tools.tree import is_traced
 from .._tracing.closure import Closure
@@ -78,12 +80,12 @@ def _found_in(term: Term, x0: ArrayTree, dtype: np.dtype) -> tuple[Term | None, 
     return Bare(jax.tree_util.Partial(without_log_det, term.function)), found.argument, weight
 
 
-def _evaluated(function: Closure) -> Array:
+def _evaluated(function: Closure) -> Any:
     """On the host if its data are there, so that it is known under a trace too."""
     if is_traced(function):
         return _call(function)
-    with jax.core.eval_context():
-        return _call(function)
+    with jax.core.eval_context(), plain_types():
+        return np.asarray(_call(function))
 
 
 @kept_jit

@@ -4,17 +4,19 @@ None of it is promised by JAX. `tests/tools/test_jax_internals.py` checks each f
 `pyproject.toml` allows only the versions on which those tests ran.
 """
 
+import contextlib
 import functools
 import os
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax._src import config
+from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
@@ -23,6 +25,9 @@ Atom: TypeAlias = core.Var | core.Literal
 
 _CALLED = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LIBRARIES = tuple(f"{path}{os.sep}" for path in (jax.__path__[0], Path(__file__).parents[1]))
+_PLACING = frozenset(["pvary", "reshard"])
+_NOWHERE = jax.NamedSharding(jax.sharding.AbstractMesh((), ()), jax.P())
+_NO_DEVICES = jax.sharding.Mesh(np.empty((), object), ())
 
 with jax.core.eval_context():
     _EAGER_TRACE = type(core.find_top_trace(()))
@@ -156,6 +161,74 @@ def with_traced_rule(eqn: core.JaxprEqn, describe: Callable[..., Hashable]) -> d
     rule = eqn.params["jvp_jaxpr_fun"]
     trace = functools.partial(rule.call_wrapped, *[False] * len(eqn.invars))
     return eqn.params | {"jvp_jaxpr_fun": describe(rule, trace)}
+
+
+def unchecked_variation() -> contextlib.AbstractContextManager[object]:
+    """Within it, a trace inside `shard_map` does not follow which values vary between devices."""
+    return config._check_vma(False)
+
+
+def varying_axes(kind: jax.core.ShapedArray) -> frozenset[str]:
+    return kind.manual_axis_type.varying
+
+
+def plain_type(kind: jax.core.ShapedArray) -> jax.core.ShapedArray:
+    """With no word of a mesh."""
+    return kind if kind.sharding.mesh.empty else with_place(kind, _NOWHERE, frozenset())
+
+
+def with_place(
+    kind: jax.core.ShapedArray, sharding: jax.NamedSharding, varying: frozenset[str]
+) -> jax.core.ShapedArray:
+    with jax.sharding.use_abstract_mesh(sharding.mesh):  # type: ignore[arg-type]
+        manual = type(kind.manual_axis_type)(varying=varying)
+        return kind.update(sharding=sharding, manual_axis_type=manual)
+
+
+def off_the_mesh(traced: Jaxpr) -> Jaxpr:
+    """The same operations on plain types. Those that only change a type are left out."""
+    jaxpr, renamed = opened(traced)[0], {}
+    with jax.sharding.use_abstract_mesh(_NOWHERE.mesh):  # type: ignore[arg-type]
+        context = jax.make_jaxpr(jax.lax.neg)(0.0).eqns[0].ctx
+
+    def read(atom: Atom) -> Atom:
+        if isinstance(atom, core.Literal):
+            return core.Literal(atom.val, plain_type(type_of(atom)))
+        return renamed.setdefault(atom, core.Var(plain_type(type_of(atom))))
+
+    equations = []
+    for eqn in jaxpr.eqns:
+        inputs = list(map(read, eqn.invars))
+        if eqn.primitive.name in _PLACING:
+            renamed.update(zip(eqn.outvars, inputs, strict=True))
+            continue
+        params = {key: _plain_parameter(key, value) for key, value in eqn.params.items()}
+        params = eqn.params if eqn.primitive.name in ("shard_map", "sharding_constraint") else params
+        equations.append(
+            eqn.replace(inputs, list(map(read, eqn.outvars)), None, params, ctx=context)
+        )
+    constants, inputs, outputs = (
+        [*map(read, x)] for x in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars)
+    )
+    plain = jaxpr.replace(constvars=constants, invars=inputs, outvars=outputs, eqns=equations)
+    return plain if traced is jaxpr else traced.replace(jaxpr=plain)
+
+
+def _plain_parameter(key: str, value: Any) -> Any:
+    if isinstance(value, Jaxpr):
+        return off_the_mesh(value)
+    if key == "branches":
+        return tuple(map(off_the_mesh, value))
+    if key == "ctx_mesh":
+        return _NO_DEVICES
+    if key != "jvp_jaxpr_fun":
+        return None if isinstance(value, jax.NamedSharding) else value
+
+    def rule(*zeros: bool) -> tuple[object, ...]:
+        jaxpr, *more = value.call_wrapped(*zeros)
+        return off_the_mesh(jaxpr), *more
+
+    return linear_util.wrap_init(rule, debug_info=value.debug_info)
 
 
 ZeroTangent, is_linear_input, lower_function = ad.Zero, ad.is_undefined_primal, mlir.lower_fun

@@ -1,4 +1,4 @@
-"""`jax.jit`, with a bound on the programs that are kept.
+"""`jax.jit`, on any mesh, and with a bound on the programs that are kept.
 
 JAX keeps thousands. Each of our programs holds tens of megabytes and maps memory some hundreds of
 times, and a process that passes Linux's limit of mappings is aborted.
@@ -18,6 +18,7 @@ from chex import ArrayTree
 from jax.tree_util import PyTreeDef
 
 from .aliases import FunctionLike
+from .platform import on_any_mesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -56,7 +57,7 @@ def program_for(
             return program
 
     def flat(*leaves: ArrayTree) -> ArrayTree:
-        return function(*structure.unflatten(leaves))
+        return on_any_mesh(function, *structure.unflatten(leaves))
 
     flat.__name__ = flat.__qualname__ = function.__name__
     _make_room()

@@ -5,6 +5,7 @@ import numpy as np
 from chex import ArrayTree
 
 from .arrays import array_module
+from .kept import kept_jit
 from .space import Space, holds_complex, is_complex
 from .vectors import spans
 
@@ -34,6 +35,10 @@ def flat_planes(value: ArrayTree, space: Space, name: str) -> ArrayTree:
     if not space.is_complex and not holds_complex(value):
         return value
     leaves = jax.tree.leaves(to_planes(value, space, name))
+    return _joined(leaves) if array_module(*leaves) is np else kept_jit(_joined)(leaves)
+
+
+def _joined(leaves: list[ArrayTree]) -> ArrayTree:
     return array_module(*leaves).concatenate([leaf.ravel() for leaf in leaves])
 
 

@@ -5,23 +5,32 @@ function is traced when a program is lowered for one of its platforms, as `jax.e
 
 The call can also keep float64 enabled inside. A context manager does not suffice: JAX transposes
 and lowers after the context has ended, and then narrows some constants to float32. So this is a
-primitive, and each of its rules enters the context again.
+primitive, and each of its rules enters the context again. In the same way it can hide a mesh.
 """
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 from jax import Array
 from jax.extend import core
 
 from .arrays import has_x64
-from .jax_internals import ZeroTangent, define, evaluate, is_linear_input, lower_function
+from .jax_internals import (
+    ZeroTangent,
+    define,
+    evaluate,
+    is_linear_input,
+    lower_function,
+    plain_type,
+)
+from .mesh import Placement, plain_types, varying_alike
 from .tree import is_inexact
 
 T = TypeVar("T")
@@ -36,15 +45,26 @@ class _Variant:
     function: Flat
     platforms: frozenset[str]
     x64: bool
+    placement: Placement | None = None
+    """If the call's arguments and results lie on a mesh, and its inside has plain types."""
 
     def __repr__(self) -> str:
         return "|".join(sorted(self.platforms))
 
-    def context(self) -> contextlib.AbstractContextManager[object]:
-        return jax.enable_x64(self.x64)
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        with (
+            jax.enable_x64(self.x64),
+            plain_types() if self.placement else contextlib.nullcontext(),
+        ):
+            yield
 
-    def with_function(self, function: Flat) -> "_Variant":
-        return dataclasses.replace(self, function=function)
+    def with_function(self, function: Flat, specs: Sequence[Any] | None = None) -> "_Variant":
+        """And with these shardings for its results, unless they stay."""
+        placement = (
+            self.placement if specs is None else self.placement and self.placement.giving(specs)
+        )
+        return dataclasses.replace(self, function=function, placement=placement)
 
 
 def with_variant(
@@ -74,12 +94,38 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Ar
     return with_variant(elsewhere, on_cpu, frozenset(["cpu"]), *args)
 
 
+def on_any_mesh(function: Callable[..., T], *args: ArrayTree) -> T:
+    """`function(*args)`, traced on plain types. The caller must be inside a `jit`."""
+    leaves, structure = jax.tree.flatten(args)
+    types = list(map(jax.typeof, leaves))
+    if (placement := Placement.of(types)) is None:
+        return function(*args)
+    with plain_types():
+        trace = jax.make_jaxpr(lambda *x: function(*structure.unflatten(x)), return_shape=True)
+        jaxpr, result = trace(*map(plain_type, types))
+    variant = _Variant(
+        _as_function(jaxpr), frozenset(), has_x64(), placement.like(jaxpr.out_avals, types)
+    )
+    outputs = _call.bind(*varying_alike(leaves), jaxpr=jaxpr, variant=variant)
+    return jax.tree.structure(result).unflatten(outputs)
+
+
 _call = core.Primitive("with_variant")
 
 
 def _bind(function: Flat, variant: _Variant, args: Sequence[Array]) -> list[Array]:
-    with variant.context():
-        return _call.bind(*args, jaxpr=jax.make_jaxpr(function)(*args), variant=variant)
+    with jax.enable_x64(variant.x64):
+        inputs: Sequence[Any] = args
+        if variant.placement is not None:
+            args, inputs = varying_alike(args), [plain_type(jax.typeof(x)) for x in args]
+        with variant.context():
+            jaxpr = jax.make_jaxpr(function)(*inputs)
+        return _call.bind(*args, jaxpr=jaxpr, variant=variant)
+
+
+def _types(*given: Any, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Any:
+    placement, results = variant.placement, jaxpr.out_avals
+    return results if placement is None else placement.types(results, given), jaxpr.effects
 
 
 def _as_function(jaxpr: core.ClosedJaxpr) -> Flat:
@@ -103,16 +149,32 @@ def _evaluate(*args: Array, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Seque
 
 
 def _lower(
-    platform: str | None, context: object, *args: object, jaxpr: core.ClosedJaxpr, variant: _Variant
+    platform: str | None, context: Any, *args: object, jaxpr: core.ClosedJaxpr, variant: _Variant
 ) -> Any:
     function = variant.function if platform in variant.platforms else _as_function(jaxpr)
+    if (placement := variant.placement) is not None:
+        context, inside = context.replace(avals_in=jaxpr.in_avals), function
+        function = lambda *args: placement.moved(inside(*args))  # noqa: E731
     with variant.context():
         return lower_function(function, multiple_results=True)(context, *args)
 
 
 def _batch(args: Any, axes: Any, *, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Any:
+    if variant.placement is not None:
+        args = [
+            x if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(args, axes, strict=True)
+        ]
+        axes = [None if axis is None else 0 for axis in axes]
     main, other = (jax.vmap(f, tuple(axes)) for f in (_as_function(jaxpr), variant.function))
-    outputs = _bind(main, variant.with_function(other), args)
+
+    def run(placement: Placement | None, args: Sequence[Array]) -> list[Array]:
+        return _bind(main, dataclasses.replace(variant, function=other, placement=placement), args)
+
+    if variant.placement is None:
+        outputs = run(None, args)
+    else:
+        outputs = variant.placement.over_members(run, args, [axis == 0 for axis in axes])
     return outputs, [0] * len(outputs)
 
 
@@ -154,9 +216,10 @@ def _differentiate(
     results = _bind(forward, variant.with_function(other_forward), primals)
     outputs, saved = results[:count], results[count:]
     arguments = [*primals, *saved, *(tangents[i] for i in moving)]
-    changes = _bind(linear, variant.with_function(other_linear), arguments)
+    specs = variant.placement and list(map(variant.placement.spec, floats))
+    changes = _bind(linear, variant.with_function(other_linear, specs), arguments)
     by_output = dict(zip(floats, changes, strict=True))
-    zeros = [ZeroTangent(aval.to_tangent_aval()) for aval in jaxpr.out_avals]
+    zeros = [ZeroTangent(jax.typeof(x).to_tangent_aval()) for x in outputs]
     return outputs, [by_output.get(i, zero) for i, zero in enumerate(zeros)]
 
 
@@ -166,7 +229,10 @@ def _transpose(
     linear = [i for i, arg in enumerate(args) if is_linear_input(arg)]
     known = [i for i in range(len(args)) if i not in linear]
     live = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ZeroTangent]
-    shapes, count = [args[i].aval for i in linear], len(args)
+    shapes, count = [jaxpr.in_avals[i] for i in linear], len(args)
+    specs = [
+        None if args[i].aval.sharding.mesh.empty else args[i].aval.sharding.spec for i in linear
+    ]
 
     def transposed(function: Flat, *values: Array) -> list[Array]:
         fixed = dict(zip(known, values, strict=False))
@@ -175,7 +241,7 @@ def _transpose(
 
     results = _bind(
         functools.partial(transposed, _as_function(jaxpr)),
-        variant.with_function(functools.partial(transposed, variant.function)),
+        variant.with_function(functools.partial(transposed, variant.function), specs),
         [*(args[i] for i in known), *(cotangents[i] for i in live)],
     )
     by_argument = dict(zip(linear, results, strict=True))
@@ -185,7 +251,7 @@ def _transpose(
 define(
     _call,
     run=_evaluate,
-    shapes_and_effects=lambda *_, jaxpr, variant: (jaxpr.out_avals, jaxpr.effects),
+    shapes_and_effects=_types,
     batch=_batch,
     jvp=_differentiate,
     transpose=_transpose,

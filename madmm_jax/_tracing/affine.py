@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._tools.arrays import epsilon, noise
 from .._tools.jax_internals import Atom, type_of
+from .._tools.mesh import abstractly
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, ravel
 from .._tools.tree import is_inexact
@@ -70,7 +71,7 @@ def has_constant_jacobian(function: Closure, source: Space, dtype: DTypeLike) ->
         return jax.vmap(at, out_axes=None)(jnp.ones(2, dtype))
 
     try:
-        jax.eval_shape(pull_back, function, source.abstract(dtype))
+        abstractly(pull_back, function, source.abstract(dtype))
     except ValueError:
         return False
     return True

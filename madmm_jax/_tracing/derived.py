@@ -19,6 +19,7 @@ from jax.typing import DTypeLike
 from .._tools.arrays import epsilon, full_precision, noise
 from .._tools.compile import compiled_for_one_run
 from .._tools.jax_internals import jaxpr_of, type_of
+from .._tools.mesh import plain_types
 from .._tools.reductions import inf_norm
 from .._tools.tree import is_float, is_inexact
 from .closure import Closure, TracedProgram
@@ -43,7 +44,8 @@ class Derived(NamedTuple):
         """The program of `part(function, *arguments)`, less all that its result does not need."""
         count = len(function.captured)
         trace = jax.make_jaxpr(lambda *given: part(*given), return_shape=True)
-        traced, result = trace(shapes_of(function), *abstract)
+        with plain_types():
+            traced, result = trace(shapes_of(function), *abstract)
         jaxpr, equations = traced.jaxpr, needed_equations(traced.jaxpr)
         read = [*jaxpr.outvars, *(atom for eqn in equations for atom in eqn.invars)]
         needed = {atom for atom in read if isinstance(atom, core.Var)}
@@ -70,7 +72,7 @@ def once_for_each_program(analyse: Callable[..., T]) -> Callable[..., T]:
 
     @functools.lru_cache(_KEPT)
     def remembered(program: TracedProgram, count: int, *more: Hashable) -> T:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), plain_types():
             return analyse(shapes_of(Closure((np.zeros(()),) * count, program)), *more)
 
     return lambda function, *more: remembered(function.program, len(function.captured), *more)
@@ -100,7 +102,12 @@ class Trial:
 
         @functools.lru_cache(_KEPT)
         def outcome(scalars: tuple[float, ...]) -> ArrayTree:
-            with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+            with (
+                jax.core.eval_context(),
+                plain_types(),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+            ):
                 return jax.device_get(compiled(jax.device_put(np.array(scalars, np.float32))))
 
         self._outcome = outcome

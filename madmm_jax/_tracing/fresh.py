@@ -12,7 +12,13 @@ from jax.extend import core
 
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import has_x64
-from .._tools.jax_internals import Jaxpr, forget_conversions, is_library_call, opened
+from .._tools.jax_internals import (
+    Jaxpr,
+    forget_conversions,
+    is_library_call,
+    opened,
+    unchecked_variation,
+)
 
 _generation = 0
 """JAX's traces from an earlier one may hold a user's float32, and so are not reused."""
@@ -26,7 +32,8 @@ def trace(function: FunctionLike, *abstract_args: ArrayTree) -> tuple[core.Close
         # axis is part of the key of those that it keeps for the calls inside.
         axes = [(("generation", _generation), 1)] if _generation else None
         tracing = jax.make_jaxpr(lambda *a: function(*a), axis_env=axes, return_shape=True)
-        traced, result = tracing(*abstract_args)
+        with unchecked_variation():
+            traced, result = tracing(*abstract_args)
         if not (forget_conversions(_constants(traced)) and has_x64()):
             break
         _generation += 1

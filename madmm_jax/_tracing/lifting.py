@@ -21,11 +21,14 @@ from .._tools.jax_internals import (
     Jaxpr,
     is_library_call,
     jaxpr_of,
+    off_the_mesh,
     opened,
     plain_jit_body,
     source_of,
     type_of,
+    unchecked_variation,
 )
+from .._tools.mesh import mesh_of
 from .._tools.tree import is_inexact
 from .calls import Call, call_of
 from .closure import Closure, TracedProgram
@@ -39,9 +42,26 @@ _KEPT = 256  # calls that were built again; each holds only operations
 def close(function: FunctionLike, *abstract_args: ArrayTree) -> tuple[Closure, ArrayTree]:
     """Trace `function`; return it as a `Closure`, with the shapes of its result."""
     traced, result = trace(function, *abstract_args)
-    values, jaxpr = _Lifting(_RULE_DEPTH).of(traced)
+    mesh = mesh_of([variable.aval for variable in traced.jaxpr.constvars])
+    _refuse_collectives(traced, mesh.manual_axes)
+    with unchecked_variation():
+        values, jaxpr = _Lifting(_RULE_DEPTH).of(traced)
+    if not mesh.empty:
+        jaxpr = opened(off_the_mesh(jaxpr))[0]
+        result = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result)
     captured = tuple(x if isinstance(x, Array) else np.asarray(x) for x in values)
     return Closure(captured, TracedProgram(jaxpr, jax.tree.structure(result))), result
+
+
+def _refuse_collectives(traced: core.ClosedJaxpr, axes: Sequence[str]) -> None:
+    """Each device would take its own path through the solve, and wait for the others for ever."""
+    for eqn in TracedProgram(traced.jaxpr, None).equations() if axes else ():
+        named = jax.tree.leaves([eqn.params.get(key) for key in ("axes", "axis_name")])
+        if eqn.primitive.name not in ("axis_index", "pvary") and set(named) & set(axes):
+            raise ValueError(
+                f"it holds {eqn.primitive.name}, but inside shard_map each device solves a problem "
+                "of its own. For one problem on many devices, shard its data and call outside."
+            )
 
 
 class _Lifting:

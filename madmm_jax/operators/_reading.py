@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._tools.jax_internals import type_of
+from .._tools.mesh import abstractly
 from .._tools.space import Space, ravel
 from .._tools.vectors import cut, spans
 from .._tracing import affine
@@ -77,7 +78,7 @@ def _trial(function: Closure, source: Space, dtype: np.dtype) -> Trial | None:
         return agree(matrices_of(function, source, dtype).mv(x), image)
 
     try:
-        jax.eval_shape(lambda function: matrices_of(function, source, dtype), function)
+        abstractly(lambda function: matrices_of(function, source, dtype), function)
     except _Unfamiliar:
         return None
     return Trial(function, test)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._tools.aliases import FunctionLike
 from .._tools.arrays import epsilon
 from .._tools.faults import Check
+from .._tools.mesh import abstractly
 from .._tools.planes import from_planes, to_planes
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, holds_complex, ravel
@@ -147,7 +148,7 @@ def bind(entry: Prox, space: Space, dtype: DTypeLike, name: str) -> Prox:
         if not isinstance(entry, Custom):
             spies = [spy(i) if i in spaces else x for i, x in enumerate(nodes)]
             spied = jax.tree.unflatten(structure, spies)
-            jax.eval_shape(lambda z, step: spied.prox(z, step), space.abstract(dtype), scalar)
+            abstractly(lambda z, step: spied.prox(z, step), space.abstract(dtype), scalar)
         for i, own in spaces.items():
             node, z = nodes[i], own.abstract(dtype)
             function, _ = close(node.function, z, z if node.entrywise else scalar)
@@ -163,7 +164,7 @@ def bind(entry: Prox, space: Space, dtype: DTypeLike, name: str) -> Prox:
 def checks(entry: Prox, z: ArrayTree, name: str) -> list[Check]:
     """Raise if the entry does not fit the variable z; return the checks of its values."""
     try:
-        point = jax.eval_shape(entry.into_domain, z)
+        point = abstractly(entry.into_domain, z)
         if Space.of(point) != Space.of(z):
             raise ValueError(f"its parameters have shape {Space.of(point)}")
     except (TypeError, ValueError) as error:
