@@ -27,7 +27,7 @@ from .._tools.kept import kept_jit
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, is_complex, ravel
 from .._tools.tree import bundle, is_traced, static
-from .._tools.vectors import cut, join
+from .._tools.vectors import cut, replaced
 from .._tracing.closure import in_precision
 from ..operators._base import Operator
 from ..smooth._base import as_term
@@ -230,7 +230,7 @@ def _by_terms(
         span = selection.span
         if split.form == Form.EXACT:
             copy = ravel(split.per_row(blocks[1])[position])
-            x = join(cut(x, range(span.start)), copy, cut(x, range(span.stop, len(x))))
+            x = replaced(x, span, copy)
         else:
             multipliers[position] = selection.space.unravel(cut(subgradient, span))
     return split.variable.unravel(x), tuple(multipliers[i] for i in range(len(multipliers)))

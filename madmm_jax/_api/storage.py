@@ -25,8 +25,9 @@ import jax
 import numpy as np
 
 from .._model.solution import Ergodic, History, Result, Solution
+from .._tools.pieces import Pieces, joined
 from .._tools.store import replacing
-from .._tools.tree import is_traced
+from .._tools.tree import is_traced, map_nodes
 from .minimize import MinimizeSolution
 from .qp import QPSolution
 from .sweep_solution import SweepSolution
@@ -55,7 +56,8 @@ def save(path: str | os.PathLike[str], solution: Result) -> None:
     if is_traced(solution):
         raise TypeError("solution is traced: call save outside jit, vmap and grad")
     arrays: dict[str, Any] = {}
-    manifest = {"format": FORMAT, "solution": _written(jax.block_until_ready(solution), arrays)}
+    on_host = map_nodes(jax.device_get, jax.block_until_ready(solution), Pieces)
+    manifest = {"format": FORMAT, "solution": _written(joined(on_host), arrays)}
     arrays[_MANIFEST] = np.array(json.dumps(manifest))
     try:
         with replacing(Path(path)) as file:

@@ -17,9 +17,11 @@ from .._model.model import Model
 from .._model.rounding_rows import without_rounding_rows
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Ergodic, Solution
+from .._model.sparsity import without_stencils_entries
 from .._tools.arrays import full_precision
 from .._tools.compile import scoped
 from .._tools.faults import Check, Fault
+from .._tools.mesh import spread
 from .._tools.tree import Tree, nodes_of, static
 from .._tracing.closure import in_precision
 from .._verdict.status import final_status
@@ -97,7 +99,7 @@ def with_own_choices(options: Options, numbers: Numbers, size: int) -> Options:
 
 def ready(model: Model) -> tuple[Model, list[Check]]:
     """The model as it is solved, with the checks of its values."""
-    model, checks = model.ready()
+    model, checks = (without_stencils_entries(model) if spread.get() else model).ready()
     return without_rounding_rows(model), checks
 
 

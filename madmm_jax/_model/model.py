@@ -15,7 +15,7 @@ from .._tools.faults import Check, finite
 from .._tools.reductions import inf_norm
 from .._tools.space import Space, identities, ravel
 from .._tools.tree import Tree, all_finite, static
-from .._tools.vectors import cut, join, spans, split
+from .._tools.vectors import cut, join, replaced, spans, split
 from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._algebra import side_by_side
@@ -195,7 +195,7 @@ class Model(Tree):
             return self.objective(w, subgradient)
         (x, v), (ξ_u, ξ_v) = (split(z, self.u.size) for z in (w, subgradient))
         for own, copy in self.copies:
-            x = x.at[own.start : own.stop].set(cut(v, copy))
+            x = replaced(x, own, cut(v, copy))
         w, (slack,) = self.completed(x), self.v.parts
         image, ξ_v = (slack.space.unravel(z) for z in (split(w, len(x))[1], ξ_v))
         penalties = self.u.penalty(x, ξ_u) + _penalty_near(slack.function, image, ξ_v)

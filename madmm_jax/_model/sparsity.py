@@ -6,8 +6,10 @@ Patterns that are traced tell nothing, and are factored.
 
 import collections
 import hashlib
+import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 import scipy.sparse
 from chex import ArrayTree
@@ -15,8 +17,13 @@ from chex import ArrayTree
 from .._linear import fill
 from .._linear.sparse import has_factorization
 from .._linear.tuning import most_written_out
-from .._tools.tree import is_traced, nodes_of
+from .._tools.mesh import LONG
+from .._tools.tree import is_a, is_traced, nodes_of
+from ..operators._functions import SparseFunction
+from ..operators._matrices import Function
 from ..operators._sparse import Sparse
+from ..smooth._base import Traced
+from .model import Model
 
 # Multiplications in a factorization, for each entry of the data. These govern only a CPU.
 _LIGHT = 3_000  # a mesh in the plane stays below, and constraints on one need many cheap steps
@@ -35,6 +42,22 @@ def fills_in(data: ArrayTree, size: int, penalties: bool) -> bool:
     entries = size + sum(len(matrix.rows) for matrix in known)
     most = entries * (_LIGHT_FOR_PENALTIES if penalties else _LIGHT)
     return any(_exceeds([m for m in known if m.shape[1] == width], most) for width in widths)
+
+
+def without_stencils_entries(model: Model) -> Model:
+    """For an image that is spread over devices: to work with its matrices would gather it."""
+
+    def by_products(node: object) -> object:
+        if isinstance(node, SparseFunction) and node.probes.template is not None:
+            return Function(node.function, node.domain, node.codomain)
+        if isinstance(node, Traced) and node.probes and node.probes.template is not None:
+            return node._replace(probes=None)
+        return node
+
+    shapes = (shape for part in model.kept.parts for shape in part.space.shapes)
+    if not any(len(shape) > 1 and math.prod(shape) >= LONG for shape in shapes):
+        return model
+    return jax.tree.map(by_products, model, is_leaf=is_a(SparseFunction, Traced))
 
 
 def _exceeds(matrices: Sequence[Sparse], most: int) -> bool:

@@ -8,9 +8,9 @@ import contextlib
 import functools
 import os
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
+T = TypeVar("T")
 Jaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
 
@@ -86,6 +87,29 @@ def called_name(eqn: core.JaxprEqn) -> str:
     if eqn.primitive.name == "custom_jvp_call":
         return opened(eqn.params["call_jaxpr"])[0].debug_info.func_name
     return eqn.params["name"] if eqn.primitive.name == "jit" else ""
+
+
+@contextlib.contextmanager
+def inlined(
+    eqn: core.JaxprEqn, operands: Sequence[T], platform: str | None
+) -> Iterator[tuple[Jaxpr, Sequence[T]] | None]:
+    """If it is a call: what it runs on this platform, and on which operands, in its own context."""
+    name, params = eqn.primitive.name, eqn.params
+    body, context = called_jaxpr(eqn), contextlib.nullcontext()
+    if name in ("custom_vjp_call", "closed_call", "custom_vmap_call"):
+        body = params["call" if name == "custom_vmap_call" else "call_jaxpr"]
+    elif name == "custom_linear_solve":
+        lengths, body = params["const_lengths"], params["jaxprs"].solve
+        own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+        operands = [*own, *operands[sum(lengths) :]]
+    elif name == "cond" and params.get("branches_platforms"):
+        choices = zip(params["branches_platforms"], params["branches"], strict=True)
+        body = next(branch for names, branch in choices if names is None or platform in names)
+        operands = operands[1:]
+    elif name == "with_variant":
+        context, body = params["variant"].context(), params["variant"].on(platform, params["jaxpr"])
+    with context:
+        yield None if body is None else (body, operands)
 
 
 def is_library_call(eqn: core.JaxprEqn) -> bool:
@@ -203,7 +227,9 @@ def off_the_mesh(traced: Jaxpr) -> Jaxpr:
             renamed.update(zip(eqn.outvars, inputs, strict=True))
             continue
         params = {key: _plain_parameter(key, value) for key, value in eqn.params.items()}
-        params = eqn.params if eqn.primitive.name in ("shard_map", "sharding_constraint") else params
+        params = (
+            eqn.params if eqn.primitive.name in ("shard_map", "sharding_constraint") else params
+        )
         equations.append(
             eqn.replace(inputs, list(map(read, eqn.outvars)), None, params, ctx=context)
         )

@@ -6,6 +6,7 @@ its work. A `Placement` holds what its results need to rejoin the user's program
 """
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +23,9 @@ Type = jax.core.ShapedArray
 NO_MESH = AbstractMesh((), ())
 LONG = 2048
 """Entries, from which a vector is worth spreading. Shorter ones go into dense Newton systems."""
+
+spread: contextvars.ContextVar[bool] = contextvars.ContextVar("spread", default=False)
+"""Whether the call that is being traced has `Placement.is_spread`. No inner `jit` may read it."""
 
 
 @contextlib.contextmanager
@@ -130,10 +134,8 @@ class Placement(NamedTuple):
 
         given = tuple(of_batch if has else PartitionSpec() for has in batched)
         with jax.sharding.use_abstract_mesh(self.mesh):
-            spread = jax.shard_map(
-                own_members, in_specs=given, out_specs=of_batch, axis_names=names
-            )
-            return spread(*map(prepared, args, batched))
+            each = jax.shard_map(own_members, in_specs=given, out_specs=of_batch, axis_names=names)
+            return each(*map(prepared, args, batched))
 
 
 def varying_alike(args: Sequence[Array]) -> list[Array]:

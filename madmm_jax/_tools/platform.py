@@ -9,6 +9,7 @@ primitive, and each of its rules enters the context again. In the same way it ca
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -30,8 +31,10 @@ from .jax_internals import (
     lower_function,
     plain_type,
 )
-from .mesh import Placement, plain_types, varying_alike
-from .tree import is_inexact
+from .mesh import Placement, plain_types, spread, varying_alike
+from .pieces import Pieces, joined
+from .piecewise import leaving_apart, run_in_pieces
+from .tree import is_a, is_inexact
 
 T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
@@ -58,6 +61,13 @@ class _Variant:
             plain_types() if self.placement else contextlib.nullcontext(),
         ):
             yield
+
+    def on(self, platform: str | None, jaxpr: core.ClosedJaxpr) -> core.ClosedJaxpr:
+        """The program for this platform, where `jaxpr` is the usual one."""
+        if platform not in self.platforms:
+            return jaxpr
+        with self.context():
+            return jax.make_jaxpr(self.function)(*jaxpr.in_avals)
 
     def with_function(self, function: Flat, specs: Sequence[Any] | None = None) -> "_Variant":
         """And with these shardings for its results, unless they stay."""
@@ -95,19 +105,42 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Ar
 
 
 def on_any_mesh(function: Callable[..., T], *args: ArrayTree) -> T:
-    """`function(*args)`, traced on plain types. The caller must be inside a `jit`."""
+    """`function(*args)`, traced on plain types. The caller must be inside a `jit`.
+
+    If the data are spread over devices, a long vector in a private field of the result may be
+    `Pieces`. Those in the arguments are joined.
+    """
     leaves, structure = jax.tree.flatten(args)
     types = list(map(jax.typeof, leaves))
     if (placement := Placement.of(types)) is None:
-        return function(*args)
+        return function(*joined(args))
+
+    def inside(*leaves: Array) -> T:
+        spread.set(placement.is_spread)
+        return function(*joined(jax.tree.unflatten(structure, leaves)))
+
+    if placement.is_spread:
+        inside = functools.partial(leaving_apart, inside, _is_private)
     with plain_types():
-        trace = jax.make_jaxpr(lambda *x: function(*structure.unflatten(x)), return_shape=True)
-        jaxpr, result = trace(*map(plain_type, types))
-    variant = _Variant(
-        _as_function(jaxpr), frozenset(), has_x64(), placement.like(jaxpr.out_avals, types)
+        trace = jax.make_jaxpr(inside, return_shape=True)
+        jaxpr, result = contextvars.copy_context().run(trace, *map(plain_type, types))
+    is_piece = [isinstance(x, Pieces) for x in _owners(result)]
+    specs = placement.like(jaxpr.out_avals, types).specs
+    placement = placement.giving(
+        [None if free else x for x, free in zip(specs, is_piece, strict=True)]
     )
+    variant = _Variant(_as_function(jaxpr), frozenset(), has_x64(), placement)
     outputs = _call.bind(*varying_alike(leaves), jaxpr=jaxpr, variant=variant)
-    return jax.tree.structure(result).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+
+def _is_private(path: Sequence[object]) -> bool:
+    return any(getattr(key, "name", "").startswith("_") for key in path)
+
+
+def _owners(tree: ArrayTree) -> list[object]:
+    """For each leaf, the `Pieces` that hold it, or itself."""
+    return [x for x in jax.tree.leaves(tree, is_a(Pieces)) for _ in jax.tree.leaves(x)]
 
 
 _call = core.Primitive("with_variant")
@@ -151,10 +184,16 @@ def _evaluate(*args: Array, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Seque
 def _lower(
     platform: str | None, context: Any, *args: object, jaxpr: core.ClosedJaxpr, variant: _Variant
 ) -> Any:
-    function = variant.function if platform in variant.platforms else _as_function(jaxpr)
-    if (placement := variant.placement) is not None:
-        context, inside = context.replace(avals_in=jaxpr.in_avals), function
-        function = lambda *args: placement.moved(inside(*args))  # noqa: E731
+    jaxpr, placement = variant.on(platform, jaxpr), variant.placement
+
+    def function(*args: Array) -> Sequence[Array]:
+        if placement is None:
+            return evaluate(jaxpr, *args)
+        run = functools.partial(run_in_pieces, platform) if placement.is_spread else evaluate
+        return placement.moved(run(jaxpr, *args))
+
+    if placement is not None:
+        context = context.replace(avals_in=jaxpr.in_avals)
     with variant.context():
         return lower_function(function, multiple_results=True)(context, *args)
 
@@ -190,7 +229,7 @@ def _differentiate(
     floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]
     traced: dict[str, Any] = {}
 
-    def forward(*args: Array) -> list[Array]:
+    def linearized(*args: Array) -> tuple[Sequence[Array], Flat]:
         function = _of_some(_as_function(jaxpr), args, moving, list(range(count)))
 
         def with_all(*values: Array) -> tuple[list[Array], Sequence[Array]]:
@@ -198,6 +237,13 @@ def _differentiate(
             return [outputs[i] for i in floats], outputs
 
         _, linear, outputs = jax.linearize(with_all, *(args[i] for i in moving), has_aux=True)
+        return outputs, linear
+
+    def forward(*args: Array) -> list[Array]:
+        if variant.placement is not None and variant.placement.is_spread:
+            outputs, linear = leaving_apart(linearized, lambda path: path[0].idx == 1, *args)
+        else:
+            outputs, linear = linearized(*args)
         saved, traced["structure"] = jax.tree.flatten(linear)
         traced["saved"] = [jax.typeof(x) for x in saved]
         return [*outputs, *saved]
@@ -207,7 +253,7 @@ def _differentiate(
 
     def linear(*args: Array) -> list[Array]:
         saved, changes = args[given : -len(moving)], args[-len(moving) :]
-        return traced["structure"].unflatten(saved)(*changes)
+        return joined(traced["structure"].unflatten(saved))(*changes)
 
     def other_linear(*args: Array) -> list[Array]:
         function = _of_some(variant.function, args[:given], moving, floats)

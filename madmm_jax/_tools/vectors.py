@@ -15,6 +15,9 @@ from jax import Array
 Piece = tuple[Array, range]
 """A vector, and where it lies in a longer one."""
 
+FLAT = "flat_vector"
+"""The scope of these operations. On a mesh it tells `piecewise` to keep their parts apart."""
+
 
 def spans(sizes: Iterable[int]) -> list[range]:
     """Consecutive ranges of these sizes."""
@@ -25,7 +28,8 @@ def cut(vector: Array, where: range) -> Array:
     """A slice of a vector. A scalar stands for a constant vector, and is returned as it is."""
     if not np.ndim(vector):
         return vector
-    return vector[where.start : where.stop] if where else jnp.zeros(0, vector.dtype)
+    with jax.named_scope(FLAT):
+        return vector[where.start : where.stop] if where else jnp.zeros(0, vector.dtype)
 
 
 def head(vector: Array, size: int) -> Array:
@@ -38,12 +42,19 @@ def split(vector: Array, size: int) -> tuple[Array, Array]:
 
 
 def join(*vectors: Array) -> Array:
-    return jnp.concatenate([vector for vector in vectors if len(vector)] or vectors[:1])
+    with jax.named_scope(FLAT):
+        return jnp.concatenate([vector for vector in vectors if len(vector)] or vectors[:1])
+
+
+def replaced(vector: Array, where: range, values: Array) -> Array:
+    return join(head(vector, where.start), values, cut(vector, range(where.stop, len(vector))))
 
 
 def pad(vector: Array, where: range, size: int) -> Array:
     """The vector of length `size` that is `vector` at `where` and zero elsewhere."""
-    return jax.lax.pad(vector, jnp.zeros((), vector.dtype), [(where.start, size - where.stop, 0)])
+    room = [(where.start, size - where.stop, 0)]
+    with jax.named_scope(FLAT):
+        return jax.lax.pad(vector, jnp.zeros((), vector.dtype), room)
 
 
 def assemble(pieces: Iterable[Piece], size: int) -> Array:

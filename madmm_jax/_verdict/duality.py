@@ -21,7 +21,7 @@ from .._tools.matrices import is_positive_definite, is_symmetric
 from .._tools.reductions import dot
 from .._tools.space import Space, ravel
 from .._tools.tree import nodes_of
-from .._tools.vectors import cut, head, join, spans, split
+from .._tools.vectors import cut, head, join, replaced, spans, split
 from ..operators._algebra import summands
 from ..prox._base import Prox, Zero, as_one_array
 from ..prox._custom import lacks_value
@@ -54,7 +54,7 @@ def without(model: Model, w: Array, rows: list[range], errors: Array) -> Array:
     """The errors, with zeros in these rows, provided that u leaves their penalties finite."""
     others, (slack,) = errors, model.v.parts
     for at in rows:
-        others = others.at[at.start : at.stop].set(0)
+        others = replaced(others, at, jnp.zeros(len(at), errors.dtype))
     if not nodes_of(slack.function, NegativeLogDet):
         return others
     image = split(model.completed(head(w, model.u.size)), model.u.size)[1]
