@@ -16,7 +16,7 @@ metric. docs/method.md has the references, and what is proved.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from .._tools.compile import on_all_cores
 from .._tools.space import ravel
 from .._verdict.records import Records
 from . import tuning
-from .working import Arrays, Leg, Position, WorkingProblem, each, total
+from .working import Anchor, Arrays, Leg, Position, WorkingProblem, each, total
 
 _MAJORIZED_RELAXATION = 1.5  # the most that is proved where φ is not quadratic
 
@@ -185,10 +185,20 @@ def reflected_steps(problem: WorkingProblem, start: Position, leg: Leg) -> Posit
         restarted = functools.partial(_restarted, problem, leg)
         return jax.lax.cond(due, restarted, _pulled, epoch, image), records
 
-    mean = None if start.companion is None else problem.columns.arrays(start.companion)
-    point = _Point(problem.columns.arrays(start.u), problem.rows.arrays(start.y), mean)
-    first = _Epoch.at(point, start.sigma, start.share, start.cautious), start.records
-    groups = jax.lax.div(leg.steps + leg.group - 1, jnp.int32(leg.group))
-    end, records = jax.lax.fori_loop(jnp.int32(0), groups, group, first)
-    u, y, companion = (arrays and ravel(arrays) for arrays in end.point)
-    return Position(u, y, end.sigma, companion, end.share, start.streak, end.cautious, records)
+    def in_shapes(u: Array, y: Array, companion: Array | None) -> _Point:
+        mean = None if companion is None else problem.columns.arrays(companion)
+        return _Point(problem.columns.arrays(u), problem.rows.arrays(y), mean)
+
+    def flat(point: _Point) -> Any:
+        return tuple(arrays and ravel(arrays) for arrays in point)
+
+    point, anchor = in_shapes(start.u, start.y, start.companion), start.anchor
+    epoch = _Epoch.at(point, start.sigma, start.share, start.cautious)
+    if anchor is not None:
+        epoch = _Epoch(point, in_shapes(*anchor.point), *epoch[2:5], *anchor[1:])
+    first, stop = (jax.lax.div(step + leg.group - 1, jnp.int32(leg.group)) for step in leg.part)
+    end, records = jax.lax.fori_loop(first, stop, group, (epoch, start.records))
+    (u, y, companion), anchor = flat(end.point), anchor and Anchor(flat(end.anchor), *end[5:])
+    return Position(
+        u, y, end.sigma, companion, end.share, start.streak, end.cautious, records, anchor
+    )

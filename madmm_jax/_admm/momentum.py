@@ -75,6 +75,6 @@ def momentum_steps(problem: WorkingProblem, start: Position, leg: Leg) -> Positi
     both = jax.lax.map(problem.gradient, jnp.stack([start.u, start.companion]))
     now, before = _Visit(start.u, both[0]), _Visit(start.companion, both[1])
     first = _State(now, before, start.y, start.share, start.streak, start.records)
-    last = jax.lax.fori_loop(jnp.int32(0), leg.steps, step, first)
+    last = jax.lax.fori_loop(*leg.part, step, first)
     end = start._replace(u=last.now.u, y=last.y, companion=last.before.u, records=last.records)
     return end._replace(share=last.share, streak=last.streak)

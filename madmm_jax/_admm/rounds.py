@@ -24,7 +24,7 @@ from .schedule import decomposes
 from .sigma import adapt
 from .state import AdmmState
 from .step import Iterate, majorized_step
-from .strides import next_length, paced, stride
+from .strides import next_length, stride
 
 
 class _Steps(NamedTuple):
@@ -125,7 +125,7 @@ def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> Admm
     due = jnp.where(state.is_due(setup), jnp.minimum(due, length), idle)
     steps = least_of_members(due)
     if state.pace is not None:
-        return paced(setup, state, _check(setup, stride(setup, state, steps, only_single), steps))
+        return stride(setup, state, steps, functools.partial(_check, setup), only_single)
     if state.memory is None:
         return _check(setup, _take_steps(setup, state, steps), steps)
     weights = _norm_weights(setup, state)
@@ -142,7 +142,7 @@ def run_round(setup: Setup, state: AdmmState, only_single: bool = False) -> Admm
 def _check(setup: Setup, state: AdmmState, taken: Array) -> AdmmState:
     settings, progress = setup.settings, state.progress
     residuals = measure(setup, progress.point)
-    announce(setup, "ADMM", progress.steps, residuals, state.penalty.sigma)
+    announce(setup, "ADMM", progress.steps, progress.point, residuals, state.penalty.sigma)
     status = status_of(setup, residuals)
     if state.guard is not None:
         status = guarded_status(status, state.guard.inflation, state.guard.concave, state.accepted)
@@ -180,7 +180,7 @@ def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> Adm
             fresh = state.penalty.sigma == sigma if setup.plan.holds_one_sigma else True
             if only_single and state.pace is not None and state.pace.single is not None:
                 fresh &= state.pace.single
-            return state.is_due(setup) & fresh
+            return state.has_time(setup) & fresh
 
         one_round = functools.partial(run_round, setup._replace(plan=plan), only_single=only_single)
         return jax.lax.while_loop(going, one_round, state)
@@ -190,4 +190,9 @@ def run_rounds(setup: Setup, state: AdmmState, only_single: bool = False) -> Adm
         setup = with_rounded_Q(setup)
     if not setup.plan.holds_one_sigma or state.memory is None:
         return with_one_factorization(state)
-    return jax.lax.while_loop(lambda state: state.is_due(setup), with_one_factorization, state)
+    if setup.slice is None:
+        return jax.lax.while_loop(lambda state: state.is_due(setup), with_one_factorization, state)
+    # A slice of no steps factors too, since it is taken to learn what a slice costs.
+    going = lambda pair: pair[0] | pair[1].has_time(setup)  # noqa: E731
+    again = lambda pair: (jnp.array(False), with_one_factorization(pair[1]))  # noqa: E731
+    return jax.lax.while_loop(going, again, (state.is_due(setup), state))[1]

@@ -14,6 +14,15 @@ from .guard import Guard
 from .pause_rule import PauseRule
 from .schedule import Schedule
 from .sigma import AdaptiveSigma
+from .working import Position
+
+
+class Cut(NamedTuple):
+    """A stride that a slice has left unfinished."""
+
+    done: Array
+    """Its steps so far; zero if there is no such stride."""
+    position: Position
 
 
 class Pace(NamedTuple):
@@ -26,6 +35,7 @@ class Pace(NamedTuple):
     single: Array | None
     """Whether the steps are in float32; None unless the model is widened."""
     length: Array
+    cut: Cut | None = None
 
 
 class AdmmState(NamedTuple):
@@ -63,6 +73,11 @@ class AdmmState(NamedTuple):
     def is_due(self, setup: Setup) -> Array:
         """Whether it has steps to take before its next pause."""
         return self.progress.has_steps_before(setup, self.pause_rule.pause)
+
+    def has_time(self, setup: Setup) -> Array:
+        """And whether the slice, if it runs in one, has room for them."""
+        done = 0 if self.pace is None or self.pace.cut is None else self.pace.cut.done
+        return self.is_due(setup) & setup.has_time_at(self.progress.steps + done)
 
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""

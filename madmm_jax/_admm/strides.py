@@ -5,7 +5,9 @@ judged. So the others may be in float32, and may take a cheaper prox.
 """
 
 import functools
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,9 +24,9 @@ from . import tuning
 from .halpern import reflected_steps
 from .momentum import momentum_steps
 from .schedule import Acceleration, Schedule
-from .state import AdmmState, Pace
+from .state import AdmmState, Cut, Pace
 from .step import Iterate, majorized_step
-from .working import Leg, Position, WorkingProblem
+from .working import Anchor, Leg, Position, WorkingProblem
 
 _SINGLE = np.dtype(np.float32)
 
@@ -78,8 +80,32 @@ def _sigma_limits(setup: Setup, state: AdmmState) -> tuple[Array, Array]:
     return lowest, highest
 
 
-def stride(setup: Setup, state: AdmmState, steps: Array, only_single: bool) -> AdmmState:
-    """The result's point is not measured yet. With `only_single`, no float64 loop is compiled."""
+def _start(setup: Setup, state: AdmmState) -> Position:
+    model, pace = setup.model, state.pace
+    assert pace is not None
+    w, y = split(state.iterate, model.w.size)
+    carried = pace.companion, pace.share, pace.streak, pace.cautious
+    return Position(head(w, model.u.size), y, state.penalty.sigma, *carried, state.progress.records)
+
+
+def no_cut(setup: Setup, state: AdmmState) -> Cut:
+    """At the start of a stride."""
+    start = _start(setup, state)._replace(records=Records(None, None))
+    if Acceleration.of(setup) == Acceleration.HALPERN:
+        point, unknown = (start.u, start.y, start.companion), jnp.full_like(start.sigma, jnp.inf)
+        start = start._replace(anchor=Anchor(point, jnp.int32(0), unknown, unknown))
+    return Cut(jnp.int32(0), start)
+
+
+def _accelerated(
+    setup: Setup,
+    state: AdmmState,
+    start: Position,
+    steps: Array,
+    part: tuple[Array, Array],
+    only_single: bool,
+) -> tuple[Position, Array | None]:
+    """Those of the stride's steps that are in `part`, and whether float32 still serves."""
     model, pace, progress = setup.model, state.pace, state.progress
     assert pace is not None
     method = reflected_steps if Acceleration.of(setup) == Acceleration.HALPERN else momentum_steps
@@ -93,26 +119,29 @@ def stride(setup: Setup, state: AdmmState, steps: Array, only_single: bool) -> A
         return records.add(setup, progress.steps + index, point, point.x, sigma)
 
     def run(dtype: np.dtype, start: Position) -> Position:
-        leg = Leg(progress.steps, steps, group, in_precision(sigmas, dtype), record)
+        leg = Leg(progress.steps, steps, part, group, in_precision(sigmas, dtype), record)
         narrow = in_precision(start, dtype)._replace(records=start.records)
         return in_precision(method(WorkingProblem.of(setup, dtype), narrow, leg), model.dtype)
 
-    w, y = split(state.iterate, model.w.size)
-    carried = pace.companion, pace.share, pace.streak, pace.cautious
-    start = Position(head(w, model.u.size), y, state.penalty.sigma, *carried, progress.records)
-    single = pace.single
-    if single is None:
-        end = run(model.dtype, start)
-    else:
-        # A batch takes one precision, or it would pay for both.
-        narrow = in_every_member(single | ~state.is_due(setup))
-        in_single = functools.partial(run, _SINGLE)
-        end = in_single(start) if only_single else only_if(narrow, in_single, start)
-        finite = all_finite(end.u, end.y)
-        single, end = single & finite, select(finite, end, start)
-        if not only_single:
-            end = only_if(~narrow, functools.partial(run, model.dtype), end)
+    if pace.single is None:
+        return run(model.dtype, start), None
+    # A batch takes one precision, or it would pay for both.
+    narrow = in_every_member(pace.single | ~state.is_due(setup))
+    in_single = functools.partial(run, _SINGLE)
+    end = in_single(start) if only_single else only_if(narrow, in_single, start)
+    finite = all_finite(end.u, end.y)
+    end = select(finite, end, start)
+    if not only_single:
+        end = only_if(~narrow, functools.partial(run, model.dtype), end)
+    return end, pace.single & finite
 
+
+def _ended(
+    setup: Setup, state: AdmmState, end: Position, single: Array | None, steps: Array
+) -> AdmmState:
+    """After the plain step. Its point is not measured yet."""
+    model, pace, progress = setup.model, state.pace, state.progress
+    assert pace is not None
     point = _plain_step(setup, end.u, end.y, end.sigma)
     u, v = split(point.w, model.u.size)
     if single is not None:  # a step within float32's rounding of u is lost in it
@@ -126,11 +155,42 @@ def stride(setup: Setup, state: AdmmState, steps: Array, only_single: bool) -> A
         iterate=iterate,
         move=iterate - state.iterate,
         penalty=state.penalty._replace(sigma=end.sigma),
-        pace=Pace(end.companion, end.share, end.streak, end.cautious, single, pace.length),
+        pace=Pace(
+            end.companion, end.share, end.streak, end.cautious, single, pace.length, pace.cut
+        ),
     )
 
 
-def paced(setup: Setup, old: AdmmState, new: AdmmState) -> AdmmState:
+def stride(
+    setup: Setup,
+    state: AdmmState,
+    steps: Array,
+    check: Callable[[AdmmState, Array], AdmmState],
+    only_single: bool,
+) -> AdmmState:
+    """With `check` of its steps at its end. With `only_single`, no float64 loop is compiled."""
+    pace, start, group = state.pace, _start(setup, state), state.schedule.steps
+    assert pace is not None
+    if pace.cut is None or setup.slice is None:
+        end, single = _accelerated(setup, state, start, steps, (jnp.int32(0), steps), only_single)
+        return _paced(setup, state, check(_ended(setup, state, end, single, steps), steps))
+    done, position = select(pace.cut.done > 0, pace.cut, no_cut(setup, state))
+    room = jnp.minimum(setup.slice.until - state.progress.steps, steps)
+    stop = jnp.minimum(jax.lax.div(room + group - 1, jnp.int32(group)) * group, steps)
+    steps = jnp.where(jnp.asarray(setup.slice.is_last), stop, steps)
+    start = position._replace(records=start.records)
+    end, single = _accelerated(setup, state, start, steps, (done, stop), only_single)
+    cut = Cut(jnp.where(stop < steps, stop, 0), end._replace(records=position.records))
+    progress = state.progress._replace(records=end.records)
+    state = state._replace(progress=progress, pace=pace._replace(cut=cut))
+    return jax.lax.cond(
+        stop < steps,
+        lambda: state._replace(pace=pace._replace(single=single, cut=cut)),
+        lambda: _paced(setup, state, check(_ended(setup, state, end, single, steps), steps)),
+    )
+
+
+def _paced(setup: Setup, old: AdmmState, new: AdmmState) -> AdmmState:
     """After the check of a stride: choose the length and the precision of the next."""
     pace, taken, usual = new.pace, new.progress.steps, new.schedule.length
     assert pace is not None and old.pace is not None

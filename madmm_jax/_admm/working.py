@@ -74,6 +74,15 @@ def total(function: Callable[..., Array], *vectors: Arrays) -> Array:
     return sum(others, first)
 
 
+class Anchor(NamedTuple):
+    """Of Halpern's iteration in the middle of a stride, with what decides its next restart."""
+
+    point: tuple[Array, Array, Array | None]
+    steps: Array
+    first_residual: Array
+    last_residual: Array
+
+
 class Position(NamedTuple):
     """Where a stride starts, or ends."""
 
@@ -90,6 +99,8 @@ class Position(NamedTuple):
     cautious: Array
     """Whether Halpern's iteration keeps to what is proved for every phi."""
     records: Records
+    anchor: Anchor | None = None
+    """None unless the stride may be cut."""
 
 
 class Leg(NamedTuple):
@@ -98,6 +109,8 @@ class Leg(NamedTuple):
     taken: Array
     """The steps before it."""
     steps: Array
+    part: tuple[Array, Array]
+    """Those of them to take now, which begin with a group and end with one."""
     group: int
     """The steps between two chances to restart."""
     sigmas: tuple[Array, Array]

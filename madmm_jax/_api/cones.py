@@ -116,6 +116,8 @@ def solve_cone(
     max_iter: ArrayLike | None = None,
     init: ConeSolution | None = None,
     verbose: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> ConeSolution:
     """Minimize `xᵀPx / 2 + qᵀx` subject to `b - A x` in a cone, for NumPy or SciPy data.
 
@@ -142,7 +144,8 @@ def solve_cone(
     matrix = _operator(rows @ A, dtype, cone)
     problem = cone_problem(quadratic, q, matrix, (rows @ b).astype(dtype), cone)
     start = None if init is None else init._arranged
-    solution = solve(problem, tol=tol, max_iter=max_iter, init=start, verbose=verbose)
+    watched: Any = {"verbose": verbose, "time_limit": time_limit, "progress": progress}
+    solution = solve(problem, tol=tol, max_iter=max_iter, init=start, **watched)
 
     x = np.asarray(solution.u)
     y = rows.T @ np.asarray(solution.multiplier)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._engine.explain import show
+from .._engine.watch import Watch
 from .._model import mistakes, warm
 from .._model.describe import as_variable
 from .._model.forms import choose_split
@@ -103,6 +104,8 @@ def minimize(
     backward_tol: float | None = None,
     precision: str = "auto",
     smoothing: ArrayLike | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> MinimizeSolution:
     """Minimize `phi(x) + Σ fᵢ(Lᵢ x)`: a smooth loss, penalties and constraints.
 
@@ -119,13 +122,17 @@ def minimize(
         max_iter: the most steps to take; by default 10,000, or more if they are cheap.
         init: a warm start: an earlier solution, a point x, or a pair `(x, multipliers)`.
         history: record each step's residuals, objective and σ in `solution.history`.
-        verbose: print what was chosen, and then the residuals at each check.
+        verbose: print what was chosen, and at each check the residuals, objective and time.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance.
         precision: "auto" solves a float32 problem in float64 where the device has it, and returns
             float32. "native" computes in the problem's own precision throughout.
         smoothing: a positive μ. Derivatives are then those of the central path's point at which
             each slack times its multiplier is μ. The solution itself is unchanged.
+        time_limit: the most seconds to run, not counting compilation. The status is then
+            `MAX_ITER`, with the best point. It works only outside a trace.
+        progress: show a bar if the solve lasts over two seconds; by default, on a terminal or in
+            a notebook, unless `verbose`.
 
     Returns:
         The solution, with `x`, `multipliers`, `objective`, `status` and `success`.
@@ -135,7 +142,11 @@ def minimize(
             value gives the status `INVALID_INPUT` instead.
     """
     limits = {"tol": tol, "max_iter": max_iter, "precision": precision}
-    reports = {"history": history, "verbose": verbose}
+    reports = {
+        "history": history,
+        "verbose": verbose,
+        "watch": Watch(time_limit, progress, verbose),
+    }
     derivatives = {"backward": backward, "backward_tol": backward_tol, "smoothing": smoothing}
     return minimize_in_form(None, phi, x0, terms, init, **limits, **reports, **derivatives)
 
@@ -199,13 +210,16 @@ def _solve(
     precision: str = "auto",
     history: bool = False,
     verbose: bool = False,
+    watch: Watch | None = None,
     **backward: Any,
 ) -> Solution:
     """As `solve`, but a small QP may go by its active set."""
     length = history_length(history, max_iter)
     options = Options(history=length, verbose=bool(verbose), active_set=True, **backward)
     numbers = Numbers(tol=tol, max_iter=max_iter, smoothing=smoothing)
-    solution, fault = solve_with_fault(problem, options, numbers, init, precision=precision)
+    solution, fault = solve_with_fault(
+        problem, options, numbers, init, precision=precision, watch=watch
+    )
     fault.raise_if_visible()
     return solution
 

@@ -1,5 +1,6 @@
 """Quadratic programs, as the problem with u = x, v = A x, and a box on v."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from .._engine import driver
 from .._engine.job import Job, Prepared, Task, plan_of, with_own_choices
 from .._engine.precision import DOUBLE, call_in_double, may_widen, own_views
 from .._engine.start import Warm
+from .._engine.watch import Watch
 from .._formats.standard import INFINITE
 from .._model.describe import describe
 from .._model.model import Model
@@ -21,7 +23,6 @@ from .._model.problem import Problem
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._model.sparsity import fills_in
-from .._newton.active.tuning import most_if_dense
 from .._tools.aliases import Data, MatrixLike, VectorLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
@@ -32,7 +33,6 @@ from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._algebra import Sum, summands
 from ..operators._base import Described, Operator, ZeroMap
-from ..operators._sparse import Sparse
 from ..prox._polyhedra import Box
 from ..smooth._calculus import OnBlock
 from ..smooth._quadratic import Quadratic
@@ -75,6 +75,8 @@ def solve_qp(
     backward_tol: float | None = None,
     precision: str = "auto",
     smoothing: ArrayLike | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> QPSolution:
     """Minimize `xᵀPx / 2 + qᵀx` subject to `l <= A x <= u`.
 
@@ -87,13 +89,17 @@ def solve_qp(
         tol: the relative tolerance on each row, each column and the duality gap.
         max_iter: the most steps to take; by default 10,000, or more if they are cheap.
         init: an earlier solution, or a pair `(x, y)`, to start from.
-        verbose: print what was chosen, and then the residuals at each check.
+        verbose: print what was chosen, and at each check the residuals, objective and time.
         prepared: the result of `prepare_qp`, to skip the set-up.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance.
         precision: "auto" or "native", as in `solve`.
         smoothing: a positive μ. Derivatives are then those of the central path's point at which
             each slack times its multiplier is μ. The solution itself is unchanged.
+        time_limit: the most seconds to run, not counting compilation. The status is then
+            `MAX_ITER`, with the best point. It works only outside a trace.
+        progress: show a bar if the solve lasts over two seconds; by default, on a terminal or in
+            a notebook, unless `verbose`.
 
     Returns:
         The solution, with `x`, `y`, `objective`, `status` and `success`. The defaults and the
@@ -118,10 +124,12 @@ def solve_qp(
     widened = may_widen(precision, data.size) and dtype == np.float32
     numbers = settings.tol, settings.max_iter, settings.smoothing
 
+    run = functools.partial(driver.run, watch=Watch(time_limit, progress, verbose))
+
     def call(task: _QP) -> tuple[ArrayTree, Fault]:
         if not widened:
-            return driver.run(task)
-        return call_in_double(driver.run, task, lambda: task._replace(prepared=None, widened=False))
+            return run(task)
+        return call_in_double(run, task, lambda: task._replace(prepared=None, widened=False))
 
     fills = fills_in((data.P, data.A), data.size, penalties=False)
     task = _QP(data, *numbers, init, prepared, options, dtype, widened, fills)
@@ -250,10 +258,8 @@ class _QP(Task):
     fills_in: bool = static()
 
     @property
-    def in_phases(self) -> bool:
-        """A large dense QP has one Newton method, which it often needs."""
-        is_sparse = any(isinstance(part, Sparse) for part in self.data)
-        return is_sparse or self.data.size <= most_if_dense
+    def limits(self) -> tuple[Array, Array]:
+        return self.tol, self.max_iter
 
     @property
     def is_verbose(self) -> bool:

@@ -1,6 +1,7 @@
 """The entry points for general problems."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from .._engine import driver
 from .._engine.job import Job, Prepared, plan_of, with_own_choices
 from .._engine.precision import call_in_double, may_widen, own_views, widened
 from .._engine.start import Warm
+from .._engine.watch import Watch
 from .._geometry.plan import Proximal
 from .._model import warm
 from .._model.describe import describe
@@ -49,6 +51,8 @@ def solve(
     backward_tol: float | None = None,
     precision: str = "auto",
     smoothing: ArrayLike | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Minimize p(u) + q(v) + phi(u, v) subject to A u + B v = c, by majorized ADMM.
 
@@ -71,7 +75,7 @@ def solve(
         T: likewise, on v.
         history: record each step's residuals, objective and σ in `solution.history`.
         ergodic: return the means of the iterates in `solution.ergodic`.
-        verbose: print what was chosen, and then the residuals at each check.
+        verbose: print what was chosen, and at each check the residuals, objective and time.
         prepared: the result of `prepare`, to skip the set-up.
         backward: how derivatives solve their linear system: "direct", "iterative" or "auto".
         backward_tol: that system's relative tolerance. By default it follows the point's accuracy.
@@ -79,6 +83,10 @@ def solve(
             float32. "native" computes in the problem's own precision throughout.
         smoothing: a positive μ. Derivatives are then those of the central path's point at which
             each slack times its multiplier is μ. The solution itself is unchanged.
+        time_limit: the most seconds to run, not counting compilation. The status is then
+            `MAX_ITER`, with the best point. It works only outside a trace.
+        progress: show a bar if the solve lasts over two seconds; by default, on a terminal or in
+            a notebook, unless `verbose`.
 
     Returns:
         The solution, with `u`, `v`, `multiplier`, `objective`, `status` and `success`.
@@ -92,7 +100,8 @@ def solve(
         backward_tol=backward_tol,
     )
     numbers = Numbers(tau, sigma, tol, max_iter, smoothing)
-    solution, fault = solve_with_fault(problem, options, numbers, init, (S, T), prepared, precision)
+    given = init, (S, T), prepared, precision, Watch(time_limit, progress, verbose)
+    solution, fault = solve_with_fault(problem, options, numbers, *given)
     fault.raise_if_visible()
     return solution
 
@@ -105,6 +114,7 @@ def solve_with_fault(
     proximal: tuple[MatrixLike, MatrixLike] = (None, None),
     prepared: Prepared | None = None,
     precision: str = "auto",
+    watch: Watch | None = None,
 ) -> tuple[Solution, Fault]:
     models = Models.of(lambda dtype: describe(own_views(problem), dtype), precision)
     job = make_job(models.best, options, numbers, init, proximal, prepared)
@@ -113,7 +123,8 @@ def solve_with_fault(
         return make_job(models.native(), options, numbers, init, proximal)
 
     def call(job: Job) -> tuple[ArrayTree, Fault]:
-        return call_in_double(driver.run, job, native) if job.model.widened else driver.run(job)
+        run = functools.partial(driver.run, watch=watch)
+        return call_in_double(run, job, native) if job.model.widened else run(job)
 
     return with_nan_warning(call, job)
 

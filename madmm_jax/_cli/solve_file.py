@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._api.cones import solve_cone
 from .._api.qp import QPSolution, solve_qp
+from .._engine.watch import current_account
 from .._formats.files import CONE_SUFFIXES, read_cone_program, read_program
 from .._formats.lines import listed
 from .._formats.padding import SHAPES, pad_qp
@@ -44,6 +45,8 @@ def solve_file(
     as_json: bool,
     output: Path | None,
     verbose: bool,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> bool:
     """Return whether it was solved."""
     if output is not None and not output.parent.is_dir():
@@ -51,6 +54,7 @@ def solve_file(
     if output is not None and output.exists() and path.exists() and output.samefile(path):
         raise InputError(f"--output would overwrite the problem, {path}")
     settings = {"tol": tol, "max_iter": max_iter, "verbose": verbose}
+    settings |= {"time_limit": time_limit, "progress": progress}
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", UserWarning)
         if format_suffix(path) in CONE_SUFFIXES:
@@ -96,7 +100,8 @@ def _padded_first(qp: QuadraticProgram, settings: dict[str, Any]) -> QPSolution:
         limit = iteration_limit(settings["max_iter"])
         shortened: dict[str, Any] = settings | {"max_iter": min(limit, _PADDED_STEPS)}
         solution = solve_qp(*padded[:5], **shortened)
-        if is_conclusive(int(solution.status)) or int(solution.iterations) >= limit:
+        is_over = int(solution.iterations) >= limit or current_account().was_stopped
+        if is_conclusive(int(solution.status)) or is_over:
             return solution
     return solve_qp(*qp[:5], **settings)
 

@@ -81,7 +81,7 @@ def _round(setup: Setup, state: _State) -> _State:
     point, slackness = sides.on_the_boundary(setup, *select(usable, found.pair, rough))
 
     residuals, count = measure(setup, point, slackness), old.steps + steps + most - found.left
-    announce(setup, "Active", count, residuals, sigma)
+    announce(setup, "Active", count, point, residuals, sigma)
     new = old._replace(point=point, residuals=residuals, status=status_of(setup, residuals))
     is_kept = (length == tuning.first_steps) | (setup.settings.tol == 0)
     is_kept |= usable | is_solved(new.status)
@@ -104,10 +104,13 @@ def _round(setup: Setup, state: _State) -> _State:
 def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
     """Until the next pause, or a verdict."""
     start = Pair.at(Sides.of(Composite(setup.model)), admm.progress.point)
+    pause = whole = admm.pause_rule.pause
+    if setup.slice is not None:  # only with no tolerance can these rounds take long
+        pause = jnp.where(setup.settings.tol > 0, whole, jnp.minimum(whole, setup.slice.until))
     first = _State(
         progress=admm.progress,
         sigma=admm.penalty.sigma,
-        pause=admm.pause_rule.pause,
+        pause=pause,
         is_warm=admm.check_first,
         factored=admm.extra,
         start=start,
@@ -122,6 +125,9 @@ def run_rounds(setup: Setup, admm: AdmmState) -> AdmmState:
         return tuning.shared_group if is_shared and not tiny else min(fitting, tuning.group)
 
     last = while_in_groups(_is_due, _round, group)(setup, first)
+    if setup.slice is not None:
+        is_cut = (pause < whole) & (last.progress.steps >= pause)
+        last = last._replace(pause=jnp.where(is_cut, whole, last.pause))
     return admm._replace(
         progress=last.progress,
         penalty=admm.penalty._replace(sigma=last.sigma),

@@ -1,6 +1,7 @@
 """When ADMM first pauses, and from which step each Newton method may take over."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,17 +18,21 @@ from .._newton.active import problem as active
 from .._newton.finish import Finish, Rival, finishes
 from .._newton.interior.method import INTERIOR_STEPS
 from .._newton.interior.polish import polishes
-from .._tools.tree import select
+from .._tools.tree import nodes_of, select
+from .._tracing.closure import Closure
+from .._tracing.work import work as work_of
 from . import tuning
 
 
-def _step_work(setup: Setup) -> float:
+def _step_work(setup: Setup, most_factored: float = math.inf) -> float:
     """In nanoseconds, but for the launching of kernels."""
     model, metrics = setup.model, setup.plan.metrics
     exact = [m for m in metrics if isinstance(m, ExactMetric) and not isinstance(m, FourierMetric)]
-    reads = stored_numbers(model) + sum(2 * metric.own.shape[0] ** 2 for metric in exact)
-    work = tuning.read * reads + tuning.vector_pass * (model.w.size + model.rows)
-    return work + tuning.decomposition * model.w.size * decomposes(model)
+    reads = stored_numbers(model) + min(
+        sum(2 * metric.own.shape[0] ** 2 for metric in exact), most_factored
+    )
+    total = tuning.read * reads + tuning.vector_pass * (model.w.size + model.rows)
+    return total + tuning.decomposition * model.w.size * decomposes(model)
 
 
 def dearness(setup: Setup) -> float:
@@ -40,6 +45,22 @@ def dearness(setup: Setup) -> float:
 def _stride_work(setup: Setup) -> float:
     """In nanoseconds, of one step."""
     return tuning.step_overhead + _step_work(setup) / dearness(setup)
+
+
+def seconds_of_a_step(setup: Setup) -> float:
+    """A guess, for the first slice. Later ones go by the clock."""
+    model, options = setup.model, setup.settings.options
+    own = sum(work_of(closure.program.jaxpr) for closure in nodes_of(model, Closure))
+    own += _step_work(setup, tuning.usual_fill * stored_numbers(model))
+    nanoseconds = tuning.step_overhead + own / dearness(setup)
+    return 1e-9 * nanoseconds * (tuning.steps_of_a_baseline if options.method else 1)
+
+
+def is_heavy(setup: Setup) -> bool:
+    """Whether its finish may take long enough to be worth slicing."""
+    model = setup.model
+    size = model.w.size * (tuning.weight_of_a_decomposition if decomposes(model) else 1)
+    return size + model.rows >= tuning.heavy_state or stored_numbers(model) >= tuning.heavy_numbers
 
 
 def with_own_effort(setup: Setup) -> Setup:

@@ -22,10 +22,9 @@ from .._tools.arrays import full_precision
 from .._tools.compile import scoped
 from .._tools.faults import Check, Fault
 from .._tools.mesh import spread
-from .._tools.tree import Tree, nodes_of, static
+from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from .._verdict.status import final_status
-from ..operators._functions import SlowFunction
 from . import handover, loop
 from .loop import LoopState, Outcome
 from .start import Warm
@@ -50,8 +49,8 @@ class Task(Tree):
         return False
 
     @property
-    def in_phases(self) -> bool:
-        """Whether some phases are rare enough to be compiled only when they are reached."""
+    def limits(self) -> tuple[Array, Array]:
+        """`tol` and `max_iter`."""
         raise NotImplementedError
 
     @property
@@ -79,9 +78,8 @@ class Job(Task):
         return self.is_large and not decomposes(self.model)
 
     @property
-    def in_phases(self) -> bool:
-        # Each phase would write a slow function out again.
-        return not self.settings.options.plain and not nodes_of(self.model, SlowFunction)
+    def limits(self) -> tuple[Array, Array]:
+        return self.settings.tol, self.settings.max_iter
 
     @property
     def is_verbose(self) -> bool:

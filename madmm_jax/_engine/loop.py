@@ -7,8 +7,9 @@ outside a trace, the driver calls `advance` instead, and so compiles only the ph
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,13 +18,13 @@ from .._admm.guard import Guard
 from .._admm.rounds import run_rounds
 from .._admm.schedule import Acceleration
 from .._admm.sigma import AdaptiveSigma
-from .._admm.state import AdmmState
+from .._admm.state import AdmmState, Cut
 from .._geometry.plan import Plan
 from .._geometry.setup import Setup, Units
 from .._linear.sparse import SparseSolver
 from .._model.settings import DEFAULT_MAX_ITER
 from .._newton.active.steps import Factored
-from .._newton.finish import attempt, finishes
+from .._newton.finish import Attempt, finishes, first_attempt, pursued
 from .._tools.arrays import full_precision
 from .._tools.batch import only_if
 from .._tools.compile import while_loop
@@ -65,6 +66,10 @@ class LoopState(NamedTuple):
     def with_progress(self, progress: Progress) -> "LoopState":
         return self._replace(admm=self.admm._replace(progress=progress))
 
+    def with_cut(self, cut: Cut) -> "LoopState":
+        assert self.admm.pace is not None
+        return self._replace(admm=self.admm._replace(pace=self.admm.pace._replace(cut=cut)))
+
 
 class Geometry(NamedTuple):
     """What `REPLAN` changes in a setup."""
@@ -95,6 +100,17 @@ class Outcome(NamedTuple):
             point, residuals = select(earlier, best[:2], (progress.point, progress.residuals))
             progress = progress._replace(point=point, residuals=residuals)
         return Outcome(progress, carry.admm.penalty.sigma)
+
+    @staticmethod
+    def so_far(carry: LoopState) -> "Outcome":
+        """Of a solve that may not be done. A status that awaits its review is no verdict."""
+        progress = carry.progress
+        if carry.ray is not None and carry.best is not None:
+            is_ray = (carry.phase != DONE) & Ray.is_new(progress.status)
+            point, residuals = select(is_ray, carry.best[:2], (progress.point, progress.residuals))
+            status = jnp.where(carry.phase == DONE, progress.status, RUNNING)
+            progress = progress._replace(point=point, residuals=residuals, status=status)
+        return Outcome.of(carry.with_progress(progress))
 
 
 def _are_direct(setup: Setup) -> Array:
@@ -148,7 +164,8 @@ def routed(setup: Setup, carry: LoopState, after: int) -> LoopState:
         phase = jnp.where(running & measured & due & its_turn, FINISH + k, phase)
     if after == ADMM and setup.plan.replans:
         phase = jnp.where(running & measured & (carry.pauses < tuning.most_plans), REPLAN, phase)
-    if after == ADMM and carry.admm.pace is not None:  # it may have left off for float64
+    may_go_on = carry.admm.pace is not None or setup.slice is not None  # in float64, or a new slice
+    if after == ADMM and may_go_on:
         phase = jnp.where(carry.admm.is_due(setup), ADMM, phase)
     unsettled = (progress.status == RUNNING) & (setup.settings.tol > 0)
     if any(not finish.solver.may_iterate for finish in methods):  # no last look for a certificate
@@ -168,23 +185,58 @@ def _replanned(setup: Setup, carry: LoopState) -> tuple[Setup, LoopState]:
     return setup, carry._replace(admm=state.resumed_at(join(point.w, point.x)))
 
 
-def _finished(setup: Setup, carry: LoopState, k: int) -> LoopState:
-    methods, sigma = finishes(setup), carry.admm.penalty.sigma
-
-    def attempted(carry: LoopState) -> LoopState:
-        rival = handover.rival(setup, carry.admm)
-        progress = attempt(methods[k], setup, carry.progress, sigma, carry.direct[k], rival)
-        return carry.with_progress(progress)._replace(tried=carry.tried | (k == len(methods) - 1))
-
-    if not _asks_late(setup):
-        return attempted(carry)
-    nanoseconds = _sparse_nanoseconds(setup)
+def _asked(setup: Setup, carry: LoopState, k: int) -> tuple[LoopState, Array]:
+    """Ask the host about the sparse pattern, and so learn whether method k is due."""
+    methods, nanoseconds = finishes(setup), _sparse_nanoseconds(setup)
     is_sparse = np.array([finish.solver.is_sparse for finish in methods])
     carry = carry._replace(direct=jnp.where(is_sparse, jnp.isfinite(nanoseconds), carry.direct))
     due = handover.may_start(setup, methods[k], carry.direct[k], carry.admm)
     if is_sparse[k]:
         due &= ~carry.direct[k] | handover.has_earned(setup, nanoseconds, carry.admm)
+    return carry, due
+
+
+def _first_attempt(setup: Setup, carry: LoopState, k: int) -> tuple[LoopState, Attempt]:
+    methods = finishes(setup)
+    attempt = first_attempt(methods[k], setup, carry.progress, carry.admm.penalty.sigma)
+    return carry._replace(tried=carry.tried | (k == len(methods) - 1)), attempt
+
+
+def _pursued(setup: Setup, carry: LoopState, attempt: Attempt, k: int) -> tuple[Attempt, Any]:
+    sigma, rival = carry.admm.penalty.sigma, handover.rival(setup, carry.admm)
+    return pursued(finishes(setup)[k], setup, attempt, sigma, carry.direct[k], rival)
+
+
+def _finished(setup: Setup, carry: LoopState, k: int) -> LoopState:
+    def attempted(carry: LoopState) -> LoopState:
+        carry, attempt = _first_attempt(setup, carry, k)
+        return carry.with_progress(_pursued(setup, carry, attempt, k)[0].progress)
+
+    if not _asks_late(setup):
+        return attempted(carry)
+    carry, due = _asked(setup, carry, k)
     return only_if(due, attempted, carry)
+
+
+def opened(setup: Setup, carry: LoopState, k: int) -> tuple[LoopState, Attempt]:
+    """The start of method k, for `continued`. If it is not due after all, the phase moves on."""
+    problem = carry.problem(setup)
+    if not _asks_late(problem):
+        return _first_attempt(problem, carry, k)
+    carry, due = _asked(problem, carry, k)
+    begun = functools.partial(_first_attempt, problem, carry, k)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(begun)[1])
+    return jax.lax.cond(due, begun, lambda: (routed(setup, carry, FINISH + k), blank))
+
+
+def continued(
+    setup: Setup, carry: LoopState, attempt: Attempt, k: int
+) -> tuple[LoopState, Attempt]:
+    """One slice of it. The attempt that comes back lacks its constants, which do not change."""
+    attempt, is_cut = _pursued(carry.problem(setup), carry, attempt, k)
+    carry = carry.with_progress(attempt.progress)
+    phase = jnp.where(is_cut, FINISH + k, routed(setup, carry, FINISH + k).phase)
+    return carry._replace(phase=phase), attempt
 
 
 def _with_certificate(setup: Setup, carry: LoopState) -> LoopState:

@@ -40,6 +40,21 @@ default_effort = 6e10  # nanoseconds, by the costs above (CPU)
 most_steps = 1_000_000
 most_stalls = 2  # doublings of the steps without progress, after which they end
 
+# Slices, after each of which a solve outside a trace returns to Python.
+slice_seconds = 0.5  # soon enough for Ctrl-C and a time limit
+slice_over_overhead = 10  # but one lasts so many times what it repeats, such as a factorization
+slice_growth = {
+    True: 16,
+    False: 64,
+}  # over the last, of ADMM and of a finish; the clock may mislead
+first_slice = 1.0  # seconds, by the costs above; a solve that needs more compiles ADMM again
+long_round = 0.3  # seconds, from which that is likely, and the set-up is a program of its own
+usual_fill = 100  # numbers in a factor for each in the data, at most; a sparse one has far fewer
+steps_of_a_baseline = 50  # in the subproblems of one of its own
+heavy_state = 2_000  # entries, from which two more calls cost a finish under 2% of its time,
+heavy_numbers = 200_000  # as they do from so many stored numbers
+weight_of_a_decomposition = 4  # a matrix's entry counts for so many: its Newton system is dense
+
 # Batches. These govern only a CPU.
 pool_width = 32  # members; wider products are no faster, and their state leaves the cache
 fewest_pooled = 3  # members, for which a product of that width still beats separate ones

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.model import Model
@@ -111,6 +112,15 @@ class DenseConstants(NamedTuple):
     """Of the equilibrated rows."""
 
 
+class Slice(NamedTuple):
+    """The part of a phase that one program runs, before it returns to Python."""
+
+    until: Array | np.integer
+    """The step from which no further round, or Newton step, begins."""
+    is_last: Array | np.bool_ | None = None
+    """Whether a stride that reaches that step ends there, and is not just cut."""
+
+
 class Setup(Tree):
     model: Model
     plan: Plan
@@ -119,6 +129,10 @@ class Setup(Tree):
     constants: DenseConstants | None = None
     rounded_Q: Operator | None = None
     """For the steps of `_admm/images`, while they run."""
+    slice: Slice | None = None
+
+    def has_time_at(self, step: Array) -> Array | bool:
+        return True if self.slice is None else step < self.slice.until
 
     @property
     def natural_sigma(self) -> Array:

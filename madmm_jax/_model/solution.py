@@ -32,7 +32,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SOLVED: "Each constraint, the optimality conditions and the objective meet tol.",
     Status.MAX_ITER: (
-        "The tolerance was not reached. Try a larger max_iter or tol, or continue with init=."
+        "The tolerance was not reached. Try a larger max_iter, time_limit or tol, or continue with "
+        "init=."
     ),
     Status.INFEASIBLE: (
         "No point meets the constraints. The multiplier is a certificate: look at the rows where "

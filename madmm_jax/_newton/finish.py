@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from .._geometry.setup import Point, Setup, has_derivatives
+from .._geometry.setup import DenseConstants, Point, Setup, has_derivatives
 from .._linear.choose import solver_for
 from .._linear.system import LinearSolver
 from .._model.model import Model
 from .._tools.batch import only_if
 from .._tools.compile import scoped, while_loop
-from .._tools.tree import Tree, static
+from .._tools.tree import Tree, select, static
 from .._verdict.certificates import FarkasCertificate, judge
 from .._verdict.progress import Progress
 from .._verdict.records import announce
@@ -65,7 +65,9 @@ def _finishes(model: Model) -> list[Finish]:
     return found
 
 
-class _Attempt(NamedTuple):
+class Attempt(NamedTuple):
+    """Newton steps from one start."""
+
     state: ArrayTree
     progress: Progress
     milestones: Array
@@ -76,6 +78,9 @@ class _Attempt(NamedTuple):
     """The steps since the last progress in the distance."""
     certificate: FarkasCertificate
     """The strongest so far."""
+    start: tuple[Array, Array] | None = None
+    """The distance and the inner steps at its start."""
+    constants: DenseConstants | None = None
 
 
 class Rival(NamedTuple):
@@ -86,27 +91,36 @@ class Rival(NamedTuple):
     head_start: Array
     """Those that may pass before there is anything to show."""
 
-    def is_outrun(self, first: Progress, now: Progress) -> Array:
-        gain = jnp.log(first.residuals.distance / now.residuals.distance)
-        work = (now.inner_steps - first.inner_steps).astype(gain.dtype) - self.head_start
+    def is_outrun(self, distance: Array, inner_steps: Array, now: Progress) -> Array:
+        """Since a point at that distance, after so many steps."""
+        gain = jnp.log(distance / now.residuals.distance)
+        work = (now.inner_steps - inner_steps).astype(gain.dtype) - self.head_start
         return (work <= 0) | (gain >= self.speed * work)
 
 
 @scoped("finish")
-def attempt(
-    finish: Finish,
-    setup: Setup,
-    progress: Progress,
-    sigma: Array,
-    direct: Array,
-    rival: Rival | None,
-) -> Progress:
-    """Take Newton steps until there is a verdict or they stall, and keep the best point."""
-    method = finish.method
+def first_attempt(finish: Finish, setup: Setup, progress: Progress, sigma: Array) -> Attempt:
     if finish.solver.is_dense:
         setup = setup._replace(constants=Composite(setup.model).dense_constants(setup.plan.scaling))
+    residuals = progress.residuals
+    normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
+    state = finish.method.init(setup, Start(progress.point, normwise, sigma))
+    milestones, zero = jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0)
+    none, start = FarkasCertificate.none(progress.point), (residuals.distance, progress.inner_steps)
+    return Attempt(state, progress, milestones, zero, zero, none, start, setup.constants)
 
-    def advance(old: _Attempt) -> _Attempt:
+
+@scoped("finish")
+def pursued(
+    finish: Finish, setup: Setup, first: Attempt, sigma: Array, direct: Array, rival: Rival | None
+) -> tuple[Attempt, Array | bool]:
+    """Take Newton steps until there is a verdict or they stall, and keep the best point.
+
+    Also return whether it is only the slice that has ended.
+    """
+    method, setup = finish.method, setup._replace(constants=first.constants)
+
+    def advance(old: Attempt) -> Attempt:
         state, candidate = method.step(setup, old.state)
         progress, residuals = _measured(setup, old.progress, candidate, sigma)
         measures = jnp.stack([residuals.distance, residuals.scaled_primal, residuals.scaled_dual])
@@ -121,27 +135,28 @@ def attempt(
         ended = candidate.exhausted | certificate.is_exact
         stalled = jnp.where(ended, jnp.iinfo(jnp.int32).max, stalled)
         milestones = jnp.where(advanced, measures / 2, old.milestones)
-        return _Attempt(state, progress, milestones, stalled, since_nearer, certificate)
+        return Attempt(state, progress, milestones, stalled, since_nearer, certificate)
 
-    def going(attempt: _Attempt) -> Array:
+    def going(attempt: Attempt) -> Array:
         patience = jnp.where(direct, method.patience, tuning.patience_with_cg)
         held = attempt.certificate.status != RUNNING
         patience = jnp.where(held, tuning.patience_with_certificate, patience)
         at_rounding = attempt.progress.residuals.at_rounding
         patience = jnp.where(at_rounding, tuning.patience_at_rounding, patience)
         ahead = jnp.array(True)
-        if rival is not None and finish.solver.may_iterate:
-            ahead = direct | held | rival.is_outrun(progress, attempt.progress)
+        if rival is not None and first.start is not None and finish.solver.may_iterate:
+            ahead = direct | held | rival.is_outrun(*first.start, attempt.progress)
         return attempt.progress.running(setup) & (attempt.stalled < patience) & ahead
 
-    residuals = progress.residuals
-    normwise = jnp.maximum(residuals.scaled_primal, residuals.scaled_dual)
-    state = method.init(setup, Start(progress.point, normwise, sigma))
-    milestones, zero = jnp.full(3, jnp.inf, sigma.dtype), jnp.int32(0)
-    none = FarkasCertificate.none(progress.point)
-    first = _Attempt(state, progress, milestones, zero, zero, none)
-    last = while_loop(going, advance, first, lean=is_small(setup.model))
-    return last.progress.with_certificate(setup, last.certificate, last.progress.running(setup))
+    def has_time(attempt: Attempt) -> Array:
+        return going(attempt) & setup.has_time_at(attempt.progress.steps)
+
+    changing = first._replace(start=None, constants=None)
+    last = while_loop(has_time, advance, changing, lean=is_small(setup.model))
+    is_cut = setup.slice is not None and going(last)
+    progress = last.progress.with_certificate(setup, last.certificate, last.progress.running(setup))
+    progress = progress if is_cut is False else select(is_cut, last.progress, progress)
+    return last._replace(progress=progress, start=first.start), is_cut
 
 
 def _measured(
@@ -150,7 +165,7 @@ def _measured(
     """The progress after one more step, and that step's own residuals."""
     point = candidate.point
     residuals = measure(setup, point, candidate.slackness)
-    announce(setup, "Newton", old.steps + 1, residuals, sigma)
+    announce(setup, "Newton", old.steps + 1, point, residuals, sigma)
     records = old.records.add(setup, old.steps, point, point.x, sigma)
     old = old._replace(inner_steps=old.inner_steps + candidate.inner_steps, records=records)
     return old.after_newton_step(setup, point, residuals), residuals

@@ -211,11 +211,12 @@ def with_place(
 
 def off_the_mesh(traced: Jaxpr) -> Jaxpr:
     """The same operations on plain types. Those that only change a type are left out."""
-    jaxpr, renamed = opened(traced)[0], {}
+    jaxpr = opened(traced)[0]
+    renamed: dict[core.Var, Atom] = {}
     with jax.sharding.use_abstract_mesh(_NOWHERE.mesh):  # type: ignore[arg-type]
         context = jax.make_jaxpr(jax.lax.neg)(0.0).eqns[0].ctx
 
-    def read(atom: Atom) -> Atom:
+    def read(atom: Atom) -> Any:
         if isinstance(atom, core.Literal):
             return core.Literal(atom.val, plain_type(type_of(atom)))
         return renamed.setdefault(atom, core.Var(plain_type(type_of(atom))))

@@ -6,6 +6,7 @@ times, and a process that passes Linux's limit of mappings is aborted.
 
 import collections
 import contextlib
+import contextvars
 import functools
 import gc
 import threading
@@ -27,6 +28,9 @@ MOST_KEPT = 128
 """Of all functions together. A solve adds two to ten. The half used longest ago then goes."""
 _SHARE_OF_MAPPINGS = 0.5  # the rest is for the user's own programs
 _FEWEST_KEPT = 16  # what one solve needs stays, even if others hold the mappings
+
+on_tracing: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar("on_tracing")
+"""What to call when a program turns out to be new."""
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -57,6 +61,7 @@ def program_for(
             return program
 
     def flat(*leaves: ArrayTree) -> ArrayTree:
+        on_tracing.get(lambda: None)()
         return on_any_mesh(function, *structure.unflatten(leaves))
 
     flat.__name__ = flat.__qualname__ = function.__name__

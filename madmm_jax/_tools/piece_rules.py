@@ -100,7 +100,7 @@ def _reduce(eqn: core.JaxprEqn, *operands: Any) -> Results:
     return reduced([jnp.stack(arrays) for arrays in parts], (0,))
 
 
-def _dot(eqn: core.JaxprEqn, *operands: Vector) -> Results:
+def _dot(eqn: core.JaxprEqn, *operands: Any) -> Results:
     (summed, batch), lasts = eqn.params["dimension_numbers"], [len(x.shape) - 1 for x in operands]
 
     def product(shape: Shape, shared: Sequence[bool], *arrays: Array) -> Array:

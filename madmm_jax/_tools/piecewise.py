@@ -127,7 +127,7 @@ class _Run:
 
     def _scan(self, eqn: core.JaxprEqn, operands: Vectors) -> Vectors:
         jaxpr, carry = scan_body(eqn)
-        stacked = [
+        stacked: Vectors = [
             self._known(x) if is_apart(x) and len(x.shape) > 1 else whole(x)
             for x in operands[carry.stop :]
         ]

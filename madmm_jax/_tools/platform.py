@@ -116,10 +116,10 @@ def on_any_mesh(function: Callable[..., T], *args: ArrayTree) -> T:
         return function(*joined(args))
 
     def inside(*leaves: Array) -> T:
-        spread.set(placement.is_spread)
+        spread.set(is_spread)
         return function(*joined(jax.tree.unflatten(structure, leaves)))
 
-    if placement.is_spread:
+    if is_spread := placement.is_spread:
         inside = functools.partial(leaving_apart, inside, _is_private)
     with plain_types():
         trace = jax.make_jaxpr(inside, return_shape=True)

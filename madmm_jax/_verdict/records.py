@@ -1,5 +1,6 @@
 """What a user may ask to keep of each step. When nothing is asked for, this costs nothing."""
 
+import time
 from typing import NamedTuple
 
 import jax
@@ -49,11 +50,24 @@ class Records(NamedTuple):
         return Records(history, sums)
 
 
-def announce(setup: Setup, phase: str, count: Array, residuals: Residuals, sigma: Array) -> None:
+_started = [0.0]
+"""When the latest verbose solve ended its set-up."""
+
+
+def start_clock(setup: Setup) -> None:
+    if setup.settings.options.verbose:
+        jax.debug.callback(lambda _: _started.__setitem__(0, time.perf_counter()), setup.units.dual)
+
+
+def announce(
+    setup: Setup, phase: str, count: Array, point: Point, residuals: Residuals, sigma: Array
+) -> None:
     if setup.settings.options.verbose:
 
-        def show(count: int, primal: float, dual: float, sigma: float) -> None:
+        def show(count: int, objective: float, primal: float, dual: float, sigma: float) -> None:
             line = f"primal {primal:.2e}  dual {dual:.2e}  sigma {sigma:.2e}"
+            line += f"  objective {objective: .6e}  time {time.perf_counter() - _started[0]:.3f} s"
             print(f"{phase:6} step {int(count):6d}  {line}", flush=True)
 
-        jax.debug.callback(show, count, residuals.primal, residuals.dual, sigma)
+        objective = point.objective(setup.model)
+        jax.debug.callback(show, count, objective, residuals.primal, residuals.dual, sigma)

@@ -17,6 +17,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._api.cones import ConeSolution, solve_cone
 from .._api.qp import solve_qp
+from .._engine.watch import one_account
 from .._formats.padding import pad_cone_program, pad_qp
 from .._formats.standard import INFINITE, ConeProgram, Cones, QuadraticProgram, cone_rows
 from .._model.solution import Result, Status
@@ -31,6 +32,7 @@ _STATUSES = {
     Status.INFEASIBLE: keys.INFEASIBLE,
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
+_OPTIONS = "tol", "max_iter", "time_limit", "progress"
 _DEFAULT_TOL = 1e-7  # CVXPY's users are used to the digits of interior-point solvers
 _STEPS_OFF_THE_EDGE = 500  # enough for interior steps; the first answer is right without it
 
@@ -61,8 +63,9 @@ def cones_of(dims: ConeDims) -> Cones:
 class MADMM(ConicSolver):
     """Solves every continuous model that follows the DCP rules, in float64.
 
-    `tol` (1e-7 by default), `max_iter` and `cache` may be given here or to `solve`. Compiled
-    programs are kept in the user's cache folder for later runs, unless `cache` is false.
+    `tol` (1e-7 by default), `max_iter`, `time_limit`, `progress` and `cache` may be given here or
+    to `solve`. Compiled programs are kept in the user's cache folder for later runs, unless `cache`
+    is false.
     `solver_stats.extra_stats` holds the library's own result, with its status and residuals.
     """
 
@@ -77,10 +80,21 @@ class MADMM(ConicSolver):
     _cache = True  # for a solver that an earlier release pickled
 
     def __init__(
-        self, *, tol: float | None = None, max_iter: int | None = None, cache: bool = True
+        self,
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        cache: bool = True,
+        time_limit: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         super().__init__()
-        self._defaults = {"tol": _DEFAULT_TOL if tol is None else tol, "max_iter": max_iter}
+        self._defaults: CvxpyData = {
+            "tol": _DEFAULT_TOL if tol is None else tol,
+            "max_iter": max_iter,
+        }
+        watched = {"time_limit": time_limit, "progress": progress}
+        self._defaults |= {name: value for name, value in watched.items() if value is not None}
         self._cache = cache
 
     def name(self) -> str:
@@ -125,12 +139,13 @@ class MADMM(ConicSolver):
     ) -> tuple[_Outcome, np.ndarray, float]:
         options = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
         folder = cache_folder() if options.pop("cache", self._cache) else None
-        if unknown := ", ".join(sorted(set(options) - set(self._defaults))):
-            raise ValueError(f"MADMM takes the options tol, max_iter and cache, not {unknown}")
+        if unknown := ", ".join(sorted(set(options) - set(_OPTIONS))):
+            known = ", ".join(_OPTIONS)
+            raise ValueError(f"MADMM takes the options {known} and cache, not {unknown}")
         settings: CvxpyData = self._defaults | options | {"verbose": verbose}
         program, cache = _program_of(data), {} if solver_cache is None else solver_cache
         started = time.perf_counter()
-        with keeping_programs(folder):
+        with keeping_programs(folder), one_account():
             outcome = _solved(program, cache.get(self.name()) if warm_start else None, settings)
             cache[self.name()], x = outcome, outcome.x
             if _status_of(outcome.result) in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import madmm_jax as mj
 from bench import families, judge
 from bench.stress import try_qp
-from madmm_jax._engine import driver
+from madmm_jax._engine import phases
 
 from ..on_request import ON_REQUEST
 
@@ -47,14 +47,14 @@ def test_the_answer_is_exact_in_any_units(seed, cost):
 
 
 def test_outside_a_trace_the_interior_steps_are_compiled_only_when_they_are_reached(monkeypatch):
-    later, phases = driver._compiled_later_phase, []
-    monkeypatch.setattr(driver, "_compiled_later_phase", lambda *a: phases.append(1) or later(*a))
+    later, reached = phases.later, []
+    monkeypatch.setattr(phases, "later", lambda *a: reached.append(1) or later(*a))
     P, q, A, l, u = small_qp(0)
     solution = mj.solve_qp(P, q, A, l, u)
-    assert solution.success and solution.iterations <= ONE_ROUND and not phases
+    assert solution.success and solution.iterations <= ONE_ROUND and not reached
     A[1], u[1] = -A[0], -u[0] - 1
     solution = mj.solve_qp(P, q, A, l, u)
-    assert solution.status == mj.Status.INFEASIBLE and phases
+    assert solution.status == mj.Status.INFEASIBLE and reached
     assert judge.proves_infeasible(A, l, u, solution.y)
 
 
