@@ -30,13 +30,22 @@ from .._tools.store import replacing
 from .._tools.tree import is_traced, map_nodes
 from .minimize import MinimizeSolution
 from .qp import QPSolution
-from .sweep_solution import SweepSolution
+from .sweep_solution import MinimizeSweep, QPSweep, SweepSolution
 
 FORMAT = 1
 _MANIFEST = "manifest"
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Solution, QPSolution, MinimizeSolution, SweepSolution, History, Ergodic)
+    for kind in (
+        Solution,
+        QPSolution,
+        MinimizeSolution,
+        SweepSolution,
+        MinimizeSweep,
+        QPSweep,
+        History,
+        Ergodic,
+    )
 }
 
 

@@ -1,9 +1,6 @@
 """Solve over a grid of settings or problem parameters, on every device."""
 
-import dataclasses
-import itertools
 import math
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,37 +8,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from tqdm import tqdm
 
-from .._engine import driver
-from .._engine.job import Job, begin
-from .._engine.precision import call_in_double
+from .._engine.bar import has_a_reader
+from .._engine.path import along_a_path
+from .._engine.precision import own_views
+from .._engine.watch import Watch
 from .._model.describe import describe
-from .._model.limits import check_sweep
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.settings import Numbers, Options, history_length
-from .._model.solution import Solution
-from .._tools.aliases import Marks, VectorLike
-from .._tools.arrays import as_data, has_x64
-from .._tools.compile import compiled
-from .._tools.faults import Fault
-from .._tools.tree import Tree, is_traced, static
-from .._tracing.closure import Closure, in_precision
+from .._model.solution import Result, Solution, Status
+from .._tools.aliases import VectorLike
+from .._tools.arrays import as_data
+from .._tools.jax_internals import is_eager
+from .._tools.tree import is_inexact, is_traced
+from .._tracing.closure import Closure
 from .._tracing.lifting import close
+from .families import Family, Jobs, Members, Problems, Solves
 from .solve import Models, make_job
-from .sweep_solution import SweepSolution
+from .sweep_solution import SweepSolution, on_the_grid
 
 _COPIES = 3  # of a member's arrays that are alive at once
 _PROGRESS_STEPS = 20
-_FEWEST_SHOWN = 32  # members of a piece; a smoother bar is not worth a narrower pool
+_FEWEST_SHOWN = 32  # members of a piece; a smoother bar is not worth a narrower pool,
+_FEWEST_ON_A_PATH = 128  # nor colder starts
 
 
 def sweep(
-    problem: Problem | Callable[..., Problem],
+    problem: Problem | Callable[..., Problem | Result],
     *,
     tau: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
@@ -56,13 +52,17 @@ def sweep(
     memory: float = 2e9,
     progress: bool | None = None,
     precision: str = "auto",
+    score: Callable[..., ArrayLike] | None = None,
+    time_limit: float | None = None,
 ) -> SweepSolution:
-    """Solve at every point of a grid. Finished members leave the batch, and others enter it.
+    """Solve at every point of a grid, and find the point of least score.
 
     The axes are those of `params`, then `tau`, then `sigma`, as far as these are lists.
 
     Args:
-        problem: a problem; with `params`, a JAX function from those keywords to a problem.
+        problem: a problem; or with `params`, a JAX function of those keywords. That returns a
+            problem, or solves one and returns the result of `minimize`, `solve`, `solve_qp` or a
+            layer. One that solves sets its own `tol` and other settings.
         tau: a list of dual step lengths to sweep, or one for all.
         sigma: likewise, of penalties.
         params: for each keyword of `problem`, a list of scalars.
@@ -74,15 +74,21 @@ def sweep(
         adapt: whether σ may change during a solve. By default it may only if `sigma` is None.
         stop_at_first: stop when a member is solved; the unfinished ones get `MAX_ITER`.
         memory: the bytes of working memory on each device. A larger grid is run in pieces.
-        progress: show a progress bar; by default, if standard error is a terminal.
+        progress: show a progress bar; by default, on a terminal or in a notebook.
         precision: as in `solve`.
+        score: a function `score(solution, **params)` of one member, that gives one number, such
+            as a validation error. It may be written in JAX or in NumPy.
+        time_limit: the seconds after which no further piece starts. Its members get `MAX_ITER`.
 
     Returns:
-        A solution whose fields lead with the axes of the grid, with `grid`, `best` and `table()`.
+        A solution of the function's kind whose fields lead with the axes of the grid, with `grid`,
+        `score`, `best` and `table()`.
     """
     params = dict(params or {})
     if callable(problem) != bool(params) or {"tau", "sigma"} & set(params):
         raise ValueError("params and a function as problem go together, and cannot be tau or sigma")
+    if score is not None and (not callable(score) or "score" in params):
+        raise TypeError('score must be a function score(solution, **params), with no param "score"')
     given = {"tau": tau, "sigma": sigma}
     numbers: Any = {name: None if x is None else as_data(x, name) for name, x in given.items()}
     axes = {name: as_data(values, name) for name, values in params.items()}
@@ -90,157 +96,177 @@ def sweep(
     for name, values in axes.items() or [("tau, sigma or params", ())]:
         if np.ndim(values) != 1 or not len(values):
             raise ValueError(f"{name} must be a list of values to sweep")
+    watch = Watch(time_limit, progress=False)
 
+    # Whoever sweeps τ or σ, or keeps a history, is studying the steps from a cold start.
+    is_path = len(axes) == len(params) and not (plain or history or stop_at_first or init)
+    settings = given | {"tol": tol, "max_iter": max_iter, "init": init, "adapt": adapt}
+    flags = {"plain": plain, "history": history, "stop_at_first": stop_at_first}
+    with along_a_path(is_path):
+        family: Family | None = _solves(problem, {name: axes[name] for name in params})
+        if family is not None:
+            _refuse_settings(settings | {k: x or None for k, x in flags.items()}, precision)
+        else:
+            options = Options(
+                plain=bool(plain),
+                adapt=sigma is None if adapt is None else bool(adapt),
+                history=history_length(history, max_iter),
+                race=bool(stop_at_first),
+            )
+            tau, sigma = (1.0 if name in axes else value for name, value in numbers.items())
+            job = options, Numbers(tau, sigma, tol, max_iter), init
+            family = _problems(problem, {name: axes[name] for name in params}, job, precision)
+        shape = tuple(len(values) for values in axes.values())
+        family.check(math.prod(shape))
+        xp: Any = jnp if is_traced(axes) else np
+        grids = dict(zip(axes, xp.meshgrid(*axes.values(), indexing="ij"), strict=True))
+        order = _walk(axes) if is_path and not is_traced(axes) else None
+        members = {
+            name: grid.ravel() if order is None else grid.ravel()[order]
+            for name, grid in grids.items()
+        }
+        shown = has_a_reader() and is_eager() if progress is None else progress
+        fewest = _FEWEST_ON_A_PATH if is_path and time_limit is None else _FEWEST_SHOWN
+        is_watched = (shown or time_limit is not None) and not stop_at_first
+        size = _piece_size(family, members, memory, fewest if is_watched else None)
+        solution = _in_pieces(family, members, size, shown, watch)
+    scores = score and _scores(score, solution, {name: members[name] for name in params}, size)
+    return on_the_grid(solution, scores, grids, order)
+
+
+def _scalars(params: Members) -> Members:
+    kinds = {name: jax.dtypes.canonicalize_dtype(values.dtype) for name, values in params.items()}
+    return {name: jax.ShapeDtypeStruct((), kind, weak_type=True) for name, kind in kinds.items()}  # type: ignore[misc]
+
+
+def _solves(function: Any, params: Members) -> Solves | None:
+    """None if it gives a problem."""
+    if not params:
+        return None
+
+    def member(values: Members) -> Result | None:
+        result = function(**values)
+        if not isinstance(result, Problem | Result):
+            raise TypeError(
+                "problem must return a madmm_jax.Problem, or the whole result of minimize, solve, "
+                f"solve_qp or a layer, not {type(result).__name__}"
+            )
+        return result if isinstance(result, Result) else None
+
+    jaxpr, result = jax.make_jaxpr(member, return_shape=True)(_scalars(params))
+    return None if result is None else Solves(jaxpr, result, member)  # type: ignore[arg-type]
+
+
+def _refuse_settings(settings: Mapping[str, object], precision: str) -> None:
+    given = [name for name, value in settings.items() if value is not None]
+    if given := given + ["precision"] * (precision != "auto"):
+        raise ValueError(
+            f"{given[0]} applies only where sweep solves a Problem; this function solves by "
+            "itself, so give its settings to the solve inside it"
+        )
+
+
+def _problems(problem: Any, params: Members, job: tuple[Any, ...], precision: str) -> Problems:
     builders: dict[np.dtype, Closure] = {}
 
     def describe_in(dtype: np.dtype | None) -> Model:
-        if not callable(problem):
-            return describe(problem, dtype)
-        kinds = {name: jax.dtypes.canonicalize_dtype(axes[name].dtype) for name in params}
-        scalars = {name: jax.ShapeDtypeStruct((), kinds[name], weak_type=True) for name in params}
-        build, model = close(lambda values: describe(problem(**values), dtype), scalars)
+        if not params:
+            return describe(own_views(problem), dtype)
+        build, model = close(lambda values: describe(problem(**values), dtype), _scalars(params))
         builders[model.dtype] = build
         return model
 
+    def jobs_of(model: Model) -> Jobs:
+        whole = make_job(model, *job)
+        if not params:
+            return Jobs(whole, None, model.widened)
+        return Jobs(whole._replace(model=None), builders[model.dtype], model.widened)
+
     models = Models.of(describe_in, precision)
-    options = Options(
-        plain=bool(plain),
-        adapt=sigma is None if adapt is None else bool(adapt),
-        history=history_length(history, max_iter),
-        race=bool(stop_at_first),
-    )
-    points, model = math.prod(len(values) for values in axes.values()), models.best
-    check_sweep(points, model.w.size, model.rows, options.history, model.user_dtype.itemsize)
-    tau, sigma = (1.0 if name in axes else value for name, value in numbers.items())
-
-    def family_of(model: Model) -> _Family:
-        job = make_job(model, options, Numbers(tau, sigma, tol, max_iter), init)
-        if not callable(problem):
-            return _Family(job, None, model.widened)
-        return _Family(job._replace(model=None), builders[model.dtype], model.widened)
-
-    xp: Any = jnp if is_traced(axes) else np
-    grids = xp.meshgrid(*axes.values(), indexing="ij")
-    members = {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}
-    shown = sys.stderr.isatty() if progress is None else progress
-    native = (lambda: family_of(models.native())) if model.widened else None
-    solution = _in_pieces(family_of(model), native, members, memory, shown)
-    fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}  # type: ignore[arg-type]
-    fields = jax.tree.map(lambda leaf: leaf.reshape(*grids[0].shape, *leaf.shape[1:]), fields)
-    return SweepSolution(**fields, _values=tuple(grids), _names=tuple(axes))
+    native = (lambda: jobs_of(models.native())) if models.best.widened else None
+    return Problems(jobs_of(models.best), native, models.best)
 
 
-Members = dict[str, Array]
-"""For each axis of the grid, its value in each member; or in one."""
+def _walk(axes: Members) -> np.ndarray:
+    """The grid's points in an order in which each is a neighbour of the last.
+
+    It runs to and fro along the longest axis.
+    """
+    shape = tuple(map(len, axes.values()))
+    places = np.arange(math.prod(shape)).reshape(shape)
+    places = places[np.ix_(*(np.argsort(np.asarray(x), kind="stable") for x in axes.values()))]
+    lines = np.moveaxis(places, int(np.argmax(shape)), -1).reshape(-1, max(shape)).copy()
+    lines[1::2] = lines[1::2, ::-1]
+    return lines.ravel()
 
 
-class _Family(Tree):
-    """What the members of a sweep have in common."""
+def _piece_size(family: Family, members: Members, memory: float, fewest: int | None) -> int:
+    """Pieces are equal in size, so that they share one compilation.
 
-    job: Job
-    build: Closure | None
-    """From a member's parameters to its model, if the job has none."""
-    widened: bool = static()
-
-    def member(self, values: Members) -> Job:
-        settings, model = self.job.settings, self.job.model
-        swept = {name: x for name, x in values.items() if name in ("tau", "sigma")}
-        if self.build is not None:
-            model = self.build({name: x for name, x in values.items() if name not in swept})
-        settings = settings._replace(**in_precision(swept, settings.tau.dtype))
-        return self.job._replace(model=model._replace(widened=self.widened), settings=settings)
-
-    def stopping_at(self, max_iter: Array) -> "_Family":
-        settings = self.job.settings._replace(max_iter=max_iter)
-        return self._replace(job=self.job._replace(settings=settings))
-
-
-def _solve_members(family: _Family, members: Members) -> tuple[Solution, Fault]:
-    solve_all = jax.vmap(lambda family, member: driver.solve(family.member(member)), (None, 0))
-    if jax.device_count() == 1:
-        return solve_all(family, members)  # type: ignore[return-value]
-    mesh, spread = Mesh(jax.devices(), "members"), PartitionSpec("members")
-    sharded = jax.shard_map(
-        solve_all, mesh=mesh, in_specs=(PartitionSpec(), spread), out_specs=spread, check_vma=False
-    )
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.lax.with_sharding_constraint(sharded(family, members), everywhere)
-
-
-_compiled = compiled(_solve_members)
-
-
-@jax.jit
-def _own_arrays(family: _Family, members: Members) -> list[Array]:
-    """The arrays of a solve that members do not share. Only their shapes are ever asked for."""
-    own: list[bool] = []
-
-    @custom_vmap
-    def observed(arrays: list[Array]) -> list[Array]:
-        return arrays
-
-    @observed.def_vmap
-    def note_which_are_batched(
-        size: int, batched: Marks, arrays: list[Array]
-    ) -> tuple[list[Array], Marks]:
-        own.extend(batched[0])
-        return arrays, batched[0]
-
-    def arrays_of(member: Members) -> tuple[list[Array], list[Array]]:
-        begun = jax.tree.map(jnp.asarray, begin(family.member(member)))
-        return observed(jax.tree.leaves(begun.setup)), jax.tree.leaves(begun.carry)
-
-    of_setup, of_course = jax.vmap(arrays_of)(members)
-    return list(itertools.compress(of_setup, own)) + of_course
-
-
-def _piece_size(family: _Family, members: Members, memory: float, shown: bool) -> int:
-    """Pieces are equal in size, so that they share one compilation."""
-    count, devices = len(next(iter(members.values()))), jax.device_count()
-    with jax.enable_x64(family.widened or has_x64()):
-        arrays = _own_arrays.eval_shape(family, {name: x[:1] for name, x in members.items()})
-    each = _COPIES * sum(array.size * array.dtype.itemsize for array in arrays)
+    With `fewest`, they are small enough to show progress.
+    """
+    count, devices = len(next(iter(members.values()))), family.devices
+    each = _COPIES * family.bytes_of_a_member({name: x[0] for name, x in members.items()})
     if not memory >= each:
         raise ValueError(f"memory={memory:.3g} bytes is too little: one member needs {each:.3g}")
     most = int(min(memory // each, count))
-    if shown and not family.job.settings.options.race:
-        most = min(most, max(_FEWEST_SHOWN, count // (_PROGRESS_STEPS * devices)))
+    if fewest is not None:
+        most = min(most, max(fewest, count // (_PROGRESS_STEPS * devices)))
     pieces = math.ceil(count / (most * devices))
     return devices * math.ceil(count / (pieces * devices))
 
 
-def _solve_piece(
-    family: _Family, native: Callable[[], _Family] | None, piece: Members
-) -> tuple[Solution, Fault]:
-    if native is None:
-        return _compiled(family, piece)
-    limit = family.job.settings.max_iter
-    return call_in_double(
-        lambda both: _compiled(*both), (family, piece), lambda: (native().stopping_at(limit), piece)
-    )
-
-
-def _in_pieces(
-    family: _Family,
-    native: Callable[[], _Family] | None,
-    members: Members,
-    memory: float,
-    shown: bool,
-) -> Solution:
-    count, size = len(next(iter(members.values()))), _piece_size(family, members, memory, shown)
-    results = []
-    with tqdm(total=count, unit="solve", disable=not shown) as bar:
-        for start in range(0, count, size):
-            index = np.minimum(np.arange(start, start + size), count - 1)
-            piece = {name: values[index] for name, values in members.items()}
-            solution, fault = _solve_piece(family, native, piece)
-            fault.raise_if_visible()
-            results.append(solution)
-            bar.update(min(size, count - start))
-            if family.job.settings.options.race:
-                limit = family.job.settings.max_iter
-                steps = jnp.where(solution.success, solution.iterations, limit)
-                family = family.stopping_at(jnp.maximum(jnp.min(steps), 1))
+def _in_pieces(family: Family, members: Members, size: int, shown: bool, watch: Watch) -> Any:
+    count, results = len(next(iter(members.values()))), []
+    with watch, tqdm(total=count, unit="solve", disable=not shown) as bar:
+        try:
+            for start in range(0, count, size):
+                if watch.seconds_left <= 0:
+                    break
+                index = np.minimum(np.arange(start, start + size), count - 1)
+                piece = {name: values[index] for name, values in members.items()}
+                solution = watch.call(family.solved, piece)
+                if is_eager():
+                    watch.wait(solution.status)
+                results.append(solution)
+                bar.update(min(size, count - start))
+        except KeyboardInterrupt:
+            if not results or not watch.takes_interrupt():
+                raise
+    results += [_unsolved(results[0]) for _ in range(len(results) * size, count, size)]
     if len(results) == 1 and size == count:
         return results[0]
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
+
+
+def _unsolved(like: Any) -> Any:
+    """A piece that was never begun."""
+    blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan if is_inexact(x) else 0), like)
+    return blank._replace(status=jnp.full_like(like.status, Status.MAX_ITER))
+
+
+def _scores(score: Callable[..., ArrayLike], solution: Any, params: Members, size: int) -> Array:
+    def of_member(solution: Any, values: Members) -> Array:
+        number = as_data(score(solution, **values), "score")
+        if np.size(number) != 1:
+            raise ValueError(
+                f"score must give one number, not an array of shape {np.shape(number)}"
+            )
+        return jnp.reshape(number, ())
+
+    def taken(tree: Any, index: int | slice) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+
+    both, count = (solution, params), len(solution.status)
+    try:
+        if count <= size:
+            return jax.vmap(of_member)(*both)
+        starts = range(0, count, size)
+        return jnp.concatenate(
+            [jax.vmap(of_member)(*taken(both, slice(i, i + size))) for i in starts]
+        )
+    except (jax.errors.JAXTypeError, ValueError):  # it needs concrete numbers, as NumPy does
+        if not is_eager():
+            raise
+    both = jax.device_get(both)
+    return jnp.stack([of_member(*taken(both, i)) for i in range(count)])

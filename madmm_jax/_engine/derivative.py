@@ -8,6 +8,7 @@ solves. There the solve resumes until the prox's Jacobian has all but stopped ch
 All of that is in the derivative's rule, and so costs other solves nothing.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -103,7 +104,8 @@ def _settings(setup: Setup, old: _Round) -> Settings:
     settings = setup.settings
     least = jnp.minimum(settings.tol, tuning.least_tolerance(setup.model.dtype))
     tol = jnp.maximum(settings.tol * tuning.tolerance_fall ** old.number.astype(least.dtype), least)
-    return settings._replace(tol=tol, max_iter=old.limit)
+    options = dataclasses.replace(settings.options, path=False)  # each resumes from its own point
+    return settings._replace(tol=tol, max_iter=old.limit, options=options)
 
 
 def _resumed(

@@ -65,7 +65,7 @@ class _Run:
         self._latest = first = watch.call(phases.first, self._task, seconds)
         self._held, self._phase, self._step_seconds = first._held, loop.ADMM, first.step_seconds
         try:
-            self._phase = watch.wait(self._held.carry.phase)
+            self._phase = int(watch.wait(self._held.carry.phase))
             if self._phase != loop.DONE:
                 self._last[True] = self._steps(), watch.last_seconds
                 self._later_phases(first.is_heavy)
@@ -110,7 +110,7 @@ class _Run:
         is_admm, phase = self._phase == loop.ADMM, Phase(self._phase)
         if self._phase >= loop.FINISH and self._is_sliced and self._held.attempt is None:
             opened = self._watch.call(phases.opened, self._task, phase, self._held)._held
-            number = self._watch.wait(opened.carry.phase)
+            number = int(self._watch.wait(opened.carry.phase))
             attempt = opened.attempt if number == self._phase else None
             self._held, self._phase = Held(opened.carry, self._held.known, attempt), number
             self._last[False] = 1, max(self._last[True][1], self._watch.last_seconds)
@@ -146,7 +146,7 @@ class _Run:
         paused: Paused = self._watch.call(
             phases.later, self._task, Phase(self._phase, in_single), held, part
         )
-        phase = self._watch.wait(paused._held.carry.phase)
+        phase = int(self._watch.wait(paused._held.carry.phase))
         carry, changed, attempt = paused._held
         known = changed or held.known
         if isinstance(changed, Geometry) and isinstance(held.known, Setup):

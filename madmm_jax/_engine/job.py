@@ -25,7 +25,7 @@ from .._tools.mesh import spread
 from .._tools.tree import Tree, static
 from .._tracing.closure import in_precision
 from .._verdict.status import final_status
-from . import handover, loop
+from . import handover, loop, path
 from .loop import LoopState, Outcome
 from .start import Warm
 
@@ -88,6 +88,8 @@ class Job(Task):
 
 def with_own_choices(options: Options, numbers: Numbers, size: int) -> Options:
     """Note what the user left to the solver. In a small problem it would only compile anew."""
+    if path.is_wanted() and not options.plain and options.history is None:
+        options = dataclasses.replace(options, path=True)
     if size < momentum_from:
         return options
     open_ended = numbers.max_iter is None and options.history is None

@@ -8,17 +8,19 @@ much to lose while many members wait for a few. So there:
 - other small members step together in groups that fit its cache;
 - larger members that share their matrices take ADMM rounds in a pool, which finished ones leave;
 - all others, and those that the pool leaves unfinished, run one after another.
+
+In the last two ways, the members of a `path` start from their neighbours.
 """
 
 import functools
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from .._admm.images import has_images
 from .._admm.rounds import run_round
 from .._admm.state import AdmmState
 from .._geometry.setup import Setup
@@ -30,28 +32,9 @@ from .._tools.kept import kept_jit
 from .._tools.platform import by_platform
 from .._tools.tree import select
 from .._verdict.status import RUNNING, is_solved
-from ..operators._products import in_one_piece
-from . import loop, small, tuning
+from . import loop, path, small, tuning
 from .loop import LoopState, Outcome
-
-
-class _Batch(NamedTuple):
-    setup: Setup
-    marks: Setup
-    """For each leaf of the setup, whether it has an axis of members."""
-    carries: LoopState
-
-    @property
-    def size(self) -> int:
-        return len(self.carries.phase)
-
-    @property
-    def has_own_metrics(self) -> bool:
-        return any(jax.tree.leaves(self.marks.plan.metrics))
-
-    def members(self, index: Array) -> "_Batch":
-        carries = jax.tree.map(lambda leaf: leaf[index], self.carries)
-        return _Batch(take(self.setup, self.marks, index), self.marks, carries)
+from .members import Batch, with_normal_equations, with_whole_matrices
 
 
 def alone(setup: Setup) -> Setup:
@@ -70,16 +53,38 @@ def _run_members(
     marks, carries = batched[0], spread(carry, batched[1], size)
 
     def on_cpu(setup: Setup, carries: LoopState) -> Outcome:
-        # A further `vmap` around this one runs a batch for each of its own members.
-        in_turn = unbatched_on_cpu(lambda both: _on_cpu(_Batch(both[0], marks, both[1])))
-        return in_turn((setup, carries))
+        return _under_further_batches(marks)(setup, carries)
 
     def elsewhere(setup: Setup, carries: LoopState) -> Outcome:
-        batch = _Batch(setup, marks, carries)
+        batch = Batch(setup, marks, carries)
         return _race(batch) if setup.settings.options.race else _together(batch)
 
     outcome = by_platform(on_cpu, elsewhere, setup, carries)
     return outcome, jax.tree.map(lambda _: True, outcome)
+
+
+def _under_further_batches(marks: Setup) -> Callable[[Setup, LoopState], Outcome]:
+    """A further `vmap` around this one runs a batch for each of its own members.
+
+    But if only its members share their metrics, as the weights around folds do, they are the batch.
+    """
+    in_turn = unbatched_on_cpu(lambda both: _on_cpu(Batch(both[0], marks, both[1])))
+    run = custom_vmap(lambda setup, carries: in_turn((setup, carries)))
+
+    @run.def_vmap
+    def rule(size: int, batched: Marks, setup: Setup, carries: LoopState) -> tuple[Outcome, Marks]:
+        outer, carries = batched[0], spread(carries, batched[1], size)
+        own, of_outer = (any(jax.tree.leaves(x.plan.metrics)) for x in (marks, outer))
+        if own and not of_outer and setup.model.kept.size > tuning.small_member:
+            both = jax.tree.map(operator.and_, marks, outer)
+            setup = jax.tree.map(lambda x, swaps: x.swapaxes(0, 1) if swaps else x, setup, both)
+            turned = jax.vmap(_under_further_batches(outer), (axes(marks), 1), 1)
+            outcome = turned(setup, carries)
+        else:
+            outcome = jax.vmap(lambda *x: in_turn(x), (axes(outer), 0))(setup, carries)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return run
 
 
 @kept_jit
@@ -90,7 +95,7 @@ def run(setup: Setup, carry: LoopState, room: Factored | None = None) -> Outcome
     return _run(setup, carry)
 
 
-def _on_cpu(batch: _Batch) -> Outcome:
+def _on_cpu(batch: Batch) -> Outcome:
     model, options = batch.setup.model, batch.setup.settings.options
     if options.race:
         return _race(batch)
@@ -100,26 +105,27 @@ def _on_cpu(batch: _Batch) -> Outcome:
     if batch.size >= tuning.fewest_pooled and _pooling_pays(batch):
         if small.suits(batch.setup):
             return jax.vmap(small.run, (axes(batch.marks), 0))(batch.setup, batch.carries)
-        return _one_by_one(_pooled(batch, min(batch.size, tuning.pool_width), tuning.fewest_pooled))
+        width = min(batch.size, tuning.path_width if batch.is_a_path else tuning.pool_width)
+        return _one_by_one(_pooled(with_normal_equations(batch), width, tuning.fewest_pooled))
     return _one_by_one(batch)
 
 
-def _run_member(batch: _Batch, setup: Setup, carry: LoopState) -> Outcome:
+def _run_member(batch: Batch, setup: Setup, carry: LoopState) -> Outcome:
     return loop.run(alone(setup) if batch.has_own_metrics else setup, carry)
 
 
-def _together(batch: _Batch) -> Outcome:
+def _together(batch: Batch) -> Outcome:
     run_all = jax.vmap(functools.partial(_run_member, batch), (axes(batch.marks), 0))
     return run_all(batch.setup, batch.carries)
 
 
-def _in_groups(batch: _Batch, most: int) -> Outcome:
+def _in_groups(batch: Batch, most: int) -> Outcome:
     if batch.size <= most:
         return _together(batch)
     return map_in_groups(lambda index: _together(batch.members(index)), batch.size, most)
 
 
-def _race(batch: _Batch) -> Outcome:
+def _race(batch: Batch) -> Outcome:
     return _one_by_one(_pooled(batch, batch.size, 1))
 
 
@@ -127,7 +133,7 @@ def _race_is_won(setup: Setup, states: AdmmState) -> Array:
     return jnp.any(is_solved(states.progress.status)) & setup.settings.options.race
 
 
-def _pooling_pays(batch: _Batch) -> bool:
+def _pooling_pays(batch: Batch) -> bool:
     """Not if members have matrices of their own, or a sparse factorization for each σ."""
     setup = batch.setup
     leaves = zip(jax.tree.leaves(setup), jax.tree.leaves(batch.marks), strict=True)
@@ -136,36 +142,36 @@ def _pooling_pays(batch: _Batch) -> bool:
     return not setup.plan.solves_systems and own <= tuning.own_numbers + vectors
 
 
-def _one_by_one(batch: _Batch) -> Outcome:
+def _in_turn(batch: Batch, waiting: Array) -> Array:
+    """The members, with those that wait first."""
+    if not batch.is_a_path:
+        return jnp.argsort(~waiting)
+    return jnp.argsort(jnp.where(waiting, path.ranks(batch.size), batch.size))
+
+
+def _one_by_one(batch: Batch) -> Outcome:
     states = batch.carries.admm
     undecided = (states.progress.status == RUNNING) & ~_race_is_won(batch.setup, states)
-    order = jnp.argsort(~undecided)
+    order = _in_turn(batch, undecided)
 
     def complete(position: Array, outcomes: Outcome) -> Outcome:
         index = order[position]
         member = batch.members(index)
-        outcome = _run_member(batch, member.setup, member.carries)
+        carry = member.carries
+        if batch.is_a_path:
+            warm = path.between_neighbours(outcomes.progress, outcomes.sigma, index)
+            carry = carry._replace(admm=path.started_at(member.setup, carry.admm, warm))
+        outcome = _run_member(batch, member.setup, carry)
         return jax.tree.map(lambda all, one: all.at[index].set(one), outcomes, outcome)
 
     so_far = Outcome(states.progress, states.penalty.sigma)
     return jax.lax.fori_loop(0, jnp.sum(undecided), complete, so_far)
 
 
-def _with_whole_matrices(batch: _Batch) -> _Batch:
-    """A single solve stores a large quadratic by blocks. Products with many vectors want one."""
-    setup, marks, carries = batch
-    if any(jax.tree.leaves(marks.model.phi)) or has_images(setup):
-        return batch
-    phi = in_one_piece(setup.model.phi, setup.model.dtype)
-    shared = jax.tree.map(lambda _: False, phi)
-    setup = setup._replace(model=setup.model._replace(phi=phi))
-    return _Batch(setup, marks._replace(model=marks.model._replace(phi=shared)), carries)
-
-
 @full_precision
-def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
+def _pooled(batch: Batch, width: int, fewest: int) -> Batch:
     """Run ADMM on `width` members at a time, while at least `fewest` have steps to take."""
-    setup, marks, carries = _with_whole_matrices(batch)
+    setup, marks, carries = with_whole_matrices(batch)
     in_axes = axes(marks), 0
 
     def busy(setup: Setup, states: AdmmState) -> Array:
@@ -173,15 +179,23 @@ def _pooled(batch: _Batch, width: int, fewest: int) -> _Batch:
         return due & ~_race_is_won(setup, states)
 
     def shift(states: AdmmState) -> AdmmState:
-        chosen = jnp.argsort(~busy(setup, states))[:width]
+        chosen = _in_turn(batch, busy(setup, states))[:width]
         members = take(setup, marks, chosen)
+        pool = jax.tree.map(lambda leaf: leaf[chosen], states)
+        if batch.is_a_path:
+            between = functools.partial(
+                path.between_neighbours, states.progress, states.penalty.sigma
+            )
+            pool = jax.vmap(path.started_at, (*in_axes, 0))(
+                members, pool, jax.vmap(between)(chosen)
+            )
         # Refill once a quarter has left; with nobody waiting, only the last few matter.
         waiting = jnp.sum(busy(setup, states)) > width
         enough = jnp.where(waiting, max(width - width // 4, fewest), fewest)
         pool = jax.lax.while_loop(
             lambda pool: jnp.sum(busy(members, pool)) >= enough,
             lambda pool: jax.vmap(_round_if_busy, in_axes)(members, pool),
-            jax.tree.map(lambda leaf: leaf[chosen], states),
+            pool,
         )
         return jax.tree.map(
             lambda all, some: all.at[chosen].set(some, unique_indices=True), states, pool

@@ -107,9 +107,9 @@ class Watch:
         self._count()
         return result
 
-    def wait(self, number: Array) -> int:
+    def wait(self, result: Array) -> np.ndarray:
         with _interruptible():
-            value = int(on_host(number))
+            value = on_host(result)
         self._count()
         return value
 

@@ -50,6 +50,8 @@ class Options:
     method: Method | None = None
     race: bool = False
     """Whether a batch stops as soon as one member is solved."""
+    path: bool = False
+    """Whether the members of a batch are in order, so that each may start from its neighbours."""
     backward: str = "auto"
     backward_tol: float | None = None
 

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from .._api.cones import arrange
 from .._api.nan_warning import with_nan_warning
 from .._api.solve import solve_with_fault
+from .._api.sweep_solution import Swept
 from .._model.settings import Numbers, Options, Settings
 from .._model.solution import Result, Solution
 from .._tools.arrays import as_data, common_dtype, full_precision
@@ -37,6 +38,10 @@ class LayerSolution(Result):
 
     x: tuple[Array, ...]
     _conic: Solution
+
+
+class LayerSweep(Swept, LayerSolution):
+    __repr__ = Result.__repr__
 
 
 class _Model(Tree):

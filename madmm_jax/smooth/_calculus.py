@@ -123,6 +123,23 @@ class Deconvolution(Composed):
         return self.normal.mv(w) + self.linear
 
 
+class NormalEquations(Composed):
+    """A quadratic whose Hessian is written out. Its value has lost the digits that cancel."""
+
+    normal: Operator
+    linear: Array
+    constant: Array
+
+    def value(self, w: Array) -> Array:
+        return self.constant + jnp.vdot(w, self.normal.mv(w) / 2 + self.linear)
+
+    def gradient(self, w: Array) -> Array:
+        return self.normal.mv(w) + self.linear
+
+    def hessian(self, w: Array) -> Operator:
+        return self.normal
+
+
 class WithBounds(TermWrapper):
     Q: Any
     D: tuple[Any, ...]
