@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._api.sweep_solution import SweepSolution
-from ._model.solution import Solution
+from ._api.sweep_solution import Swept
+from ._model.solution import Solution, Status
 
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import LogNorm, Normalize
     from matplotlib.mathtext import MathTextParser
     from matplotlib.ticker import LogFormatter
 except ImportError as error:
@@ -83,34 +83,64 @@ def convergence(
     return ax
 
 
-def sweep(solution: SweepSolution, *, ax: Axes | None = None) -> Axes:
-    """Draw a sweep's iteration counts, as a curve or a heat map; return the axes.
+def sweep(solution: Swept, *, ax: Axes | None = None) -> Axes:
+    """Draw a sweep's scores, or else its iteration counts, as a curve or a heat map.
+
+    Points that were not solved are left blank, and a star marks the least score.
 
     Args:
         solution: the result of `sweep`, with one or two axes.
         ax: the Matplotlib axes on which to draw; by default new ones.
+
+    Returns:
+        The axes.
     """
-    if not isinstance(solution, SweepSolution) or len(solution.grid) > 2:
+    if not isinstance(solution, Swept) or len(solution.grid) > 2:
         raise ValueError("solution must come from a sweep over one or two axes")
-    names, values = list(solution.grid), [np.asarray(axis) for axis in solution.grid.values()]
-    counts = np.ma.masked_where(~np.asarray(solution.success), np.maximum(solution.iterations, 1))
+    grid = {name: np.asarray(values) for name, values in solution.grid.items()}
+    label, points = "iterations" if solution.score is None else "score", solution._by_point()
+    shown = (
+        np.maximum(points["iterations"], 1)
+        if solution.score is None
+        else np.asarray(solution.score)
+    )
+    shown = np.ma.masked_where((points["status"] != Status.SOLVED) | ~np.isfinite(shown), shown)
     ax = _axes(ax)
-    if len(names) == 1:
-        ax.plot(values[0], counts, "o-")
-        wide = values[0].min() > 0 and values[0].max() >= 30 * values[0].min()
-        ax.set(xlabel=names[0], ylabel="iterations", xscale="log" if wide else "linear")
-        return ax
-    solved = counts.compressed() if counts.count() else np.ones(1)
-    norm = LogNorm(solved.min(), solved.max() + 1)
-    image = ax.imshow(counts, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
-    bar = ax.figure.colorbar(image, label="iterations (blank: not solved)", format=LogFormatter())
-    bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
-    for axis, name, ticks in zip((ax.yaxis, ax.xaxis), names, values, strict=True):
-        shown = range(0, len(ticks), 1 + len(ticks) // 13)
-        axis.set_ticks(shown, [f"{ticks[i]:.3g}" for i in shown])
-        axis.set_label_text(name)
-    if counts.size <= 150:
-        for (row, column), count in np.ma.ndenumerate(counts):
-            colour = "white" if norm(count) > 0.55 else "black"
-            ax.text(column, row, count, ha="center", va="center", color=colour, fontsize=8)
+    (_curve if len(grid) == 1 else _heat_map)(ax, grid, shown, label)
+    if label == "score" and shown.count():
+        best = np.unravel_index(shown.argmin(), shown.shape)
+        place = best[::-1] if len(grid) == 2 else (next(iter(grid.values()))[best], shown[best])
+        ax.plot(*place, "*", color="tab:red", markersize=14)
     return ax
+
+
+def _curve(ax: Axes, grid: dict[str, np.ndarray], shown: np.ma.MaskedArray, label: str) -> None:
+    ((name, values),) = grid.items()
+    ax.plot(values, shown, "o-")
+    wide = values.min() > 0 and values.max() >= 30 * values.min()
+    ax.set(xlabel=name, ylabel=label, xscale="log" if wide else "linear")
+
+
+def _heat_map(ax: Axes, grid: dict[str, np.ndarray], shown: np.ma.MaskedArray, label: str) -> None:
+    solved, is_count = shown.compressed() if shown.count() else np.ones(1), label == "iterations"
+    norm = (
+        LogNorm(solved.min(), solved.max() + 1)
+        if is_count
+        else Normalize(solved.min(), solved.max())
+    )
+    image = ax.imshow(shown, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
+    bar = ax.figure.colorbar(image, label=f"{label} (blank: not solved)")
+    if is_count:
+        bar.ax.yaxis.set_major_formatter(LogFormatter())
+        bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    for axis, (name, ticks) in zip((ax.yaxis, ax.xaxis), grid.items(), strict=True):
+        places = range(0, len(ticks), 1 + len(ticks) // 13)
+        axis.set_ticks(places, [f"{ticks[i]:.3g}" for i in places])
+        axis.set_label_text(name)
+    if shown.size <= 150:
+        for (row, column), value in np.ma.ndenumerate(shown):
+            text, colour = (
+                value if is_count else f"{value:.3g}",
+                "white" if norm(value) > 0.55 else "black",
+            )
+            ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)

@@ -55,7 +55,7 @@ def momentum_steps(problem: WorkingProblem, start: Position, leg: Leg) -> Positi
         beta = old.streak / (old.streak + 3)
         ahead = jax.tree.map(lambda now, before: now + beta * (now - before), old.now, old.before)
         u, subgradient, y = prox_step(ahead, old.share, old.y)
-        new, move = _Visit(u, problem.gradient(u)), u - ahead.u
+        new, move = _Visit(u, problem.gradient_after(u, *old.now)), u - ahead.u
         rise = (new.gradient + subgradient) * (u - old.now.u)
         curvature, length, rise = totals(
             (new.gradient - ahead.gradient) * move, bound * move**2, rise

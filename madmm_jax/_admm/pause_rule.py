@@ -46,6 +46,15 @@ class PauseRule(NamedTuple):
         rate = self.rate and self.rate._replace(earliest=self.rate.earliest + jnp.inf)
         return PauseRule(jnp.asarray(pause, jnp.int32), rate)
 
+    def with_cheaper_steps(self, times: int) -> "PauseRule":
+        """The finish then costs so many times more of them. A fixed pause stays."""
+        if self.rate is None:
+            return self
+        cost, earliest = times * self.rate.finish_cost, times * self.rate.earliest
+        latest = jnp.minimum(self.pause, jnp.iinfo(jnp.int32).max // times) * times
+        pause = jnp.where(jnp.isfinite(earliest), jnp.maximum(latest, self.pause), self.pause)
+        return PauseRule(pause, self.rate._replace(finish_cost=cost, earliest=earliest))
+
     def stalled_at(self, distance: Array) -> "PauseRule":
         """For a solve that is known to gain nothing from ADMM."""
         rate = self.rate and self.rate._replace(best=distance, speed=jnp.zeros_like(distance))

@@ -18,10 +18,12 @@ from .._geometry.metrics import DiagonalMetric, Metric
 from .._geometry.setup import Setup
 from .._model.model import Block, Model
 from .._tools.space import FEW_PLANES, Space, ravel
+from .._tools.tree import map_nodes, nodes_of
 from .._tools.vectors import cut, head, join, spans
 from .._tracing.closure import in_precision
 from .._verdict.records import Records
 from ..prox._spectral import without_svd
+from ..smooth._calculus import NormalEquations
 
 Arrays = list[Array]
 """The pieces of a vector, in order. A scalar stands for a constant piece."""
@@ -136,7 +138,8 @@ class WorkingProblem(NamedTuple):
             model = model.map_parts(lambda part: part._replace(function=without_svd(part.function)))
         diagonal = head(plan.diagonals[0], size), head(setup.units.linear, size)
         own = diagonal if plan.separable_quadratic else None
-        return in_precision(WorkingProblem(model, plan.metrics[0], plan.weights, own), dtype)
+        problem = WorkingProblem(model, plan.metrics[0], plan.weights, own)
+        return problem if dtype == model.dtype else in_precision(problem, dtype)
 
     @property
     def columns(self) -> Shapes:
@@ -153,6 +156,15 @@ class WorkingProblem(NamedTuple):
             return self.diagonal_phi[0] * u + self.diagonal_phi[1]
         w = join(u, jnp.zeros(self.model.v.size, u.dtype))
         return head(self.model.phi.gradient(w), len(u))
+
+    def gradient_after(self, u: Array, earlier: Array, gradient: Array) -> Array:
+        """From that at an earlier point, if a rounded product with the move is the cheaper."""
+        phi = self.model.phi
+        if u.dtype == jnp.float32 or not phi.is_quadratic or not nodes_of(phi, NormalEquations):
+            return self.gradient(u)
+        move = join(u - earlier, jnp.zeros(self.model.v.size, u.dtype))
+        hessian = map_nodes(NormalEquations.for_moves, phi, NormalEquations).hessian(move)
+        return gradient + head(hessian.rmv(move), len(u))
 
     def gradient_in_shapes(self, u: Arrays) -> Arrays:
         if self.diagonal_phi is None:

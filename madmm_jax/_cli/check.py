@@ -1,5 +1,6 @@
 """`madmm check`: solve problems with known answers on whatever device JAX finds."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import __version__, prox
+from .. import __version__, operators, prox
+from .._api.minimize import minimize
 from .._api.qp import solve_qp
 from .._api.solve import solve
 from .._model.problem import Problem
@@ -20,6 +22,7 @@ ALLOWED_ERRORS = {"float32": 1e-2, "float64": 1e-4}
 """In a solution or a derivative, relative to its largest entry: a hundred default tolerances."""
 
 _VARIABLES, _ROWS, _ACTIVE, _MEMBERS, _ORDER = 8, 12, 3, 32, 6
+_SIDE, _STRIPE, _WEIGHT = 256, 4, 0.25
 
 
 class Case(NamedTuple):
@@ -29,6 +32,8 @@ class Case(NamedTuple):
     data: Sequence[np.ndarray]
     answer: np.ndarray
     status: Status = Status.SOLVED
+    is_sharded: bool = False
+    """Whether the rows of its data are spread over all devices."""
 
 
 class _PlantedQP(NamedTuple):
@@ -87,6 +92,21 @@ def _nearest_density(target: Array) -> tuple[Array, Array]:
     return solution.status, solution.u
 
 
+def _denoised(image: Array) -> tuple[Array, Array]:
+    """By total variation, with no matrix."""
+    variation = prox.l1(_WEIGHT), operators.difference(image.shape)
+    solution = minimize(lambda x: jnp.sum((x - image) ** 2) / 2, image, [variation])
+    return solution.status, solution.x
+
+
+def _stripes(side: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """An image, and what denoising makes of it: each edge moves both its stripes by equal shares."""
+    stripe = np.arange(side) // _STRIPE
+    edges = 2 - (stripe == 0) - (stripe == stripe[-1])
+    image = np.repeat(stripe[:, None] % 2.0, side, axis=1)
+    return [image], image + (1 - 2 * image) * edges[:, None] * _WEIGHT / _STRIPE
+
+
 def cases() -> list[Case]:
     members = [_PlantedQP.draw(seed) for seed in range(_MEMBERS)]
     batch = [np.stack(arrays) for arrays in zip(*(member.data for member in members), strict=True)]
@@ -101,11 +121,16 @@ def cases() -> list[Case]:
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(_ORDER, _ORDER)))[0]
     kept = np.pad([0.5, 0.3, 0.2], (0, _ORDER - 3))
     target = basis * np.where(kept > 0, kept + 1, -1) @ basis.T
+    devices = jax.device_count()
+    side = math.ceil(_SIDE / (devices * _STRIPE)) * devices * _STRIPE
+    sharded = Case(f"an image on {devices} devices", _denoised, *_stripes(side), is_sharded=True)
     return [
         Case("a QP", _qp, members[0].data, members[0].x),
         Case("an infeasible QP", _certificate, infeasible, 1.0 * opposed, Status.INFEASIBLE),
         Case(f"{_MEMBERS} QPs, with gradients", _qps_with_gradients, batch, answers),
         Case("a semidefinite problem", _nearest_density, [target], basis * kept @ basis.T),
+        Case(f"an image of {_SIDE} by {_SIDE}", _denoised, *_stripes(_SIDE)),
+        *[sharded] * (devices > 1),
     ]
 
 
@@ -113,6 +138,9 @@ def _measure(case: Case, dtype: str) -> dict[str, str]:
     seconds = []
     with jax.enable_x64(dtype == "float64"):
         data = [jnp.asarray(array, dtype) for array in case.data]
+        if case.is_sharded:
+            mesh = jax.make_mesh((jax.device_count(),), ("rows",))
+            data = jax.device_put(data, jax.NamedSharding(mesh, jax.P("rows")))
         for _ in range(2):
             started = time.perf_counter()
             status, found = jax.block_until_ready(case.run(*data))

@@ -101,6 +101,8 @@ def compare(
         raise InputError(
             "[solver] tau and plain do not apply to [compare]: each method has its own"
         )
+    if solver.time_limit is not None:
+        raise InputError("a time limit does not apply to [compare]; use max_iter")
     if comparison.against not in _AXES:
         raise unknown("[compare] against", comparison.against, _AXES)
     plot = require("madmm_jax.plot", "plot")

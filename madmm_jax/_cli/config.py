@@ -22,6 +22,7 @@ class Solver:
     tol: float | None = None
     max_iter: int | None = None
     plain: bool = False
+    time_limit: float | None = None
 
 
 @dataclasses.dataclass

@@ -10,9 +10,11 @@ from jax import Array
 from .._admm.images import has_images
 from .._geometry.setup import Setup
 from .._linear.tuning import most_written_out
+from .._tools.arrays import positive_or
 from .._tools.batch import axes, take
+from .._tools.reductions import inf_norm
 from .._tools.tree import is_a, nodes_of
-from ..operators._matrices import Dense
+from ..operators._matrices import Dense, Rounded
 from ..operators._products import in_one_piece
 from ..smooth._calculus import Composed, NormalEquations
 from . import tuning
@@ -70,16 +72,23 @@ def with_normal_equations(batch: Batch) -> Batch:
     for i, term in enumerate(terms):
         if model.dtype == np.float64 and isinstance(term, Composed) and _repays(term, batch.size):
             terms[i], marks[i] = _shared(term, marks[i], batch.size, model.dtype)
-    return batch.with_phi(
-        jax.tree.unflatten(structure, terms), jax.tree.unflatten(structure, marks)
-    )
+    if not nodes_of(terms, NormalEquations):
+        return batch
+    admm = batch.carries.admm
+    rule = admm.pause_rule.with_cheaper_steps(tuning.gain_of_normal_equations)
+    batch = batch._replace(carries=batch.carries._replace(admm=admm._replace(pause_rule=rule)))
+    return batch.with_phi(*(jax.tree.unflatten(structure, x) for x in (terms, marks)))
 
 
 def _repays(term: Composed, members: int) -> bool:
     rows, columns = term.X.shape
     is_dense = 2 * sum(matrix.stored for matrix in nodes_of(term.X, Dense)) >= rows * columns
-    fits = columns <= min(rows, most_written_out, tuning.columns_for_a_member * members)
-    return term.is_quadratic and is_dense and fits
+    fits = (
+        tuning.fewest_columns
+        <= columns
+        <= min(rows, most_written_out, tuning.columns_for_a_member * members)
+    )
+    return is_dense and fits and term.is_quadratic
 
 
 def _shared(
@@ -97,5 +106,8 @@ def _shared(
         normal, vectors = (of_members if has_members else parts)(term)
     except ValueError:  # vmap refuses a result with no axis that depends on the member
         return term, marks
-    own = NormalEquations(marks.inner, marks.X, Dense(False), has_members, has_members)  # type: ignore[arg-type]
-    return NormalEquations(term.inner, term.X, normal, *vectors), own
+    own = NormalEquations(
+        marks.inner, marks.X, Dense(False), Rounded(False, False), has_members, has_members
+    )  # type: ignore[arg-type]
+    rounded = Rounded.of(normal, positive_or(inf_norm(normal.diagonal(dtype)), 1))
+    return NormalEquations(term.inner, term.X, normal, rounded, *vectors), own

@@ -57,9 +57,11 @@ weight_of_a_decomposition = 4  # a matrix's entry counts for so many: its Newton
 
 # Batches. These govern only a CPU.
 pool_width = 32  # members; wider products are no faster, and their state leaves the cache
-path_width = 16  # along a path, where all but the first so many start warm
+path_width = 20  # along a path, where all but the first so many start warm
 warm_stride = 2  # times shorter than a cold member's first is that of one between its neighbours
 columns_for_a_member = 50  # of XᵀX, which its steps then repay
+fewest_columns = 100  # below, a step's products cost less than its other kernels
+gain_of_normal_equations = 8  # a pooled step with XᵀX over a single one with X, in speed
 fewest_pooled = 3  # members, for which a product of that width still beats separate ones
 small_state = 250  # entries; up to here a round costs a group little more than a member
 small_member = 32  # variables, up to which launching a kernel costs more than its arithmetic

@@ -1,6 +1,5 @@
 """Run a program with its long vectors in pieces, so that no device holds one whole."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -103,8 +102,7 @@ class _Run:
         return results
 
     def _cond(self, eqn: core.JaxprEqn, operands: Vectors) -> Vectors:
-        bodies = (functools.partial(self.of, body, operands[1:]) for body in eqn.params["branches"])
-        traced = [_Traced(body) for body in bodies]
+        traced = [_Traced(lambda x=x: self.of(x, operands[1:])) for x in eqn.params["branches"]]
         layouts = self._finest(*(body.shapes for body in traced))
         branches = [lambda body=body: _laid_out(body(), layouts) for body in traced]
         return jax.lax.switch(operands[0], branches)  # type: ignore[arg-type]
@@ -158,7 +156,7 @@ class _Run:
         """Layouts that a loop's step keeps, and the step. Its new state leads its results."""
         layouts = _merged(self._finest(first), self._settled.get(eqn))
         for passes in range(1, _MOST_PASSES + 1):
-            state = jax.eval_shape(functools.partial(_laid_out, first, layouts))
+            state = jax.eval_shape(lambda layouts=layouts: _laid_out(first, layouts))
             body = _Traced(step, state, *more)
             finer = _merged(layouts, self._finest(body.shapes[0]))
             if finer == layouts or passes == _MOST_PASSES:

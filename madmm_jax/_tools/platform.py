@@ -162,7 +162,8 @@ def _types(*given: Any, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Any:
 
 
 def _as_function(jaxpr: core.ClosedJaxpr) -> Flat:
-    return functools.partial(evaluate, jaxpr)
+    """No `partial`, which JAX would print whole to name it."""
+    return lambda *args: evaluate(jaxpr, *args)
 
 
 def _of_some(function: Flat, args: Sequence[Any], given: list[int], wanted: list[int]) -> Flat:

@@ -75,6 +75,8 @@ class Sandwich(Operator):
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         """Exact for a diagonal middle; otherwise it ignores the middle's other entries."""
+        if isinstance(self.left, Dense) and self.shape[1] >= _CUT_FROM:  # spare a copy of it
+            return jnp.sum(self.middle.diagonal(dtype)[:, None] * self.left.matrix**2, axis=0)
         return self.left.squared(dtype).rmv(self.middle.diagonal(dtype))
 
     def _window(self, rows: range, columns: range) -> Operator:
@@ -96,8 +98,8 @@ def _gram_by_halves(factor: Array, weights: Array) -> Array:
     """Three of its four blocks suffice, and XLA is faster if it may not fold the transposition."""
     a, b = jnp.split(factor, [factor.shape[1] // 2], axis=1)
     upper, lower = jax.lax.optimization_barrier((a.T * weights[None], b.T * weights[None]))
-    corner = lower @ a
-    return jnp.block([[upper @ a, corner.T], [corner, lower @ b]])
+    below = lower @ factor
+    return jnp.block([[upper @ a, below[:, : len(upper)].T], [below]])
 
 
 def sandwich(left: Operator, middle: Operator, right: Operator | None = None) -> Operator:

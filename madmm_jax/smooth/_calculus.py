@@ -16,6 +16,7 @@ from .._tools.vectors import cut, pad, spans
 from ..operators import _convert
 from ..operators._algebra import block_diagonal, place
 from ..operators._base import Described, Operator
+from ..operators._matrices import Dense, Rounded
 from ..operators._products import sandwich
 from ..operators._signal import Convolution
 from ..operators._sparse import Sparse
@@ -127,17 +128,28 @@ class NormalEquations(Composed):
     """A quadratic whose Hessian is written out. Its value has lost the digits that cancel."""
 
     normal: Operator
+    rounded: Rounded
     linear: Array
     constant: Array
 
+    def _product(self, w: Array) -> Array:
+        """From the left, which for a batch needs no transposition."""
+        if w.dtype == jnp.float32:  # a stride would otherwise round the matrix again
+            return self.rounded.scale * Dense(self.rounded.matrix).rmv(w)
+        return self.normal.rmv(w)
+
     def value(self, w: Array) -> Array:
-        return self.constant + jnp.vdot(w, self.normal.mv(w) / 2 + self.linear)
+        return self.constant + jnp.vdot(w, self._product(w) / 2 + self.linear)
 
     def gradient(self, w: Array) -> Array:
-        return self.normal.mv(w) + self.linear
+        return self._product(w) + self.linear
 
     def hessian(self, w: Array) -> Operator:
         return self.normal
+
+    def for_moves(self) -> "NormalEquations":
+        """With a Hessian that has only float32's digits, and takes half the time."""
+        return self._replace(normal=self.rounded)
 
 
 class WithBounds(TermWrapper):
