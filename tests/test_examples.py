@@ -12,6 +12,7 @@ from bench.peers import control_with_osqp
 from examples import (
     constrained_network,
     control,
+    cross_validation,
     cvar_portfolio,
     deblur,
     frontier,
@@ -107,6 +108,27 @@ def test_the_lasso_path(run, data):
     for weight, ours in zip(path.grid["weight"], path.v[1], strict=True):
         minimize(cp.sum_squares(X @ b - y) / 2 + weight * cp.norm1(b), [cp.sum(b) == 0])
         assert_allclose(ours, b.value, atol=1e-4)
+
+
+@ON_REQUEST
+def test_cross_validation_and_its_refinement(run):
+    with jax.enable_x64(False):
+        result, weight, error = run(cross_validation, "--points", 6)
+    X, y, held_out = cross_validation.load()
+
+    def validation_error(weight):
+        b, c, total = cp.Variable(X.shape[1]), cp.Variable(), 0.0
+        for out in held_out:
+            loss = cp.sum_squares(X[~out] @ b + c - y[~out]) / (2 * np.sum(~out))
+            minimize(loss + weight * cp.norm1(b), [cp.sum(b) == 0])
+            total += np.sum((X[out] @ b.value + c.value - y[out]) ** 2)
+        return total / len(y)
+
+    scores = list(map(validation_error, result.grid["weight"]))
+    assert_allclose(result.score, scores, rtol=1e-4)
+    assert result.best == {"weight": result.grid["weight"][np.argmin(scores)]}
+    assert error == pytest.approx(validation_error(weight), rel=1e-4) and error < min(scores)
+    assert validation_error(weight) < min(map(validation_error, (0.9 * weight, 1.1 * weight)))
 
 
 def test_highams_nearest_correlation_matrix(run, data):

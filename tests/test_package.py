@@ -31,14 +31,14 @@ PUBLIC = {
 SIGNATURES = {
     mj.Problem: "phi p q A B c u0 v0 samples",
     mj.solve: "problem tau sigma tol max_iter init plain S T history ergodic verbose prepared "
-    "backward backward_tol precision smoothing",
+    "backward backward_tol precision smoothing time_limit progress",
     mj.minimize: "phi x0 terms tol max_iter init history verbose backward backward_tol precision "
-    "smoothing",
+    "smoothing time_limit progress",
     mj.solve_qp: "P q A l u tol max_iter init verbose prepared backward backward_tol precision "
-    "smoothing",
+    "smoothing time_limit progress",
     mj.solve_unrolled: "problem steps tau sigma tol init",
     mj.sweep: "problem tau sigma params tol max_iter init plain history adapt stop_at_first memory "
-    "progress precision",
+    "progress precision score time_limit",
     mj.certify: "problem tau sigma S T",
     mj.prepare: "problem plain precision",
     mj.prepare_qp: "P q A l u precision",

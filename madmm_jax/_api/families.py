@@ -15,7 +15,7 @@ from .._engine.job import Job, begin
 from .._engine.precision import call_in_double
 from .._model.limits import check_sweep
 from .._model.solution import Result
-from .._tools.arrays import cast, has_x64
+from .._tools.arrays import has_x64
 from .._tools.batch import with_members_of
 from .._tools.compile import compiled
 from .._tools.faults import Fault
@@ -161,7 +161,6 @@ class Solves(NamedTuple):
             results = evaluate(self.jaxpr, *jax.tree.leaves(values))
             return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
-        piece = {name: cast(x, jax.dtypes.canonicalize_dtype(x.dtype)) for name, x in piece.items()}
         if self.devices == 1:
             return jax.vmap(member)(piece)
         if is_staging():

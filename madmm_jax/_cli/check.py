@@ -100,7 +100,7 @@ def _denoised(image: Array) -> tuple[Array, Array]:
 
 
 def _stripes(side: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """An image, and what denoising makes of it: each edge moves both its stripes by equal shares."""
+    """An image, and what denoising makes of it: each edge draws its two stripes together."""
     stripe = np.arange(side) // _STRIPE
     edges = 2 - (stripe == 0) - (stripe == stripe[-1])
     image = np.repeat(stripe[:, None] % 2.0, side, axis=1)

@@ -1,6 +1,6 @@
 """A batch of solves, and what its members can share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,8 +106,9 @@ def _shared(
         normal, vectors = (of_members if has_members else parts)(term)
     except ValueError:  # vmap refuses a result with no axis that depends on the member
         return term, marks
-    own = NormalEquations(
-        marks.inner, marks.X, Dense(False), Rounded(False, False), has_members, has_members
-    )  # type: ignore[arg-type]
     rounded = Rounded.of(normal, positive_or(inf_norm(normal.diagonal(dtype)), 1))
-    return NormalEquations(term.inner, term.X, normal, rounded, *vectors), own
+    matrices = normal, rounded
+    own: Any = *jax.tree.map(lambda _: False, matrices), has_members, has_members
+    return NormalEquations(term.inner, term.X, *matrices, *vectors), NormalEquations(
+        marks.inner, marks.X, *own
+    )

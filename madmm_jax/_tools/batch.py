@@ -29,6 +29,11 @@ def axes(batched: T) -> T:
 
 def spread(tree: T, batched: T, size: int) -> T:
     """With a batch in every leaf."""
+    if jax.export.is_symbolic_dim(size):
+        raise ValueError(
+            "a solve under vmap needs a batch size that is a number, since its members are "
+            'grouped. Export each size, or use jax.lax.map with precision="native" or in float64.'
+        )
 
     def of_leaf(leaf: Array, has_members: bool) -> Array:
         return leaf if has_members else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))

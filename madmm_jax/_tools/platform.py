@@ -161,6 +161,16 @@ def _types(*given: Any, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Any:
     return results if placement is None else placement.types(results, given), jaxpr.effects
 
 
+def _as_declared(args: Sequence[Any], jaxpr: core.ClosedJaxpr) -> list[Any]:
+    """`vmap` and `jvp` pass on the user's own NumPy arrays, which x64 would convert differently."""
+
+    def declared(x: Any, kind: Any) -> Any:
+        is_numpy = isinstance(x, np.ndarray) and x.dtype != jax.dtypes.float0
+        return np.asarray(x, kind.dtype).view() if is_numpy else x
+
+    return list(map(declared, args, jaxpr.in_avals))
+
+
 def _as_function(jaxpr: core.ClosedJaxpr) -> Flat:
     """No `partial`, which JAX would print whole to name it."""
     return lambda *args: evaluate(jaxpr, *args)
@@ -200,6 +210,7 @@ def _lower(
 
 
 def _batch(args: Any, axes: Any, *, jaxpr: core.ClosedJaxpr, variant: _Variant) -> Any:
+    args = _as_declared(args, jaxpr)
     if variant.placement is not None:
         args = [
             x if axis is None else jnp.moveaxis(x, axis, 0)
@@ -225,6 +236,7 @@ def _differentiate(
 
     The variant would need other things, so it passes on nothing and computes them again.
     """
+    primals, tangents = _as_declared(primals, jaxpr), _as_declared(tangents, jaxpr)
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ZeroTangent]
     count, given = len(jaxpr.out_avals), len(primals)  # the functions below outlive the tracers
     floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]

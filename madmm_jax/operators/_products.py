@@ -19,6 +19,7 @@ from ._signal import Convolution
 T = TypeVar("T")
 
 _DENSE_FACTOR_LIMIT = 50_000_000  # entries; a taller factor is applied column by column
+_MOST_FOLDED = 3_000_000  # multiplications; of captured arrays, XLA would make them as it compiles
 _CUT_FROM = 400  # order, from which copying a block costs more than launching four products (CPU)
 
 
@@ -71,6 +72,8 @@ class Sandwich(Operator):
             if self.left.shape[0] >= _CUT_FROM:
                 return _gram_by_halves(self.left.dense(dtype), self.middle.diagonal(dtype))
         right = jax.vmap(self.middle.mv, 1, 1)(self.right.dense(dtype))
+        if right.size * self.shape[0] > _MOST_FOLDED:
+            right = jax.lax.optimization_barrier(right)
         return jnp.tensordot(self.left.dense(dtype), right, (0, 0))
 
     def diagonal(self, dtype: DTypeLike) -> Array:

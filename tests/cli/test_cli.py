@@ -161,7 +161,7 @@ def test_check_passes_right_answers_and_fails_wrong_ones(capsys, monkeypatch):
     cases = check.cases()
     monkeypatch.setattr(check, "cases", lambda: cases)
     code, out, _ = run(capsys, "check", "--dtype", "float64")
-    assert code == 0 and "4 of 4 are right" in out
+    assert code == 0 and "5 of 5 are right" in out
     first = cases[0]
     cases[1:] = first._replace(answer=1.01 * first.answer), first._replace(data=[])
     code, out, _ = run(capsys, "check", "--dtype", "float64")

@@ -151,3 +151,14 @@ def test_export_for_a_gpu_takes_the_accelerators_path():
     cpu, gpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
     assert "stablehlo.sort" in cpu and "stablehlo.sort" not in gpu
     assert "callback" not in gpu and "xf64" in gpu
+
+
+def test_export_with_a_symbolic_batch_takes_a_loop_and_refuses_vmap():
+    def solve(q):
+        return mj.solve_qp(np.eye(2), q, np.eye(2), 0, 1).x
+
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 2"), float)
+    with pytest.raises(ValueError, match="batch size"):
+        jax.export.export(jax.jit(jax.vmap(solve)))(batch)
+    exported = jax.export.export(jax.jit(lambda q: jax.lax.map(solve, q)))(batch)
+    assert exported.out_avals[0].shape == batch.shape

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import madmm_jax as mj
+from madmm_jax._engine.precision import call_in_double
 from madmm_jax._tools import kept
 from madmm_jax._tracing.lifting import close
 
@@ -81,3 +82,13 @@ def test_programs_go_when_the_process_is_short_of_mappings(monkeypatch):
     for size in range(1, 30):
         kept.program_for(jnp.negative, structure, [np.ones(size)])
     assert first() is None and len(kept._kept) <= 17
+
+
+def test_vmap_and_jvp_hand_on_numpy_arrays_which_stay_float32(float32):
+    def tripled(x):
+        return call_in_double(lambda x: (3 * x.astype(float)).astype(np.float32), x, None)
+
+    x = np.arange(3.0)
+    both = jax.jit(lambda: (jax.vmap(tripled)(x), jax.jvp(tripled, (x,), (x,))[1]))
+    np.testing.assert_allclose(both(), [3 * x, 3 * x])
+    assert jax.vmap(tripled)(x).tolist() == [0, 3, 6] and is_still_float32(x)
