@@ -1,7 +1,7 @@
 """What the members of a sweep have in common, and how a piece of them is solved on all devices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -19,7 +19,7 @@ from .._tools.arrays import has_x64
 from .._tools.batch import with_members_of
 from .._tools.compile import compiled
 from .._tools.faults import Fault
-from .._tools.jax_internals import evaluate, is_eager, is_staging, plain_type
+from .._tools.jax_internals import evaluate, is_eager, is_staging, jaxpr_of, opened, plain_type
 from .._tools.kept import kept_jit
 from .._tools.mesh import mesh_of, plain_types
 from .._tools.platform import on_any_mesh
@@ -157,14 +157,17 @@ class Solves(NamedTuple):
         return bytes_of_a_member(self.jaxpr, [True] * len(one))
 
     def solved(self, piece: Members) -> Any:
-        def member(values: Members) -> Any:
-            results = evaluate(self.jaxpr, *jax.tree.leaves(values))
+        jaxpr, constants = opened(self.jaxpr)
+        program = jaxpr_of([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, jaxpr)
+
+        def solve_all(constants: Sequence[Array], piece: Members) -> Any:
+            results = jax.vmap(lambda x: evaluate(program, *constants, *jax.tree.leaves(x)))(piece)
             return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
         if self.devices == 1:
-            return jax.vmap(member)(piece)
+            return solve_all(constants, piece)
         if is_staging():
-            return _on_all_devices(lambda _, piece: jax.vmap(member)(piece), None, piece)
+            return _on_all_devices(solve_all, constants, piece)
         # A `shard_map` here would be compiled at every call; the solve has one for sharded values.
         devices = np.array(jax.devices())
         explicit, usual = Mesh(devices, "members", (AxisType.Explicit,)), Mesh(devices, "members")

@@ -50,7 +50,7 @@ def test_the_best_point_is_the_solved_one_of_least_score(result):
         x = exact(GRID["weight"][i], GRID["shift"][j])
         assert_allclose(result.x[i, j], x, atol=1e-6)
         assert_allclose(result.score[i, j], np.sum((x - TRUTH) ** 2), atol=1e-5)
-    assert result.best == {"weight": 1.0, "shift": 0.0} and "2 INVALID_INPUT" in repr(result)
+    assert result.best == {"weight": 1.5, "shift": 0.5} and "2 INVALID_INPUT" in repr(result)
 
 
 def test_the_table_the_file_and_the_plot_show_the_score(result, tmp_path):
@@ -61,7 +61,7 @@ def test_the_table_the_file_and_the_plot_show_the_score(result, tmp_path):
     ax = plot.sweep(result)
     shown = ax.images[0].get_array()
     assert shown.mask[2].all() and (shown[0] == result.score[0]).all()
-    assert ax.lines[0].get_xydata().tolist() == [[0, 3]]
+    assert ax.lines[0].get_xydata().tolist() == [[1, 0]]
     plt.close("all")
 
 

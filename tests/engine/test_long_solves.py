@@ -1,4 +1,4 @@
-"""Outside a trace a solve runs in slices: it can be watched and stopped, and takes the same steps."""
+"""Outside a trace a solve runs in slices, so that it can be watched and stopped."""
 
 import io
 import signal
@@ -170,6 +170,7 @@ def test_after_ctrl_c_the_command_prints_its_best_point(tmp_path):
     announce = (
         "import sys; from madmm_jax._engine import watch; from madmm_jax._cli.main import command\n"
         "watch.Watch.show = lambda *_: print('running', file=sys.stderr, flush=True)\n"
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "sys.exit(command())"
     )
     with subprocess.Popen(
@@ -178,7 +179,6 @@ def test_after_ctrl_c_the_command_prints_its_best_point(tmp_path):
         text=True,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as child:
         try:
             assert [child.stderr.readline() for _ in range(2)] == ["running\n"] * 2
