@@ -19,9 +19,9 @@ from .._tools.arrays import has_x64
 from .._tools.batch import with_members_of
 from .._tools.compile import compiled
 from .._tools.faults import Fault
-from .._tools.jax_internals import evaluate, is_eager, is_staging, jaxpr_of, opened, plain_type
-from .._tools.kept import kept_jit
-from .._tools.mesh import mesh_of, plain_types
+from .._tools.jax_internals import evaluate, is_eager, is_staging, jaxpr_of, opened
+from .._tools.kept import traced
+from .._tools.mesh import mesh_of
 from .._tools.platform import on_any_mesh
 from .._tools.tree import Tree, static
 from .._tracing.closure import Closure, in_precision
@@ -93,7 +93,6 @@ def _solve_members(jobs: Jobs, members: Members) -> tuple[Tree, Fault]:
     )
 
 
-@kept_jit
 def _state(jobs: Jobs, one: Members) -> None:
     """It holds what a solve does, and takes far less tracing."""
     _, setup, carry, _ = begin(jobs.member(one))
@@ -112,9 +111,8 @@ class Problems:
         check_sweep(points, model.w.size, model.rows, history, model.user_dtype.itemsize)
 
     def bytes_of_a_member(self, one: Members) -> int:
-        with jax.enable_x64(self._jobs.widened or has_x64()), plain_types():
-            arguments = jax.tree.map(lambda x: plain_type(jax.typeof(x)), (self._jobs, one))
-            jaxpr = jax.make_jaxpr(_state)(*arguments)
+        with jax.enable_x64(self._jobs.widened or has_x64()):
+            jaxpr = traced(_state, self._jobs, one)
         shared = len(jaxpr.in_avals) - len(one)
         return bytes_of_a_member(jaxpr, [False] * shared + [True] * len(one))
 

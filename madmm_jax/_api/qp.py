@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from .._engine import driver
 from .._engine.job import Job, Prepared, Task, plan_of, with_own_choices
-from .._engine.precision import DOUBLE, call_in_double, may_widen, own_views
+from .._engine.precision import DOUBLE, call_in_double, may_widen
 from .._engine.start import Warm
 from .._engine.watch import Watch
 from .._formats.standard import INFINITE
@@ -26,6 +26,7 @@ from .._model.sparsity import fills_in
 from .._tools.aliases import Data, MatrixLike, VectorLike
 from .._tools.arrays import as_data, common_dtype, has_x64
 from .._tools.faults import Fault
+from .._tools.kept import own_view
 from .._tools.reductions import inf_norms
 from .._tools.space import Space, holds_complex
 from .._tools.tree import static
@@ -164,7 +165,7 @@ def prepare_qp(
     dtype = common_dtype(data)
     widened = may_widen(precision, data.size) and dtype == np.float32
     with jax.enable_x64(widened or has_x64()):
-        model = _model(own_views(data), dtype, widened)
+        model = _model(jax.tree.map(own_view, data), dtype, widened)
     return prepared_from(model, plain=False)
 
 

@@ -15,7 +15,7 @@ import jax
 
 from .. import __version__
 from .._engine.watch import one_account
-from .._tools.memory import naming_failed_allocations
+from .._tools.memory import PlainErrors
 from .._tools.store import cache_folder, keeping_programs
 from .check import ALLOWED_ERRORS, check
 from .run import run
@@ -89,7 +89,7 @@ def _execute(arguments: argparse.Namespace) -> bool:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        with naming_failed_allocations(), one_account(ends_on_interrupt=True) as account:
+        with PlainErrors(), one_account(ends_on_interrupt=True) as account:
             is_solved = _execute(arguments)
         if not account.was_interrupted:
             return 0 if is_solved else 1

@@ -58,7 +58,10 @@ def seconds_of_a_step(setup: Setup) -> float:
 
 def is_heavy(setup: Setup) -> bool:
     """Whether its finish may take long enough to be worth slicing."""
-    model = setup.model
+    model, methods = setup.model, finishes(setup)
+    if methods and all(finish.solver.is_dense for finish in methods) and not decomposes(model):
+        each = tuning.multiplication * max(finish.multiplications or 0 for finish in methods)
+        return each + tuning.newton_products * _step_work(setup) >= tuning.heavy_step
     size = model.w.size * (tuning.weight_of_a_decomposition if decomposes(model) else 1)
     return size + model.rows >= tuning.heavy_state or stored_numbers(model) >= tuning.heavy_numbers
 

@@ -1,9 +1,10 @@
 """The programs of a solve outside a trace: its first phase, and a slice of each later one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._admm.strides import no_cut
@@ -13,6 +14,7 @@ from .._tools.arrays import full_precision
 from .._tools.batch import only_if
 from .._tools.compile import compiled
 from .._tools.faults import Fault
+from .._tools.packing import packed, unpacked
 from .._tools.tree import Tree, nodes_of, static
 from .._tracing.closure import in_precision
 from .._verdict.records import start_clock
@@ -23,29 +25,66 @@ from .loop import Geometry, LoopState, Outcome
 
 
 class Held(NamedTuple):
-    """What one program leaves to the next."""
+    """What one program leaves to the next. The first two are `packed`, if they are small."""
 
-    carry: LoopState
-    known: Setup | Geometry | None = None
-    """As much of the set-up as is worth handing over. After a later phase, None if unchanged."""
+    carry: Any
+    known: Any = None
+    """The `Setup`, its `Geometry` or None: as much as is worth handing over."""
     attempt: Attempt | None = None
     """Of a finish that runs in slices."""
 
 
-class Paused(Tree):
-    """A solve between two programs, with what it would return if it ended there."""
+class Gauge(NamedTuple):
+    """All that Python needs to know of a solve. It crosses as one array of integers."""
 
-    result: Tree
-    fault: Fault | None
+    phase: int
+    steps: int
+    is_cut: bool
+    has_left_float32: bool
+    fault: int
+    worst: float
+
+    @staticmethod
+    def packed(carry: LoopState, fault: Fault | None) -> Array:
+        progress, pace = carry.progress, carry.admm.pace
+        done = 0 if pace is None or pace.cut is None else pace.cut.done
+        left = False if pace is None or pace.single is None else ~pace.single
+        worst = jax.lax.bitcast_convert_type(
+            progress.residuals.worst.astype(jnp.float32), jnp.int32
+        )
+        code = 0 if fault is None else fault.code
+        return jnp.array([carry.phase, progress.steps + done, done, left, code, worst], jnp.int32)
+
+    @staticmethod
+    def read(array: np.ndarray) -> "Gauge":
+        phase, steps, done, left, fault, _ = array.tolist()
+        return Gauge(phase, steps, done > 0, left > 0, fault, array.view(np.float32).item(-1))
+
+
+class Paused(Tree):
+    """A solve between two programs."""
+
+    gauge: Array
     _held: Held
-    """Private, so that on a mesh its vectors stay in pieces."""
+    """With `known` only if that has changed. Private, so that a mesh keeps it in pieces."""
+    result: Any = None
+    """What the solve would return if it ended here."""
+    fault: Fault | None = None
+    """Without its code, which is in the gauge."""
     is_heavy: bool = static(default=False)
     step_seconds: float = static(default=0.0)
-    """A guess. Only the first program gives these two."""
+    """A guess. Only the first program gives these last three."""
 
-
-class Kept(Tree):
-    _held: Held
+    @staticmethod
+    def at(
+        carry: LoopState,
+        known: Any,
+        attempt: Attempt | None = None,
+        result: Any = None,
+        fault: Fault | None = None,
+    ) -> "Paused":
+        held = Held(packed(carry), known, attempt)
+        return Paused(Gauge.packed(carry, fault), held, result, fault and fault._replace(code=None))
 
 
 class Phase(Tree):
@@ -79,6 +118,7 @@ def _first(task: Task, seconds: Array) -> Paused:
     job = task.job()
     _, setup, carry, fault = begin(job)
     setup, is_heavy = pool.alone(setup), handover.is_heavy(setup)
+    options = setup.settings.options
     start_clock(setup)
     known: Setup | Geometry | None = setup
     each = handover.seconds_of_a_step(setup)
@@ -87,15 +127,17 @@ def _first(task: Task, seconds: Array) -> Paused:
     else:
         sliced = setup._replace(slice=Slice(jnp.ceil(seconds / each).astype(jnp.int32)))
         _, carry = _advanced(Phase(loop.ADMM, only_single=True), sliced, carry)
-        # Few strides or active sets fail, and to hand a plan over costs more than to make it again.
+        # Where few solves go on, to hand a plan over costs more than to make it again.
         is_remade = task.is_large and carry.admm.pace is not None and not setup.plan.replans
         if not nodes_of(job.model, SlowFunction):  # each phase would write it out again
-            known = None if is_remade or setup.settings.options.active_set else Geometry.of(setup)
-    return Paused(*_result(task, setup, carry, fault), Held(carry, known), is_heavy, each)
+            is_remade |= options.active_set or options.plain
+            known = None if is_remade else packed(Geometry.of(setup))
+    paused = Paused.at(carry, known, None, *_result(task, setup, carry, fault))
+    return paused._replace(is_heavy=is_heavy, step_seconds=each)
 
 
-def _setup(task: Task, known: Setup | Geometry | None) -> Setup:
-    if isinstance(known, Setup):
+def _setup(task: Task, held: Held) -> Setup:
+    if isinstance(known := unpacked(held.known), Setup):
         return known
     job = task.job()
     if known is None:
@@ -106,35 +148,38 @@ def _setup(task: Task, known: Setup | Geometry | None) -> Setup:
 
 
 @full_precision
-def _whole_setup(task: Task, held: Held) -> Kept:
-    """So that slices do not repeat it."""
-    setup = _setup(task, held.known)
-    return Kept(Held(_with_room_for_a_cut(setup, held.carry), setup))
+def _for_slices(task: Task, held: Held) -> Paused:
+    """With the whole set-up, so that no slice repeats it."""
+    setup = _setup(task, held)
+    carry = _with_room_for_a_cut(setup, unpacked(held.carry))
+    return Paused.at(carry, None if isinstance(held.known, Setup) else setup)
 
 
 @full_precision
-def _opened(task: Task, phase: Phase, held: Held) -> Kept:
+def _opened(task: Task, phase: Phase, held: Held) -> Paused:
     """The start of a finish that will run in slices."""
-    carry, attempt = loop.opened(_setup(task, held.known), held.carry, phase.number - loop.FINISH)
-    return Kept(Held(carry, None, attempt))
+    setup, carry = _setup(task, held), unpacked(held.carry)
+    carry, attempt = loop.opened(setup, carry, phase.number - loop.FINISH)
+    return Paused.at(carry, None, attempt)
 
 
 @full_precision
 def _later(task: Task, phase: Phase, held: Held, part: Slice | None) -> Paused:
-    setup, attempt = _setup(task, held.known)._replace(slice=part), held.attempt
-    if attempt is None:
-        setup, carry = _advanced(phase, setup, held.carry)
+    setup, carry = _setup(task, held)._replace(slice=part), unpacked(held.carry)
+    if (attempt := held.attempt) is None:
+        setup, carry = _advanced(phase, setup, carry)
     else:
-        carry, attempt = loop.continued(setup, held.carry, attempt, phase.number - loop.FINISH)
+        carry, attempt = loop.continued(setup, carry, attempt, phase.number - loop.FINISH)
     result, _ = _result(task, setup, carry, Fault(jnp.int32(0), ()))
     changed = Geometry.of(setup) if phase.number == loop.REPLAN else None
-    return Paused(result, None, Held(carry, changed, attempt))
+    changed = changed if isinstance(held.known, Setup) else packed(changed)
+    return Paused.at(carry, changed, attempt, result)
 
 
 def passes_dominate(task: Task, *_: object) -> bool:
     return task.passes_dominate
 
 
-first, whole_setup, opened, later = (
-    compiled(function, passes_dominate) for function in (_first, _whole_setup, _opened, _later)
+first, for_slices, opened, later = (
+    compiled(function, passes_dominate) for function in (_first, _for_slices, _opened, _later)
 )

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._model.model import Model
 from .._tools.jax_internals import is_eager, type_of
+from .._tools.kept import own_view
 from .._tools.platform import with_variant
 from .._tools.tree import nodes_of
 from .._tracing.closure import Closure
@@ -63,18 +64,14 @@ def _stays_double(model: Model) -> bool:
 
 
 def own_views(tree: T) -> T:
-    """With new objects for its NumPy arrays, since JAX keeps its conversion of each object.
-
-    One that was made with float64 enabled would reach the user's own program, and theirs ours.
-    """
-    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+    """Outside a trace, each compiled call makes them itself."""
+    return tree if is_eager() else jax.tree.map(own_view, tree)
 
 
 def call_in_double(
     function: Callable[[Arguments], T], wide: Arguments, narrow: Callable[[], Arguments] | None
 ) -> T:
     """`function(wide)`; but `function(narrow())`, if given, where it is lowered for a TPU."""
-    wide = own_views(wide)
     if is_eager():
         with jax.enable_x64(True):
             return function(wide)
@@ -82,7 +79,7 @@ def call_in_double(
         lambda wide, narrow: function(wide),
         lambda wide, narrow: function(narrow),
         _WITHOUT_DOUBLE if narrow else frozenset(),
-        wide,
+        own_views(wide),
         narrow and own_views(narrow()),
         x64=True,
     )

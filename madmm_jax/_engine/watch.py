@@ -98,8 +98,7 @@ class Watch:
     def call(self, program: Callable[..., T], *args: Any) -> T:
         """It may return before the program has run."""
         self._since, self.last_seconds = time.perf_counter(), 0.0
-        with _interruptible():
-            result = program(*args)
+        result = program(*args)
         if self._is_compiling:
             self._since, self._is_compiling = time.perf_counter(), False
             if self._bar is not None:
@@ -108,8 +107,7 @@ class Watch:
         return result
 
     def wait(self, result: Array) -> np.ndarray:
-        with _interruptible():
-            value = on_host(result)
+        value = on_host(result)
         self._count()
         return value
 
@@ -135,14 +133,3 @@ class Watch:
         if self._bar is not None:
             self._bar.is_compiling = True
             self._bar.start()
-
-
-@contextlib.contextmanager
-def _interruptible() -> Iterator[None]:
-    """Ctrl-C may strike inside a callback, such as the sparse factorization, and XLA wraps that."""
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        if "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
-        raise

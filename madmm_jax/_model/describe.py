@@ -13,11 +13,10 @@ from chex import ArrayTree
 from jax.typing import DTypeLike
 
 from .._tools.aliases import FunctionLike, MatrixLike
-from .._tools.arrays import as_data, common_dtype
+from .._tools.arrays import as_data, cast, common_dtype
 from .._tools.planes import flat_planes
 from .._tools.space import Space, holds_complex
 from .._tools.tree import is_traced
-from .._tracing.closure import in_precision
 from ..operators import _convert
 from ..operators._base import Described, Operator, ZeroMap
 from ..prox import _custom
@@ -106,7 +105,7 @@ def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
 
 def _with_typed_scalars(tree: T, dtype: np.dtype) -> T:
     """Python and NumPy scalars would otherwise differ in type, and compile separately."""
-    return jax.tree.map(lambda x: in_precision(x, dtype) if np.isscalar(x) else x, tree)
+    return jax.tree.map(lambda x: cast(x, dtype) if isinstance(x, float | np.floating) else x, tree)
 
 
 def _has_parts(problem: Problem) -> list[bool]:

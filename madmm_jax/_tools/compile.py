@@ -12,8 +12,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from .aliases import FunctionLike
 from .jax_internals import is_eager
-from .kept import program_for
-from .memory import naming_failed_allocations
+from .kept import flattened, program_for
+from .memory import PlainErrors
 from .store import open_store
 
 P = ParamSpec("P")
@@ -35,10 +35,10 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: ArrayTree) -> ArrayTree:
-        eager, (leaves, structure) = is_eager(), jax.tree.flatten(args)
+        eager, (leaves, structure) = is_eager(), flattened(args)
         suits = _OLD_XLA and eager and jax.default_backend() == "cpu" and not passes_dominate(*args)
         jitted = program_for(function, structure, leaves, _OLDER_GENERATOR if suits else None)
-        with naming_failed_allocations():
+        with PlainErrors():
             if eager and (store := open_store()) is not None:
                 identity = function.__module__, function.__qualname__, structure
                 return store.call(jitted, identity, *leaves)

@@ -4,13 +4,12 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .aliases import Data
-from .memory import naming_failed_allocations
+from .memory import PlainErrors
 from .reductions import every
 from .tree import Tree, is_traced, static
 
@@ -21,7 +20,7 @@ Check = tuple[str, Any]
 class Fault(Tree):
     """The first of some checks that failed: its position counted from 1, or 0 if all passed."""
 
-    code: Array
+    code: Any
     messages: tuple[str, ...] = static()
     warning: str = static(default="")
     """The message of the code -1."""
@@ -42,7 +41,9 @@ class Fault(Tree):
         return self._replace(code=code, warning=message)
 
     def raise_if_visible(self) -> None:
-        position = 0 if is_traced(self.code) else max(on_host(self.code).flat)
+        position = self.code
+        if not isinstance(position, int):
+            position = 0 if is_traced(position) else max(on_host(position).flat)
         if position > 0:
             raise ValueError(self.messages[position - 1])
         if position == -1:
@@ -51,8 +52,8 @@ class Fault(Tree):
 
 def on_host(result: Array) -> np.ndarray:
     """A result of a compiled call. Read without waiting for it, one that failed hangs for ever."""
-    with naming_failed_allocations():
-        return np.asarray(jax.block_until_ready(result))
+    with PlainErrors():
+        return np.asarray(result.block_until_ready() if isinstance(result, Array) else result)
 
 
 def raise_visible(checks: Iterable[Check]) -> None:

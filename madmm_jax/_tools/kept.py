@@ -15,10 +15,13 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from chex import ArrayTree
+from jax.extend import core
 from jax.tree_util import PyTreeDef
 
 from .aliases import FunctionLike
+from .jax_internals import is_eager
 from .platform import on_any_mesh
 
 P = ParamSpec("P")
@@ -41,10 +44,29 @@ def kept_jit(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: ArrayTree) -> T:
-        leaves, structure = jax.tree.flatten(args)
+        leaves, structure = flattened(args)
         return program_for(function, structure, leaves)(*leaves)
 
     return call  # type: ignore[return-value]
+
+
+def own_view(leaf: T) -> T:
+    """A new object for a NumPy array, since JAX keeps its conversion of each object.
+
+    One that was made with x64 enabled would reach the user's own program, and theirs ours.
+    """
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf  # type: ignore[return-value]
+
+
+def flattened(args: ArrayTree) -> tuple[list[Any], PyTreeDef]:
+    """Under a trace the arrays stay the objects that they are, so that each is one constant."""
+    leaves, structure = jax.tree.flatten(args)
+    return list(map(own_view, leaves)) if is_eager() else leaves, structure
+
+
+def traced(function: FunctionLike, *args: ArrayTree) -> core.ClosedJaxpr:
+    leaves, structure = flattened(args)
+    return program_for(function, structure, leaves).trace(*leaves).jaxpr
 
 
 def program_for(
@@ -54,7 +76,7 @@ def program_for(
     options: dict[str, bool] | None = None,
 ) -> jax.stages.Wrapped:
     """A jitted function of such leaves. All that JAX keeps for it goes when it does."""
-    key = function, structure, bool(options), *(getattr(leaf, "shape", ()) for leaf in leaves)
+    key = function, structure, bool(options), *[getattr(leaf, "shape", ()) for leaf in leaves]
     with _lock:
         if (program := _kept.get(key)) is not None:
             _kept.move_to_end(key)

@@ -1,6 +1,5 @@
 """How much memory there is, and what happens when it runs out."""
 
-import contextlib
 import math
 import os
 import re
@@ -62,13 +61,20 @@ def _text(path: Path) -> str:
         return ""
 
 
-@contextlib.contextmanager
-def naming_failed_allocations() -> Iterator[None]:
-    """Turn XLA's failure to allocate into a `ValueError` of one line."""
-    try:
-        yield
-    except jax.errors.JaxRuntimeError as error:
-        reason = str(error).partition("\n")[0]
-        if not _FAILED_ALLOCATION.search(reason):
-            raise
-        raise ValueError(f"the problem is too large for the device's memory ({reason})") from None
+class PlainErrors:
+    """A context in which XLA's failure to allocate becomes a `ValueError` of one line.
+
+    Ctrl-C may strike inside a callback, such as the sparse factorization. That is unwrapped too.
+    """
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, jax.errors.JaxRuntimeError):
+            return
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        if _FAILED_ALLOCATION.search(reason := str(error).partition("\n")[0]):
+            message = f"the problem is too large for the device's memory ({reason})"
+            raise ValueError(message) from None

@@ -136,7 +136,9 @@ def _rule_fingerprint(depth: int, rule: object, trace: Callable[[], Any]) -> Has
         values = tuple(np.asarray(constant).tobytes() for constant in constants)
     except Exception:  # a rule that fails, or holds a tracer, may never be needed
         return _ByIdentity(rule)
-    return _operations(opened(jaxpr)[0], depth - 1), values, tuple(zeros)
+    return frozenset(
+        [(_operations(opened(jaxpr)[0], depth - 1), values, tuple(zeros))]
+    )  # read once
 
 
 def _operations(jaxpr: core.Jaxpr, depth: int) -> Hashable:
