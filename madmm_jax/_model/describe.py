@@ -105,7 +105,9 @@ def _describe(problem: Problem, dtype: np.dtype | None) -> Model:
 
 def _with_typed_scalars(tree: T, dtype: np.dtype) -> T:
     """Python and NumPy scalars would otherwise differ in type, and compile separately."""
-    return jax.tree.map(lambda x: cast(x, dtype) if isinstance(x, float | np.floating) else x, tree)
+    return jax.tree.map(
+        lambda x: cast(x, dtype) if isinstance(x, (float, np.floating)) else x, tree
+    )
 
 
 def _has_parts(problem: Problem) -> list[bool]:

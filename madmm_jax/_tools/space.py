@@ -49,7 +49,7 @@ class Space:
     @property
     def size(self) -> int:
         """The length of the flat vector."""
-        return sum(map(math.prod, self.planar.shapes))
+        return sum(map(math.prod, self.planar.shapes if self.complex_leaves else self.shapes))
 
     @property
     def entries(self) -> int:
@@ -67,14 +67,14 @@ class Space:
     @property
     def planar(self) -> "Space":
         """The real space with the same flat vectors: complex arrays gain a first axis of two."""
-        if not self.is_complex:
+        if not self.complex_leaves:
             return self
         shapes = ((2, *s) if i in self.complex_leaves else s for i, s in enumerate(self.shapes))
         return Space(self.structure, tuple(shapes))
 
     @property
     def as_real(self) -> "Space":
-        return Space(self.structure, self.shapes)
+        return Space(self.structure, self.shapes) if self.complex_leaves else self
 
     @property
     def as_complex(self) -> "Space":

@@ -37,7 +37,11 @@ class Tree:
         return f"{type(self).__name__}({shown})"
 
     def _replace(self, **changes: object) -> Self:
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        """As `dataclasses.replace`, which takes several times as long."""
+        assert changes.keys() <= self.__dataclass_fields__.keys()  # type: ignore[attr-defined]
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        return changed
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
