@@ -17,6 +17,7 @@ SUITES = [
     "batches",
     "gradients",
     "applications",
+    "pipelines",
     "splits",
     "spelling",
     "sets",

@@ -99,7 +99,7 @@ def sweep(
     watch = Watch(time_limit, progress=False)
 
     # Whoever sweeps τ or σ, or keeps a history, is studying the steps from a cold start.
-    is_path = len(axes) == len(params) and not (plain or history or stop_at_first or init)
+    is_path = len(axes) == len(params) and init is None and not (plain or history or stop_at_first)
     settings = given | {"tol": tol, "max_iter": max_iter, "init": init, "adapt": adapt}
     flags = {"plain": plain, "history": history, "stop_at_first": stop_at_first}
     with along_a_path(is_path):
@@ -219,6 +219,7 @@ def _piece_size(family: Family, members: Members, memory: float, fewest: int | N
 def _in_pieces(family: Family, members: Members, size: int, shown: bool, watch: Watch) -> Any:
     count, results = len(next(iter(members.values()))), []
     with watch, tqdm(total=count, unit="solve", disable=not shown) as bar:
+        watch.note_compiling()  # the first piece may be, unseen, as a `vmap` of a known program
         try:
             for start in range(0, count, size):
                 if watch.seconds_left <= 0:

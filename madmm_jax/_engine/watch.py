@@ -78,7 +78,7 @@ class Watch:
         """Of the last call, and the wait for it."""
 
     def __enter__(self) -> Self:
-        self._token = on_tracing.set(self._note_tracing)
+        self._token = on_tracing.set(self.note_compiling)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -128,7 +128,8 @@ class Watch:
         self.last_seconds += seconds
         self._account.seconds += seconds
 
-    def _note_tracing(self) -> None:
+    def note_compiling(self) -> None:
+        """The time until the present or the next `call` returns does not count."""
         self._is_compiling = True
         if self._bar is not None:
             self._bar.is_compiling = True

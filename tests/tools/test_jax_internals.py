@@ -113,3 +113,52 @@ def test_the_mark_against_hoisting_reaches_xla_s_loop():
         (loop,) = (line for line in compiled.as_text().splitlines() if " while(" in line)
         assert ("_xla_disable_loop_instr_hoisting" in loop) == lean
         assert np.allclose(compiled(np.ones(5000)), 1 + 3 * np.e)
+
+
+def test_a_users_call_is_told_from_a_librarys():
+    def function(x):
+        return jnp.linalg.norm(jax.jit(lambda x: 2 * x)(jax.nn.relu(x)))
+
+    equations = jax.make_jaxpr(function)(np.ones(2)).eqns
+    assert list(map(internals.is_library_call, equations)) == [True, False, True]
+    assert internals.evaluate(internals.plain_jit_body(equations[1]), 3.0 * np.ones(2))[0][0] == 6
+
+
+def test_a_conversion_of_a_numpy_array_can_be_dropped():
+    array = np.arange(3.0)
+
+    def converted():
+        return jax.make_jaxpr(lambda: array)().consts[0]
+
+    wide = converted()
+    assert converted() is wide and internals.source_of(wide) is array
+    assert not internals.forget_conversions([wide])
+    with jax.enable_x64(False):
+        narrow = converted()
+    assert narrow.dtype == np.float32 and internals.forget_conversions([narrow])
+    assert converted().dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.checkpoint(lambda x: x / 2),
+        jax.custom_batching.custom_vmap(lambda x: x / 2),
+        lambda x: by_platform(lambda x: x / 2, jnp.sin, x),
+        lambda x: jax.lax.platform_dependent(x, tpu=jnp.sin, default=lambda x: x / 2),
+        lambda x: jax.lax.custom_linear_solve(lambda z: 2 * z, x, lambda _, b: b / 2),
+    ],
+)
+def test_what_a_call_runs_on_a_platform(function):
+    eqn = jax.make_jaxpr(function)(3.0).eqns[-1]
+    with internals.inlined(eqn, [3.0] * len(eqn.invars), "cpu") as (body, operands):
+        assert internals.evaluate(body, *operands) == [1.5]
+
+
+def test_a_program_can_be_taken_off_its_mesh():
+    mesh = jax.make_mesh((1,), ("i",))
+    x = jax.device_put(np.zeros(2), jax.NamedSharding(mesh, jax.P("i")))
+    plain = internals.off_the_mesh(jax.make_jaxpr(lambda x: jax.nn.softplus(x).sum())(x))
+    assert all(kind.sharding.mesh.empty for kind in [*plain.in_avals, *plain.out_avals])
+    gradient = jax.jit(jax.grad(lambda x: internals.evaluate(plain, x)[0]))(np.zeros(2))
+    assert gradient.tolist() == [0.5, 0.5]
