@@ -16,7 +16,7 @@ metric. docs/method.md has the references, and what is proved.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -189,8 +189,8 @@ def reflected_steps(problem: WorkingProblem, start: Position, leg: Leg) -> Posit
         mean = None if companion is None else problem.columns.arrays(companion)
         return _Point(problem.columns.arrays(u), problem.rows.arrays(y), mean)
 
-    def flat(point: _Point) -> Any:
-        return tuple(arrays and ravel(arrays) for arrays in point)
+    def flat(point: _Point) -> tuple[Array, Array, Array | None]:
+        return ravel(point.u), ravel(point.y), None if point.mean is None else ravel(point.mean)
 
     point, anchor = in_shapes(start.u, start.y, start.companion), start.anchor
     epoch = _Epoch.at(point, start.sigma, start.share, start.cautious)

@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._engine import driver
 from .._engine.job import Job, begin
 from .._engine.precision import call_in_double
 from .._model.limits import check_sweep
+from .._model.model import Model
 from .._model.solution import Result
 from .._tools.arrays import has_x64
 from .._tools.batch import with_members_of
@@ -28,6 +30,7 @@ from .._tracing.closure import Closure, in_precision
 from .._tracing.footprint import bytes_of_a_member
 
 T = TypeVar("T")
+Shared = TypeVar("Shared")
 Members = dict[str, Array]
 """For each axis of the grid, its value in each member; or in one."""
 
@@ -44,7 +47,7 @@ class Family(Protocol):
 
     def bytes_of_a_member(self, one: Members) -> int: ...
 
-    def solved(self, piece: Members) -> Any: ...
+    def solved(self, piece: Members) -> Result: ...
 
 
 def _free_devices(data: object) -> int:
@@ -53,7 +56,9 @@ def _free_devices(data: object) -> int:
     return jax.device_count() if mesh_of(types).empty else 1
 
 
-def _on_all_devices(solve_all: Callable[[Any, Members], T], shared: Any, members: Members) -> T:
+def _on_all_devices(
+    solve_all: Callable[[Shared, Members], T], shared: Shared, members: Members
+) -> T:
     """Inside a `jit`. Each device ends with the whole result."""
     mesh = Mesh(jax.devices(), "members")
     own = functools.partial(on_any_mesh, solve_all)
@@ -102,7 +107,7 @@ def _state(jobs: Jobs, one: Members) -> None:
 class Problems:
     """The user's function gives a `Problem`, or the user gave one."""
 
-    def __init__(self, jobs: Jobs, native: Callable[[], Jobs] | None, model: Any) -> None:
+    def __init__(self, jobs: Jobs, native: Callable[[], Jobs] | None, model: Model) -> None:
         self.devices = _free_devices(jobs)
         self._jobs, self._native, self._model = jobs._replace(devices=self.devices), native, model
 
@@ -116,7 +121,7 @@ class Problems:
         shared = len(jaxpr.in_avals) - len(one)
         return bytes_of_a_member(jaxpr, [False] * shared + [True] * len(one))
 
-    def solved(self, piece: Members) -> Any:
+    def solved(self, piece: Members) -> Result:
         jobs, native, limit = self._jobs, self._native, self._jobs.job.settings.max_iter
         if native is None:
             solution, fault = _solve_members(jobs, piece)
@@ -133,7 +138,7 @@ class Problems:
 class Solves(NamedTuple):
     """The user's function solves. It is traced once, and its solve is compiled as `vmap`'s is."""
 
-    jaxpr: Any
+    jaxpr: core.ClosedJaxpr
     result: Result
     """The shapes of one member's."""
     function: Callable[[Members], Result]
@@ -154,11 +159,11 @@ class Solves(NamedTuple):
     def bytes_of_a_member(self, one: Members) -> int:
         return bytes_of_a_member(self.jaxpr, [True] * len(one))
 
-    def solved(self, piece: Members) -> Any:
+    def solved(self, piece: Members) -> Result:
         jaxpr, constants = opened(self.jaxpr)
         program = jaxpr_of([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, jaxpr)
 
-        def solve_all(constants: Sequence[Array], piece: Members) -> Any:
+        def solve_all(constants: Sequence[Array], piece: Members) -> Result:
             results = jax.vmap(lambda x: evaluate(program, *constants, *jax.tree.leaves(x)))(piece)
             return jax.tree.unflatten(jax.tree.structure(self.result), results)
 

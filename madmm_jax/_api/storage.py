@@ -25,7 +25,7 @@ import jax
 import numpy as np
 
 from .._model.solution import Ergodic, History, Result, Solution
-from .._tools.pieces import Pieces, joined
+from .._tools.pieces import InPieces, joined
 from .._tools.store import replacing
 from .._tools.tree import is_traced, map_nodes
 from .minimize import MinimizeSolution
@@ -65,7 +65,7 @@ def save(path: str | os.PathLike[str], solution: Result) -> None:
     if is_traced(solution):
         raise TypeError("solution is traced: call save outside jit, vmap and grad")
     arrays: dict[str, Any] = {}
-    on_host = map_nodes(jax.device_get, jax.block_until_ready(solution), Pieces)
+    on_host = map_nodes(jax.device_get, jax.block_until_ready(solution), InPieces)
     manifest = {"format": FORMAT, "solution": _written(joined(on_host), arrays)}
     arrays[_MANIFEST] = np.array(json.dumps(manifest))
     try:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from .._tracing.lifting import close
 from .families import Family, Jobs, Members, Problems, Solves
 from .solve import Models, make_job
 from .sweep_solution import SweepSolution, on_the_grid
+
+T = TypeVar("T")
 
 _COPIES = 3  # of a member's arrays that are alive at once
 _PROGRESS_STEPS = 20
@@ -139,9 +141,9 @@ def _scalars(params: Members) -> Members:
     return {name: jax.ShapeDtypeStruct((), kind, weak_type=True) for name, kind in kinds.items()}  # type: ignore[misc]
 
 
-def _solves(function: Any, params: Members) -> Solves | None:
+def _solves(function: object, params: Members) -> Solves | None:
     """None if it gives a problem."""
-    if not params:
+    if not callable(function):
         return None
 
     def member(values: Members) -> Result | None:
@@ -166,7 +168,9 @@ def _refuse_settings(settings: Mapping[str, object], precision: str) -> None:
         )
 
 
-def _problems(problem: Any, params: Members, job: tuple[Any, ...], precision: str) -> Problems:
+def _problems(
+    problem: Any, params: Members, job: tuple[Options, Numbers, Solution | None], precision: str
+) -> Problems:
     builders: dict[np.dtype, Closure] = {}
 
     def describe_in(dtype: np.dtype | None) -> Model:
@@ -216,7 +220,7 @@ def _piece_size(family: Family, members: Members, memory: float, fewest: int | N
     return devices * math.ceil(count / (pieces * devices))
 
 
-def _in_pieces(family: Family, members: Members, size: int, shown: bool, watch: Watch) -> Any:
+def _in_pieces(family: Family, members: Members, size: int, shown: bool, watch: Watch) -> Result:
     count, results = len(next(iter(members.values()))), []
     with watch, tqdm(total=count, unit="solve", disable=not shown) as bar:
         watch.note_compiling()  # the first piece may be, unseen, as a `vmap` of a known program
@@ -240,14 +244,14 @@ def _in_pieces(family: Family, members: Members, size: int, shown: bool, watch: 
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *results)
 
 
-def _unsolved(like: Any) -> Any:
+def _unsolved(like: Result) -> Result:
     """A piece that was never begun."""
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan if is_inexact(x) else 0), like)
     return blank._replace(status=jnp.full_like(like.status, Status.MAX_ITER))
 
 
-def _scores(score: Callable[..., ArrayLike], solution: Any, params: Members, size: int) -> Array:
-    def of_member(solution: Any, values: Members) -> Array:
+def _scores(score: Callable[..., ArrayLike], solution: Result, params: Members, size: int) -> Array:
+    def of_member(solution: Result, values: Members) -> Array:
         number = as_data(score(solution, **values), "score")
         if np.size(number) != 1:
             raise ValueError(
@@ -255,7 +259,7 @@ def _scores(score: Callable[..., ArrayLike], solution: Any, params: Members, siz
             )
         return jnp.reshape(number, ())
 
-    def taken(tree: Any, index: int | slice) -> Any:
+    def taken(tree: T, index: int | slice) -> T:
         return jax.tree.map(lambda leaf: leaf[index], tree)
 
     both, count = (solution, params), len(solution.status)

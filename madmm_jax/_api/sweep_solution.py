@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from .._tools.tables import write_rows
 from .._tools.tree import Tree, static
 from .minimize import MinimizeSolution
 from .qp import QPSolution
+
+T = TypeVar("T")
 
 
 class Swept(Tree):
@@ -83,7 +85,7 @@ class QPSweep(Swept, QPSolution):
 
 
 def on_the_grid(
-    members: Any, scores: Array | None, grids: Mapping[str, Array], order: np.ndarray | None
+    members: Result, scores: Array | None, grids: Mapping[str, Array], order: np.ndarray | None
 ) -> Any:
     """`order` says which point of the grid each member is."""
     kind = next((kind for kind in Swept.__subclasses__() if type(members) in kind.__bases__), None)
@@ -92,10 +94,10 @@ def on_the_grid(
     shape = next(iter(grids.values())).shape
     places = np.arange(np.prod(shape)) if order is None else np.argsort(order)
     members, scores = _taken((members, scores), places.reshape(shape).astype(np.int32))
-    fields = {field.name: getattr(members, field.name) for field in dataclasses.fields(members)}
+    fields = {field.name: getattr(members, field.name) for field in dataclasses.fields(members)}  # type: ignore[arg-type]
     return kind(**fields, _values=tuple(grids.values()), _names=tuple(grids), score=scores)
 
 
 @kept_jit
-def _taken(tree: Any, places: np.ndarray) -> Any:
+def _taken(tree: T, places: np.ndarray) -> T:
     return jax.tree.map(lambda leaf: leaf[places], tree)

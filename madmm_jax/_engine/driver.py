@@ -21,6 +21,7 @@ from . import derivative, loop, phases, tuning
 from .bar import Reading
 from .explain import explain
 from .job import Task, begin, report
+from .loop import Geometry
 from .phases import Gauge, Held, Paused, Phase
 from .watch import Watch
 
@@ -141,7 +142,7 @@ class _Run:
         gauge, (carry, known, attempt) = Gauge.read(self._watch.wait(paused.gauge)), paused._held
         if known is None:
             known = old.known
-        elif isinstance(old.known, Setup):
+        elif isinstance(known, Geometry) and isinstance(old.known, Setup):
             known = known.put_in(old.known)
         if attempt is not None and old.attempt is not None:
             attempt = attempt._replace(constants=old.attempt.constants)

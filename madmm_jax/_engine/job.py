@@ -169,7 +169,7 @@ def begin(job: Job, more_checks: Sequence[Check] = ()) -> Initialized:
         checks += more
     fault = Fault.first([*settings.checks(), *more_checks, *checks])
     setup = handover.with_own_effort(Setup(fixed, plan, settings, Units.of(fixed, plan.scaling)))
-    return Initialized(model, setup, loop.start(setup, warm, fault.code == 0), fault)
+    return Initialized(model, setup, loop.start(setup, warm, jnp.equal(fault.code, 0)), fault)
 
 
 def report(setup: Setup, outcome: Outcome, point: Point, objective: Array) -> Solution:

@@ -7,7 +7,7 @@ outside a trace, the driver calls `advance` instead, and so compiles only the ph
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -202,7 +202,9 @@ def _first_attempt(setup: Setup, carry: LoopState, k: int) -> tuple[LoopState, A
     return carry._replace(tried=carry.tried | (k == len(methods) - 1)), attempt
 
 
-def _pursued(setup: Setup, carry: LoopState, attempt: Attempt, k: int) -> tuple[Attempt, Any]:
+def _pursued(
+    setup: Setup, carry: LoopState, attempt: Attempt, k: int
+) -> tuple[Attempt, Array | bool]:
     sigma, rival = carry.admm.penalty.sigma, handover.rival(setup, carry.admm)
     return pursued(finishes(setup)[k], setup, attempt, sigma, carry.direct[k], rival)
 

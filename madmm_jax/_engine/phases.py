@@ -1,6 +1,6 @@
 """The programs of a solve outside a trace: its first phase, and a slice of each later one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .._tools.arrays import full_precision
 from .._tools.batch import only_if
 from .._tools.compile import compiled
 from .._tools.faults import Fault
-from .._tools.packing import packed, unpacked
+from .._tools.packing import Packed, packed, unpacked
 from .._tools.tree import Tree, nodes_of, static
 from .._tracing.closure import in_precision
 from .._verdict.records import start_clock
@@ -27,9 +27,9 @@ from .loop import Geometry, LoopState, Outcome
 class Held(NamedTuple):
     """What one program leaves to the next. The first two are `packed`, if they are small."""
 
-    carry: Any
-    known: Any = None
-    """The `Setup`, its `Geometry` or None: as much as is worth handing over."""
+    carry: LoopState | Packed
+    known: Setup | Geometry | Packed | None = None
+    """As much of the set-up as is worth handing over."""
     attempt: Attempt | None = None
     """Of a finish that runs in slices."""
 
@@ -67,7 +67,7 @@ class Paused(Tree):
     gauge: Array
     _held: Held
     """With `known` only if that has changed. Private, so that a mesh keeps it in pieces."""
-    result: Any = None
+    result: Tree | None = None
     """What the solve would return if it ended here."""
     fault: Fault | None = None
     """Without its code, which is in the gauge."""
@@ -78,9 +78,9 @@ class Paused(Tree):
     @staticmethod
     def at(
         carry: LoopState,
-        known: Any,
+        known: Setup | Geometry | Packed | None,
         attempt: Attempt | None = None,
-        result: Any = None,
+        result: Tree | None = None,
         fault: Fault | None = None,
     ) -> "Paused":
         held = Held(packed(carry), known, attempt)
@@ -120,7 +120,7 @@ def _first(task: Task, seconds: Array) -> Paused:
     setup, is_heavy = pool.alone(setup), handover.is_heavy(setup)
     options = setup.settings.options
     start_clock(setup)
-    known: Setup | Geometry | None = setup
+    known: Setup | Geometry | Packed | None = setup
     each = handover.seconds_of_a_step(setup)
     if each * carry.admm.schedule.length >= tuning.long_round:
         carry, is_heavy = _with_room_for_a_cut(setup, carry), True
@@ -172,8 +172,8 @@ def _later(task: Task, phase: Phase, held: Held, part: Slice | None) -> Paused:
         carry, attempt = loop.continued(setup, carry, attempt, phase.number - loop.FINISH)
     result, _ = _result(task, setup, carry, Fault(jnp.int32(0), ()))
     changed = Geometry.of(setup) if phase.number == loop.REPLAN else None
-    changed = changed if isinstance(held.known, Setup) else packed(changed)
-    return Paused.at(carry, changed, attempt, result)
+    known = changed if isinstance(held.known, Setup) else packed(changed)
+    return Paused.at(carry, known, attempt, result)
 
 
 def passes_dominate(task: Task, *_: object) -> bool:

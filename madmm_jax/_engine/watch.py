@@ -6,7 +6,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
@@ -95,7 +95,7 @@ class Watch:
         if self._bar and sum(map(np.size, jax.tree.leaves(task))) >= tuning.heavy_numbers:
             self._bar.start()
 
-    def call(self, program: Callable[..., T], *args: Any) -> T:
+    def call(self, program: Callable[..., T], *args: object) -> T:
         """It may return before the program has run."""
         self._since, self.last_seconds = time.perf_counter(), 0.0
         result = program(*args)

@@ -20,7 +20,7 @@ Check = tuple[str, Any]
 class Fault(Tree):
     """The first of some checks that failed: its position counted from 1, or 0 if all passed."""
 
-    code: Any
+    code: Array | int
     messages: tuple[str, ...] = static()
     warning: str = static(default="")
     """The message of the code -1."""

@@ -12,7 +12,7 @@ import gc
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -35,7 +35,7 @@ _FEWEST_KEPT = 16  # what one solve needs stays, even if others hold the mapping
 on_tracing: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar("on_tracing")
 """What to call when a program turns out to be new."""
 
-_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_kept: collections.OrderedDict[Hashable, jax.stages.Wrapped] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -58,7 +58,7 @@ def own_view(leaf: T) -> T:
     return leaf.view() if isinstance(leaf, np.ndarray) else leaf  # type: ignore[return-value]
 
 
-def flattened(args: ArrayTree) -> tuple[list[Any], PyTreeDef]:
+def flattened(args: ArrayTree) -> tuple[list[ArrayTree], PyTreeDef]:
     """Under a trace the arrays stay the objects that they are, so that each is one constant."""
     leaves, structure = jax.tree.flatten(args)
     return list(map(own_view, leaves)) if is_eager() else leaves, structure
@@ -72,7 +72,7 @@ def traced(function: FunctionLike, *args: ArrayTree) -> core.ClosedJaxpr:
 def program_for(
     function: FunctionLike,
     structure: PyTreeDef,
-    leaves: list[Any],
+    leaves: list[ArrayTree],
     options: dict[str, bool] | None = None,
 ) -> jax.stages.Wrapped:
     """A jitted function of such leaves. All that JAX keeps for it goes when it does."""

@@ -71,10 +71,12 @@ class PlainErrors:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if not isinstance(error, jax.errors.JaxRuntimeError):
+        if error is None or not isinstance(error, jax.errors.JaxRuntimeError | ValueError):
             return
-        if "KeyboardInterrupt" in str(error):
+        if "callback" in str(error) and "KeyboardInterrupt" in str(error):
             raise KeyboardInterrupt from None
+        if isinstance(error, ValueError):  # as JAX raises it from a program that has run before
+            return
         if _FAILED_ALLOCATION.search(reason := str(error).partition("\n")[0]):
             message = f"the problem is too large for the device's memory ({reason})"
             raise ValueError(message) from None

@@ -8,7 +8,7 @@ its work. A `Placement` holds what its results need to rejoin the user's program
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from chex import ArrayTree
@@ -42,7 +42,7 @@ def abstractly(function: Callable[..., T], *args: ArrayTree) -> T:
         return jax.eval_shape(function, *plain)
 
 
-def mesh_of(types: Sequence[Any]) -> AbstractMesh:
+def mesh_of(types: Sequence[Type]) -> AbstractMesh:
     """The current one, or else that of the types."""
     meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)
     return next((mesh for mesh in meshes if not mesh.empty), NO_MESH)
@@ -148,7 +148,7 @@ def varying_alike(args: Sequence[Array]) -> list[Array]:
     ]
 
 
-def _names(*entries: Any) -> set[str]:
+def _names(*entries: object) -> set[str]:
     """Of the axes in some entries of a `PartitionSpec`."""
     return set(jax.tree.leaves(entries))
 

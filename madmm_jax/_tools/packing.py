@@ -1,16 +1,17 @@
 """A small pytree as one vector of each dtype, since a call pays for each array it returns."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array
 
 from .tree import Tree, static
 from .vectors import cut, join
+
+T = TypeVar("T")
 
 _MOST_ENTRIES = 2_000  # of all its arrays; beyond, copying them costs as much as it saves
 
@@ -21,7 +22,7 @@ class Packed(Tree):
     kinds: tuple[tuple[tuple[int, ...], str], ...] = static()
 
 
-def packed(tree: ArrayTree) -> Any:
+def packed(tree: T) -> T | Packed:
     """The tree itself, if it is large."""
     leaves, structure = jax.tree.flatten(tree)
     if not leaves or sum(map(np.size, leaves)) > _MOST_ENTRIES:
@@ -33,7 +34,7 @@ def packed(tree: ArrayTree) -> Any:
     return Packed(vectors, structure, kinds)
 
 
-def unpacked(tree: Any) -> Any:
+def unpacked(tree: T | Packed) -> T:
     if not isinstance(tree, Packed):
         return tree
     ends, leaves = dict.fromkeys(tree.vectors, 0), []

@@ -15,10 +15,11 @@ from jax.extend import core
 
 from .jax_internals import type_of
 from .mesh import LONG
-from .pieces import Filled, Pieces, Shape, Vector, as_vector, finest, laid_out, layout_of, whole
+from .pieces import Filled, InPieces, Shape, Vector, as_vector, finest, laid_out, layout_of, whole
 from .space import FEW_PLANES
 from .vectors import FLAT, spans
 
+Known: TypeAlias = Callable[[Vector], InPieces]
 Results: TypeAlias = Sequence[Vector] | None
 
 _ENTRYWISE = """abs acos add add_any and asin atan atan2 cbrt ceil clamp complex conj cos cosh copy
@@ -35,7 +36,7 @@ def is_long(shape: Shape) -> bool:
 
 
 def is_apart(value: Vector) -> bool:
-    return isinstance(value, Pieces | Filled)
+    return isinstance(value, InPieces | Filled)
 
 
 def _bind(eqn: core.JaxprEqn, *operands: Array, **changes: object) -> Any:
@@ -46,11 +47,11 @@ def _shape(eqn: core.JaxprEqn) -> Shape:
     return type_of(eqn.outvars[0]).shape
 
 
-def _each(function: Callable[..., Array], *vectors: Vector) -> Pieces:
+def _each(function: Callable[..., Array], *vectors: Vector) -> InPieces:
     """`function` of each piece's shape, and of that piece in each vector."""
     layout = finest(list(map(layout_of, vectors)))
     pieces = zip(layout, *(laid_out(vector, layout).arrays for vector in vectors), strict=True)
-    return Pieces(tuple(function(*piece) for piece in pieces), layout)
+    return InPieces(tuple(function(*piece) for piece in pieces), layout)
 
 
 def _along(function: Callable[..., Array], *vectors: Vector) -> Vector:
@@ -96,7 +97,7 @@ def _reduce(eqn: core.JaxprEqn, *operands: Any) -> Results:
     pieces = zip(layout, *(laid_out(vector, layout).arrays for vector in vectors), strict=True)
     parts = list(zip(*(reduced(xs, _axes_for(axes, last, s)) for s, *xs in pieces), strict=True))
     if last not in axes:
-        return [Pieces(arrays, layout) for arrays in parts]
+        return [InPieces(arrays, layout) for arrays in parts]
     return reduced([jnp.stack(arrays) for arrays in parts], (0,))
 
 
@@ -120,7 +121,7 @@ def _dot(eqn: core.JaxprEqn, *operands: Any) -> Results:
     return None
 
 
-def _broadcast(eqn: core.JaxprEqn, x: Any) -> Results:
+def _broadcast(eqn: core.JaxprEqn, x: Vector) -> Results:
     (*lead, length), axes = _shape(eqn), eqn.params["broadcast_dimensions"]
     last = len(lead)
     if last in axes and x.shape[-1] == length:
@@ -132,7 +133,7 @@ def _broadcast(eqn: core.JaxprEqn, x: Any) -> Results:
     return [Filled(jax.lax.broadcast_in_dim(x, tuple(lead), axes), length)]
 
 
-def _reshape(eqn: core.JaxprEqn, x: Any) -> Results:
+def _reshape(eqn: core.JaxprEqn, x: Vector) -> Results:
     old, new = x.shape, _shape(eqn)
     if eqn.params.get("dimensions") is not None and eqn.primitive.name == "reshape":
         return None
@@ -140,12 +141,14 @@ def _reshape(eqn: core.JaxprEqn, x: Any) -> Results:
         return [_along(lambda shape, x: x.reshape(*new[:-1], *shape), x)] if is_apart(x) else None
     merged = [i for i in range(len(old)) if new and math.prod(old[i:]) == new[-1]]
     if merged and is_long(new):
-        x = x if isinstance(x, Pieces) and len(x.layout) == 1 else as_vector(whole(x))
-        shape = *old[merged[-1] : -1], *x.layout[0]
-        return [Pieces((x.arrays[0].reshape(*new[:-1], *shape),), (shape,))]
+        one = (
+            x if isinstance(x, InPieces) and len(x.layout) == 1 else laid_out(whole(x), (old[-1:],))
+        )
+        shape = *old[merged[-1] : -1], *one.layout[0]
+        return [InPieces((one.arrays[0].reshape(*new[:-1], *shape),), (shape,))]
     parted = [i for i in range(len(new)) if math.prod(new[i:]) == old[-1]]
     return (
-        [x.taken(range(old[-1]), new[parted[-1] :]).reshape(new)]
+        [as_vector(x).taken(range(old[-1]), new[parted[-1] :]).reshape(new)]
         if parted and is_apart(x)
         else None
     )
@@ -156,12 +159,12 @@ def _is_ours(eqn: core.JaxprEqn) -> bool:
     return FLAT in str(eqn.source_info.name_stack)
 
 
-def _in_a_row(vectors: Sequence[Vector], known: Callable[[Vector], Pieces]) -> Pieces:
+def _in_a_row(vectors: Sequence[Vector], known: Known) -> InPieces:
     parts = [known(vector) for vector in vectors if vector.shape[-1]]
-    return Pieces(sum((x.arrays for x in parts), ()), sum((x.layout for x in parts), ()))
+    return InPieces(sum((x.arrays for x in parts), ()), sum((x.layout for x in parts), ()))
 
 
-def _concatenate(eqn: core.JaxprEqn, *operands: Vector, known: Any) -> Results:
+def _concatenate(eqn: core.JaxprEqn, *operands: Vector, known: Known) -> Results:
     axis = eqn.params["axis" if eqn.primitive.name == "stack" else "dimension"]
     if axis < len(_shape(eqn)) - 1:
         return [_along(lambda _, *arrays: _bind(eqn, *arrays), *operands)]
@@ -186,7 +189,7 @@ def _by_padding(eqn: core.JaxprEqn, *operands: Vector) -> Results:
     return [functools.reduce(jnp.add, map(padded, map(whole, operands), places))]
 
 
-def _pad(eqn: core.JaxprEqn, x: Vector, filling: Array, known: Any) -> Results:
+def _pad(eqn: core.JaxprEqn, x: Vector, filling: Array, known: Known) -> Results:
     *others, (before, after, between) = eqn.params["padding_config"]
     is_shift = not _is_ours(eqn) and max(abs(before), abs(after)) < LONG
     if is_shift or between or any(map(any, others)):
@@ -251,7 +254,7 @@ def _scatter(eqn: core.JaxprEqn, x: Vector, places: Array, rows: Vector) -> Resu
     return [_each(apply, x, rows)]
 
 
-def _iota(eqn: core.JaxprEqn, known: Any) -> Results:
+def _iota(eqn: core.JaxprEqn, known: Known) -> Results:
     if len(_shape(eqn)) > 1:
         return None
     dtype, (length,) = eqn.params["dtype"], _shape(eqn)
@@ -262,7 +265,7 @@ def _iota(eqn: core.JaxprEqn, known: Any) -> Results:
             for i in range(len(shape))
         )
         arrays.append(where.start + sum(counts))
-    return [Pieces(tuple(arrays), layout)]  # type: ignore[arg-type]
+    return [InPieces(tuple(arrays), layout)]  # type: ignore[arg-type]
 
 
 _OF_PIECES: dict[str, Callable[..., Results]] = {
@@ -281,9 +284,7 @@ _OF_PIECES: dict[str, Callable[..., Results]] = {
 _JOINS = {"concatenate": _concatenate, "stack": _concatenate, "pad": _pad, "iota": _iota}
 
 
-def on_pieces(
-    eqn: core.JaxprEqn, operands: Sequence[Vector], known: Callable[[Vector], Pieces]
-) -> Results:
+def on_pieces(eqn: core.JaxprEqn, operands: Sequence[Vector], known: Known) -> Results:
     """`known` lays out a vector that has no pieces of its own, as others of its length are."""
     name = eqn.primitive.name
     makes_long = bool(eqn.outvars) and is_long(_shape(eqn))

@@ -23,7 +23,7 @@ Layout: TypeAlias = tuple[Shape, ...]
 """The shapes of the pieces, in order."""
 
 
-class Pieces(Tree):
+class InPieces(Tree):
     """The vector lies along the last axis. Any axes before that lead each piece too."""
 
     arrays: tuple[Array, ...]
@@ -42,11 +42,11 @@ class Pieces(Tree):
         with jax.named_scope(FLAT):
             return array_module(*flat).concatenate(flat, axis=-1)
 
-    def cut(self, where: range) -> "Pieces":
+    def cut(self, where: range) -> "InPieces":
         overlaps = zip(self.arrays, _overlaps(self.layout, where), strict=True)
         with jax.named_scope(FLAT):
             parts = [_part(array, shape, own) for array, (shape, own) in overlaps if own]
-        return Pieces(tuple(parts), tuple(part.shape[len(self.lead) :] for part in parts))
+        return InPieces(tuple(parts), tuple(part.shape[len(self.lead) :] for part in parts))
 
     def taken(self, where: range, shape: Shape) -> Array:
         """Those entries as one array. Planes are stacked, which needs no exchange."""
@@ -79,29 +79,31 @@ class Filled(Tree):
         return jax.lax.broadcast_in_dim(self.value, (*lead, *shape), tuple(range(len(lead))))
 
 
-Vector: TypeAlias = Pieces | Filled | Array
+Vector: TypeAlias = InPieces | Filled | Array
 
 
-def as_vector(value: Vector) -> Pieces | Filled:
-    return value if isinstance(value, Pieces | Filled) else Pieces((value,), (value.shape[-1:],))
+def as_vector(value: Vector) -> InPieces | Filled:
+    return (
+        value if isinstance(value, InPieces | Filled) else InPieces((value,), (value.shape[-1:],))
+    )
 
 
 def whole(value: Vector) -> Array:
-    return value.whole() if isinstance(value, Pieces | Filled) else value
+    return value.whole() if isinstance(value, InPieces | Filled) else value
 
 
 def joined(tree: T) -> T:
-    """With one array in place of each `Pieces`."""
-    return map_nodes(Pieces.whole, tree, Pieces)
+    """With one array in place of each `InPieces`."""
+    return map_nodes(InPieces.whole, tree, InPieces)
 
 
-def laid_out(value: Vector, layout: Layout) -> Pieces:
+def laid_out(value: Vector, layout: Layout) -> InPieces:
     places = zip(spans(map(math.prod, layout)), layout, strict=True)
-    return Pieces(tuple(as_vector(value).taken(where, shape) for where, shape in places), layout)
+    return InPieces(tuple(as_vector(value).taken(where, shape) for where, shape in places), layout)
 
 
 def layout_of(value: Vector) -> Layout:
-    return value.layout if isinstance(value, Pieces) else (value.shape[-1:],)
+    return value.layout if isinstance(value, InPieces) else (value.shape[-1:],)
 
 
 def finest(layouts: Sequence[Layout]) -> Layout:

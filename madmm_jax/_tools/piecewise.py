@@ -7,8 +7,10 @@ import jax
 from chex import ArrayTree
 from jax import Array
 from jax.extend import core
+from jax.tree_util import KeyPath
 
 from .jax_internals import (
+    Atom,
     Jaxpr,
     as_jaxpr,
     evaluate,
@@ -19,7 +21,7 @@ from .jax_internals import (
 )
 from .mesh import LONG
 from .piece_rules import is_apart, is_long, on_pieces
-from .pieces import Layout, Pieces, Vector, agreed, finest, laid_out, layout_of, whole
+from .pieces import InPieces, Layout, Vector, agreed, finest, laid_out, layout_of, whole
 
 T = TypeVar("T")
 Vectors = list[Vector]
@@ -34,9 +36,9 @@ def run_in_pieces(platform: str | None, jaxpr: Jaxpr, *args: Array) -> list[Arra
 
 
 def leaving_apart(
-    function: Callable[..., T], may_be_apart: Callable[[Any], bool], *args: Array
+    function: Callable[..., T], may_be_apart: Callable[[KeyPath], bool], *args: Array
 ) -> T:
-    """`function(*args)`, with `Pieces` for those results that `run_in_pieces` would have to join.
+    """`function(*args)`, with `InPieces` for those results that `run_in_pieces` would have to join.
 
     `may_be_apart` is given the path of each.
     """
@@ -64,7 +66,7 @@ class _Run:
         jaxpr, constants = opened(traced)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
-        def read(atom: Any) -> Vector:
+        def read(atom: Atom) -> Vector:
             return atom.val if isinstance(atom, core.Literal) else values[atom]
 
         for eqn in jaxpr.eqns:
@@ -72,7 +74,7 @@ class _Run:
                 results = self._results(eqn, list(map(read, eqn.invars)), jaxpr)
             for variable, x in zip(eqn.outvars, results, strict=True):
                 values[variable] = x if is_long(type_of(variable).shape) else whole(x)
-                if isinstance(x, Pieces) and x.layout != (x.shape[-1:],):
+                if isinstance(x, InPieces) and x.layout != (x.shape[-1:],):
                     self._by_length.setdefault(x.shape[-1], set()).add(x.layout)
         return list(map(read, jaxpr.outvars))
 
@@ -84,7 +86,7 @@ class _Run:
         others = self._by_length.get(shape[-1]) if own == (shape[-1:],) else None
         return (others and agreed(sorted(others))) or own
 
-    def _known(self, value: Vector) -> Pieces:
+    def _known(self, value: Vector) -> InPieces:
         return laid_out(value, self.layout(value) or layout_of(value))
 
     def _results(self, eqn: core.JaxprEqn, operands: Vectors, like: core.Jaxpr) -> Sequence[Vector]:
@@ -114,8 +116,8 @@ class _Run:
         def step(state: Vectors) -> tuple[Vectors]:
             return (self.of(eqn.params["body_jaxpr"], [*operands[of_test:fixed], *state]),)
 
-        def going(state: Vectors) -> Any:
-            return self.of(eqn.params["cond_jaxpr"], [*operands[:of_test], *state])[0]
+        def going(state: Vectors) -> Array:
+            return whole(self.of(eqn.params["cond_jaxpr"], [*operands[:of_test], *state])[0])
 
         layouts, body = self._settle(eqn, step, operands[fixed:])
         first = _laid_out(operands[fixed:], layouts)
@@ -151,7 +153,7 @@ class _Run:
         return [finest(each) if each else None for each in layouts]
 
     def _settle(
-        self, eqn: core.JaxprEqn, step: Callable[..., Any], first: Vectors, *more: ArrayTree
+        self, eqn: core.JaxprEqn, step: Callable[..., object], first: Vectors, *more: ArrayTree
     ) -> tuple[Layouts, "_Traced"]:
         """Layouts that a loop's step keeps, and the step. Its new state leads its results."""
         layouts = _merged(self._finest(first), self._settled.get(eqn))
@@ -169,7 +171,7 @@ class _Run:
 class _Traced:
     """A function that is traced once, to learn its results' layouts, and then replayed."""
 
-    def __init__(self, function: Callable[..., Any], *args: ArrayTree) -> None:
+    def __init__(self, function: Callable[..., object], *args: ArrayTree) -> None:
         self._jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
     def __call__(self, *args: ArrayTree) -> Any:

@@ -32,7 +32,7 @@ from .jax_internals import (
     plain_type,
 )
 from .mesh import Placement, plain_types, spread, varying_alike
-from .pieces import Pieces, joined
+from .pieces import InPieces, joined
 from .piecewise import leaving_apart, run_in_pieces
 from .tree import is_a, is_inexact
 
@@ -108,7 +108,7 @@ def on_any_mesh(function: Callable[..., T], *args: ArrayTree) -> T:
     """`function(*args)`, traced on plain types. The caller must be inside a `jit`.
 
     If the data are spread over devices, a long vector in a private field of the result may be
-    `Pieces`. Those in the arguments are joined.
+    `InPieces`. Those in the arguments are joined.
     """
     leaves, structure = jax.tree.flatten(args)
     types = list(map(jax.typeof, leaves))
@@ -124,7 +124,7 @@ def on_any_mesh(function: Callable[..., T], *args: ArrayTree) -> T:
     with plain_types():
         trace = jax.make_jaxpr(inside, return_shape=True)
         jaxpr, result = contextvars.copy_context().run(trace, *map(plain_type, types))
-    is_piece = [isinstance(x, Pieces) for x in _owners(result)]
+    is_piece = [isinstance(x, InPieces) for x in _owners(result)]
     specs = placement.like(jaxpr.out_avals, types).specs
     placement = placement.giving(
         [None if free else x for x, free in zip(specs, is_piece, strict=True)]
@@ -139,8 +139,8 @@ def _is_private(path: Sequence[object]) -> bool:
 
 
 def _owners(tree: ArrayTree) -> list[object]:
-    """For each leaf, the `Pieces` that hold it, or itself."""
-    return [x for x in jax.tree.leaves(tree, is_a(Pieces)) for _ in jax.tree.leaves(x)]
+    """For each leaf, the `InPieces` that hold it, or itself."""
+    return [x for x in jax.tree.leaves(tree, is_a(InPieces)) for _ in jax.tree.leaves(x)]
 
 
 _call = core.Primitive("with_variant")

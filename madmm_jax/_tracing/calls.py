@@ -1,7 +1,7 @@
 """The operations that hold other programs, and how to make each of them again from its parts."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax.extend import core
@@ -47,13 +47,20 @@ def call_of(eqn: core.JaxprEqn, with_rule: bool) -> Call | None:
     return Call([params["call_jaxpr"], rule], _WITH_RULES[name], settings, has_rule=True)
 
 
-def _scan(bodies: Sequence[Closure], operands: Arrays, carry: range, *settings: Any) -> Arrays:
+def _scan(
+    bodies: Sequence[Closure],
+    operands: Arrays,
+    carry: range,
+    length: int,
+    reverse: bool,
+    unroll: int,
+) -> Arrays:
     def step(state: Arrays, entries: Arrays) -> tuple[Arrays, Arrays]:
         results = bodies[0](*operands[: carry.start], *state, *entries)
         return results[: len(carry)], results[len(carry) :]
 
     first, entries = operands[carry.start : carry.stop], operands[carry.stop :]
-    last, stacked = jax.lax.scan(step, first, entries, *settings)
+    last, stacked = jax.lax.scan(step, first, entries, length, reverse, unroll)
     return [*last, *stacked]
 
 
@@ -70,7 +77,9 @@ def _cond(bodies: Sequence[Closure], operands: Arrays) -> Arrays:
     return jax.lax.switch(operands[0], [body.__call__ for body in bodies], *operands[1:])
 
 
-def _checkpoint(bodies: Sequence[Closure], operands: Arrays, no_cse: bool, policy: Any) -> Arrays:
+def _checkpoint(
+    bodies: Sequence[Closure], operands: Arrays, no_cse: bool, policy: Callable[..., bool] | None
+) -> Arrays:
     return jax.checkpoint(lambda *x: bodies[0](*x), prevent_cse=no_cse, policy=policy)(*operands)
 
 

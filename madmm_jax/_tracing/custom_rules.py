@@ -5,7 +5,7 @@ Of its operands the first `fixed` are what the body captured.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.tree_util import Partial
 
+from .._tools.aliases import FunctionLike
 from .._tools.jax_internals import Jaxpr, as_jaxpr, evaluate, opened, with_equations
 from .._tools.tree import is_inexact
 from .affine import is_homogeneous
@@ -22,14 +23,15 @@ from .closure import Closure
 from .fresh import trace
 from .walk import needed_equations
 
+T = TypeVar("T")
 Arrays = Sequence[Array]
 
 
-def _floats(values: Sequence[Any]) -> list[Any]:
+def _floats(values: Sequence[T]) -> list[T]:
     return list(filter(is_inexact, values))
 
 
-def _with_floats(values: Sequence[Any], floats: Sequence[Any], other: Any = None) -> list[Any]:
+def _with_floats(values: Arrays, floats: Arrays, other: FunctionLike | None = None) -> list[Any]:
     """`values` with these as its floats; the rest as they are, or as `other` makes them."""
     given = iter(floats)
     return [next(given) if is_inexact(x) else other(x) if other else x for x in values]
@@ -66,7 +68,7 @@ def with_jvp(bodies: Sequence[Any], operands: Arrays, fixed: int, moves: bool) -
     """
 
     @jax.custom_jvp
-    def call(body: Closure, rule: Any, held: Arrays, arguments: Arrays) -> Arrays:
+    def call(body: Closure, rule: FunctionLike, held: Arrays, arguments: Arrays) -> Arrays:
         return body(*held, *arguments)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
@@ -113,7 +115,9 @@ def _in_reverse_only(body: Closure, rule: Closure, held: Arrays, at: Arrays, mov
     return body(*held, *at)
 
 
-def _pull_back(moves: bool, saved: Any, cotangents: Arrays) -> tuple[Any, ...]:
+def _pull_back(
+    moves: bool, saved: tuple[Closure, Closure, Arrays, Arrays], cotangents: Arrays
+) -> tuple[object, ...]:
     body, rule, held, at = saved
     of_arguments = _with_floats(at, rule(*held, *at, *_floats(cotangents)), _no_change)
     if not moves:

@@ -143,7 +143,7 @@ def test_a_conversion_of_a_numpy_array_can_be_dropped():
     "function",
     [
         jax.checkpoint(lambda x: x / 2),
-        jax.custom_batching.custom_vmap(lambda x: x / 2),
+        jax.custom_batching.sequential_vmap(lambda x: x / 2),
         lambda x: by_platform(lambda x: x / 2, jnp.sin, x),
         lambda x: jax.lax.platform_dependent(x, tpu=jnp.sin, default=lambda x: x / 2),
         lambda x: jax.lax.custom_linear_solve(lambda z: 2 * z, x, lambda _, b: b / 2),
