@@ -28,7 +28,9 @@ from .jax_internals import (
     define,
     evaluate,
     is_linear_input,
+    jaxpr_of,
     lower_function,
+    opened,
     plain_type,
 )
 from .mesh import Placement, plain_types, spread, varying_alike
@@ -242,7 +244,7 @@ def _differentiate(
     floats = [i for i, aval in enumerate(jaxpr.out_avals) if is_inexact(aval)]
     traced: dict[str, Any] = {}
 
-    def linearized(*args: Array) -> tuple[Sequence[Array], Flat]:
+    def linearized(*args: Array) -> tuple[Sequence[Array], Sequence[Array]]:
         function = _of_some(_as_function(jaxpr), args, moving, list(range(count)))
 
         def with_all(*values: Array) -> tuple[list[Array], Sequence[Array]]:
@@ -250,14 +252,18 @@ def _differentiate(
             return [outputs[i] for i in floats], outputs
 
         _, linear, outputs = jax.linearize(with_all, *(args[i] for i in moving), has_aux=True)
-        return outputs, linear
+        # As a program, since on JAX 0.10.0 the function itself holds this trace's tracers.
+        types = (jaxpr.in_avals[i].to_tangent_aval() for i in moving)
+        body, needed = opened(jax.make_jaxpr(lambda *changes: linear(*changes))(*types))
+        traced["linear"] = jaxpr_of([*body.constvars, *body.invars], body.eqns, body.outvars, body)
+        return outputs, list(needed)
 
     def forward(*args: Array) -> list[Array]:
         if variant.placement is not None and variant.placement.is_spread:
-            outputs, linear = leaving_apart(linearized, lambda path: path[0].idx == 1, *args)
+            outputs, needed = leaving_apart(linearized, lambda path: path[0].idx == 1, *args)
         else:
-            outputs, linear = linearized(*args)
-        saved, traced["structure"] = jax.tree.flatten(linear)
+            outputs, needed = linearized(*args)
+        saved, traced["structure"] = jax.tree.flatten(needed)
         traced["saved"] = [jax.typeof(x) for x in saved]
         return [*outputs, *saved]
 
@@ -266,7 +272,7 @@ def _differentiate(
 
     def linear(*args: Array) -> list[Array]:
         saved, changes = args[given : -len(moving)], args[-len(moving) :]
-        return joined(traced["structure"].unflatten(saved))(*changes)
+        return evaluate(traced["linear"], *joined(traced["structure"].unflatten(saved)), *changes)
 
     def other_linear(*args: Array) -> list[Array]:
         function = _of_some(variant.function, args[:given], moving, floats)
