@@ -21,7 +21,7 @@ from .._tools.arrays import has_x64
 from .._tools.batch import with_members_of
 from .._tools.compile import compiled
 from .._tools.faults import Fault
-from .._tools.jax_internals import evaluate, is_eager, is_staging, jaxpr_of, opened
+from .._tools.jax_internals import evaluate, is_eager, is_staging, taking_constants
 from .._tools.kept import traced
 from .._tools.mesh import mesh_of
 from .._tools.platform import on_any_mesh
@@ -160,8 +160,7 @@ class Solves(NamedTuple):
         return bytes_of_a_member(self.jaxpr, [True] * len(one))
 
     def solved(self, piece: Members) -> Result:
-        jaxpr, constants = opened(self.jaxpr)
-        program = jaxpr_of([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, jaxpr)
+        program, constants = taking_constants(self.jaxpr)
 
         def solve_all(constants: Sequence[Array], piece: Members) -> Result:
             results = jax.vmap(lambda x: evaluate(program, *constants, *jax.tree.leaves(x)))(piece)

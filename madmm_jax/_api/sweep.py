@@ -93,8 +93,8 @@ def sweep(
         raise TypeError('score must be a function score(solution, **params), with no param "score"')
     given = {"tau": tau, "sigma": sigma}
     numbers: Any = {name: None if x is None else as_data(x, name) for name, x in given.items()}
-    axes = {name: as_data(values, name) for name, values in params.items()}
-    axes |= {name: values for name, values in numbers.items() if np.ndim(values)}
+    lists = {name: as_data(values, name) for name, values in params.items()}
+    axes = lists | {name: values for name, values in numbers.items() if np.ndim(values)}
     for name, values in axes.items() or [("tau, sigma or params", ())]:
         if np.ndim(values) != 1 or not len(values):
             raise ValueError(f"{name} must be a list of values to sweep")
@@ -105,7 +105,7 @@ def sweep(
     settings = given | {"tol": tol, "max_iter": max_iter, "init": init, "adapt": adapt}
     flags = {"plain": plain, "history": history, "stop_at_first": stop_at_first}
     with along_a_path(is_path):
-        family: Family | None = _solves(problem, {name: axes[name] for name in params})
+        family: Family | None = _solves(problem, lists)
         if family is not None:
             _refuse_settings(settings | {k: x or None for k, x in flags.items()}, precision)
         else:
@@ -117,7 +117,7 @@ def sweep(
             )
             tau, sigma = (1.0 if name in axes else value for name, value in numbers.items())
             job = options, Numbers(tau, sigma, tol, max_iter), init
-            family = _problems(problem, {name: axes[name] for name in params}, job, precision)
+            family = _problems(problem, lists, job, precision)
         shape = tuple(len(values) for values in axes.values())
         family.check(math.prod(shape))
         xp: Any = jnp if is_traced(axes) else np

@@ -97,7 +97,7 @@ class _Run:
             is_long |= goes_on
             if is_long and not self._is_sliced:
                 self._begin_slices()
-            if goes_on and self._is_sliced and self._overhead is None:
+            if goes_on and self._overhead is None:
                 self._slice(0)
                 self._overhead = watch.last_seconds
             self._advance(phase)

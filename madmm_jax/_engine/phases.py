@@ -104,7 +104,7 @@ def _advanced(phase: Phase, setup: Setup, carry: LoopState) -> tuple[Setup, Loop
     if setup.settings.options.plain:  # its one review is not worth a program
         reviewed = lambda carry: loop.advance(loop.REVIEW, setup, carry)[1]  # noqa: E731
         carry = only_if(carry.phase == loop.REVIEW, reviewed, carry)
-    return setup._replace(slice=None), carry
+    return setup, carry
 
 
 def _with_room_for_a_cut(setup: Setup, carry: LoopState) -> LoopState:

@@ -27,7 +27,8 @@ Atom: TypeAlias = core.Var | core.Literal
 _CALLED = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LIBRARIES = tuple(f"{path}{os.sep}" for path in (jax.__path__[0], Path(__file__).parents[1]))
 _PLACING = frozenset(["pvary", "reshard"])
-_NOWHERE = jax.NamedSharding(jax.sharding.AbstractMesh((), ()), jax.P())
+NO_MESH = jax.sharding.AbstractMesh((), ())
+_NOWHERE = jax.NamedSharding(NO_MESH, jax.P())
 _NO_DEVICES = jax.sharding.Mesh(np.empty((), object), ())
 
 with jax.core.eval_context():
@@ -65,6 +66,12 @@ def jaxpr_of(
 ) -> core.Jaxpr:
     """A program made from the operations of `like`."""
     return core.Jaxpr((), inputs, outputs, eqns, like.effects, like.debug_info.with_unknown_names())
+
+
+def taking_constants(traced: Jaxpr) -> tuple[core.Jaxpr, Sequence[Array]]:
+    """A program whose first inputs are what were its constants, and those."""
+    jaxpr, constants = opened(traced)
+    return jaxpr_of([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars, jaxpr), constants
 
 
 def as_jaxpr(eqn: core.JaxprEqn, like: core.Jaxpr) -> core.Jaxpr:
@@ -213,7 +220,7 @@ def off_the_mesh(traced: Jaxpr) -> Jaxpr:
     """The same operations on plain types. Those that only change a type are left out."""
     jaxpr = opened(traced)[0]
     renamed: dict[core.Var, Atom] = {}
-    with jax.sharding.use_abstract_mesh(_NOWHERE.mesh):  # type: ignore[arg-type]
+    with jax.sharding.use_abstract_mesh(NO_MESH):
         context = jax.make_jaxpr(jax.lax.neg)(0.0).eqns[0].ctx
 
     def read(atom: Atom) -> Any:
@@ -227,10 +234,9 @@ def off_the_mesh(traced: Jaxpr) -> Jaxpr:
         if eqn.primitive.name in _PLACING:
             renamed.update(zip(eqn.outvars, inputs, strict=True))
             continue
-        params = {key: _plain_parameter(key, value) for key, value in eqn.params.items()}
-        params = (
-            eqn.params if eqn.primitive.name in ("shard_map", "sharding_constraint") else params
-        )
+        params = eqn.params
+        if eqn.primitive.name not in ("shard_map", "sharding_constraint"):
+            params = {key: _plain_parameter(key, value) for key, value in params.items()}
         equations.append(
             eqn.replace(inputs, list(map(read, eqn.outvars)), None, params, ctx=context)
         )

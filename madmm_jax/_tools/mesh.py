@@ -15,12 +15,11 @@ from chex import ArrayTree
 from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from .jax_internals import plain_type, unchecked_variation, varying_axes, with_place
+from .jax_internals import NO_MESH, plain_type, unchecked_variation, varying_axes, with_place
 
 T = TypeVar("T")
 Type = jax.core.ShapedArray
 
-NO_MESH = AbstractMesh((), ())
 LONG = 2048
 """Entries, from which a vector is worth spreading. Shorter ones go into dense Newton systems."""
 

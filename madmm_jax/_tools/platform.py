@@ -28,10 +28,9 @@ from .jax_internals import (
     define,
     evaluate,
     is_linear_input,
-    jaxpr_of,
     lower_function,
-    opened,
     plain_type,
+    taking_constants,
 )
 from .mesh import Placement, plain_types, spread, varying_alike
 from .pieces import InPieces, joined
@@ -254,8 +253,8 @@ def _differentiate(
         _, linear, outputs = jax.linearize(with_all, *(args[i] for i in moving), has_aux=True)
         # As a program, since on JAX 0.10.0 the function itself holds this trace's tracers.
         types = (jaxpr.in_avals[i].to_tangent_aval() for i in moving)
-        body, needed = opened(jax.make_jaxpr(lambda *changes: linear(*changes))(*types))
-        traced["linear"] = jaxpr_of([*body.constvars, *body.invars], body.eqns, body.outvars, body)
+        program = jax.make_jaxpr(lambda *changes: linear(*changes))(*types)
+        traced["linear"], needed = taking_constants(program)
         return outputs, list(needed)
 
     def forward(*args: Array) -> list[Array]:
