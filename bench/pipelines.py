@@ -11,37 +11,27 @@ import numpy as np
 import madmm_jax as mj
 from madmm_jax import prox, smooth
 
-from .report import duration, table
+from .report import duration, table, timed_in_turns
 from .splits import design
 
 _PATHS = (0, 1e-2), (0, 1e-3), (0.5, 1e-3), (0.7, 5e-3), (0.9, 1e-3), (0.99, 1e-3)
 """The correlation of neighbouring features, and the least weight over the greatest."""
-_SETTLING = 0.15  # seconds for which the threads of the other side's BLAS go on spinning
-
-
-def _in_turns(functions, repeats=9):
-    """The median time of each."""
-    times = np.zeros((repeats, len(functions)))
-    for turn, (i, function) in ((k, x) for k in range(repeats) for x in enumerate(functions)):
-        until = time.perf_counter() + _SETTLING
-        while time.perf_counter() < until:  # to sleep would slow the core down
-            pass
-        started = time.perf_counter()
-        jax.block_until_ready(function())
-        times[turn, i] = time.perf_counter() - started
-    return np.median(times, axis=0)
+_TOLERANCES = 10.0 ** -np.arange(1, 10, 0.5)
 
 
 def _path(correlation, least, accuracy):
+    """Each side gets the largest tolerance that reaches the accuracy; ours also its default."""
     from sklearn.linear_model import lasso_path
 
     X, y = design(2000, 1000, correlation)
     weights = np.abs(X.T @ y).max() * np.geomspace(1, least, 100)
 
-    def fit(weight):
-        return mj.minimize(smooth.least_squares(X, y), np.zeros(1000), [prox.l1(weight)])
+    def ours(tol=None):
+        def fit(weight):
+            return mj.minimize(
+                smooth.least_squares(X, y), np.zeros(1000), [prox.l1(weight)], tol=tol
+            )
 
-    def ours():
         return mj.sweep(fit, params={"weight": weights}).x
 
     def theirs(tol):
@@ -54,19 +44,23 @@ def _path(correlation, least, accuracy):
     started = time.perf_counter()
     found = objectives(ours())
     first, best = time.perf_counter() - started, np.minimum(found, objectives(theirs(1e-10)))
-    error = np.max(found / best - 1)
-    for tol in 10.0 ** -np.arange(2, 11):
-        if (their_error := np.max(objectives(theirs(tol)) / best - 1)) <= max(accuracy, error):
-            break
-    seconds = _in_turns([ours, functools.partial(theirs, tol)])
-    return {
-        "correlation": correlation,
-        "least weight": least,
-        "ours": duration(seconds[0]),
-        "error": f"{error:.0e}",
-        "scikit-learn": duration(seconds[1]),
-        "its tol and error": f"{tol:.0e}, {their_error:.0e}",
-        "over ours": f"{seconds[1] / seconds[0]:.2f}",
+
+    def error(W):
+        return np.max(objectives(W) / best - 1)
+
+    def loosest(solve):
+        return functools.partial(solve, next(x for x in _TOLERANCES if error(solve(x)) <= accuracy))
+
+    runs = {"ours": loosest(ours), "by default": ours, "scikit-learn": loosest(theirs)}
+    timings = timed_in_turns(list(runs.values()), repeats=15, budget=15.0, pause=0.15)
+    row = {"correlation": correlation, "least weight": least}
+    row |= {
+        name: f"{duration(x.seconds)} ({error(x.result):.0e})"
+        for name, x in zip(runs, timings, strict=True)
+    }
+    return row | {
+        "over ours": f"{timings[2].seconds / timings[0].seconds:.2f}",
+        "over the default": f"{timings[2].seconds / timings[1].seconds:.2f}",
         "first call": duration(first),
     }
 

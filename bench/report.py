@@ -25,13 +25,19 @@ def timed(function, repeats=7, budget=5.0):
     return Timing(result, float(np.median(times[1:] or times)), times[0])
 
 
-def timed_in_turns(functions, repeats=21, budget=3.0):
-    """Like `timed` for each. They take turns, so that a change of the machine's speed meets all."""
+def timed_in_turns(functions, repeats=21, budget=3.0, pause=0.0):
+    """Like `timed` for each. They take turns, so that a change of the machine's speed meets all.
+
+    A `pause` before each call lets the threads of the last one's BLAS stop spinning.
+    """
     times, results = [], []
     while len(times) < 4 or (len(times) <= repeats and np.sum(times[1:]) < budget):
         times.append([])
         results.clear()
         for function in functions:
+            until = time.perf_counter() + pause
+            while time.perf_counter() < until:  # to sleep would slow the core down
+                pass
             started = time.perf_counter()
             results.append(jax.block_until_ready(function()))
             times[-1].append(time.perf_counter() - started)

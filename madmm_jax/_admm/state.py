@@ -66,6 +66,11 @@ class AdmmState(NamedTuple):
         """What Anderson extrapolates: the iterate, and its images if it has any."""
         return self.iterate if self.extra is None else join(self.iterate, jnp.asarray(self.extra))
 
+    @property
+    def steps_of_a_cut(self) -> Array | int:
+        """Those of an unfinished stride, which `progress` does not count yet."""
+        return 0 if self.pace is None or self.pace.cut is None else self.pace.cut.done
+
     def at(self, output: Array) -> "AdmmState":
         iterate, images = split(output, len(self.iterate))
         return self._replace(iterate=iterate, extra=None if self.extra is None else images)
@@ -76,8 +81,7 @@ class AdmmState(NamedTuple):
 
     def has_time(self, setup: Setup) -> Array:
         """And whether the slice, if it runs in one, has room for them."""
-        done = 0 if self.pace is None or self.pace.cut is None else self.pace.cut.done
-        return self.is_due(setup) & setup.has_time_at(self.progress.steps + done)
+        return self.is_due(setup) & setup.has_time_at(self.progress.steps + self.steps_of_a_cut)
 
     def resumed_at(self, iterate: Array) -> "AdmmState":
         """ADMM goes on from another point, and forgets the steps that led elsewhere."""

@@ -91,18 +91,14 @@ def sweep(
         raise ValueError("params and a function as problem go together, and cannot be tau or sigma")
     if score is not None and (not callable(score) or "score" in params):
         raise TypeError('score must be a function score(solution, **params), with no param "score"')
-    given = {"tau": tau, "sigma": sigma}
-    numbers: Any = {name: None if x is None else as_data(x, name) for name, x in given.items()}
-    lists = {name: as_data(values, name) for name, values in params.items()}
-    axes = lists | {name: values for name, values in numbers.items() if np.ndim(values)}
-    for name, values in axes.items() or [("tau, sigma or params", ())]:
-        if np.ndim(values) != 1 or not len(values):
-            raise ValueError(f"{name} must be a list of values to sweep")
+    numbers = {"tau": tau, "sigma": sigma}
+    axes = _axes(params, numbers)
+    lists = {name: axes[name] for name in params}
     watch = Watch(time_limit, progress=False)
 
     # Whoever sweeps τ or σ, or keeps a history, is studying the steps from a cold start.
     is_path = len(axes) == len(params) and init is None and not (plain or history or stop_at_first)
-    settings = given | {"tol": tol, "max_iter": max_iter, "init": init, "adapt": adapt}
+    settings = numbers | {"tol": tol, "max_iter": max_iter, "init": init, "adapt": adapt}
     flags = {"plain": plain, "history": history, "stop_at_first": stop_at_first}
     with along_a_path(is_path):
         family: Family | None = _solves(problem, lists)
@@ -118,15 +114,8 @@ def sweep(
             tau, sigma = (1.0 if name in axes else value for name, value in numbers.items())
             job = options, Numbers(tau, sigma, tol, max_iter), init
             family = _problems(problem, lists, job, precision)
-        shape = tuple(len(values) for values in axes.values())
-        family.check(math.prod(shape))
-        xp: Any = jnp if is_traced(axes) else np
-        grids = dict(zip(axes, xp.meshgrid(*axes.values(), indexing="ij"), strict=True))
-        order = _walk(axes) if is_path and not is_traced(axes) else None
-        members = {
-            name: grid.ravel() if order is None else grid.ravel()[order]
-            for name, grid in grids.items()
-        }
+        family.check(math.prod(map(len, axes.values())))
+        grids, order, members = _points(axes, is_path)
         shown = has_a_reader() and is_eager() if progress is None else progress
         fewest = _FEWEST_ON_A_PATH if is_path and time_limit is None else _FEWEST_SHOWN
         is_watched = (shown or time_limit is not None) and not stop_at_first
@@ -134,6 +123,26 @@ def sweep(
         solution = _in_pieces(family, members, size, shown, watch)
     scores = score and _scores(score, solution, {name: members[name] for name in params}, size)
     return on_the_grid(solution, scores, grids, order)
+
+
+def _axes(params: Mapping[str, VectorLike], numbers: Mapping[str, ArrayLike | None]) -> Members:
+    given = {name: as_data(x, name) for name, x in numbers.items() if x is not None}
+    axes = {name: as_data(values, name) for name, values in params.items()}
+    axes |= {name: values for name, values in given.items() if np.ndim(values)}
+    for name, values in axes.items() or [("tau, sigma or params", ())]:
+        if np.ndim(values) != 1 or not len(values):
+            raise ValueError(f"{name} must be a list of values to sweep")
+    return axes
+
+
+def _points(axes: Members, is_path: bool) -> tuple[Members, np.ndarray | None, Members]:
+    """The grid, the order in which to solve it unless that is its own, and its points in order."""
+    xp: Any = jnp if is_traced(axes) else np
+    grids = dict(zip(axes, xp.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    if not is_path or is_traced(axes):
+        return grids, None, {name: grid.ravel() for name, grid in grids.items()}
+    order = _walk(axes)
+    return grids, order, {name: grid.ravel()[order] for name, grid in grids.items()}
 
 
 def _scalars(params: Members) -> Members:

@@ -7,6 +7,7 @@ end makes no difference to the steps.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,17 @@ def run(task: Task, watch: Watch | None = None) -> tuple[Tree, Fault]:
 _UNREAD = Gauge(loop.ADMM, 0, False, False, 0, math.inf)
 
 
+class _Lap(NamedTuple):
+    """What a slice took."""
+
+    steps: int
+    seconds: float
+
+    def steps_in(self, seconds: float, overhead: float, most_growth: int) -> int:
+        growth = (seconds - overhead) / max(self.seconds - overhead, 1e-6)
+        return max(int(min(growth, most_growth) * self.steps), 1)
+
+
 class _Run:
     def __init__(self, task: Task, watch: Watch) -> None:
         self._task, self._watch = task, watch
@@ -58,8 +70,8 @@ class _Run:
         """Whether it holds the whole set-up, and slices its finish and its strides too."""
         self._overhead: float | None = None
         """The seconds of a slice of ADMM with no steps."""
-        self._last: dict[bool, tuple[int, float]] = {}
-        """The steps and the seconds of the last slice: of ADMM, and of a finish."""
+        self._of_admm = self._of_finish = _Lap(1, 0.0)
+        """The last slice of each."""
 
     def to_the_end(self) -> tuple[Tree, Fault]:
         watch = self._watch
@@ -81,7 +93,7 @@ class _Run:
 
     def _later_phases(self, first: Paused) -> None:
         watch = self._watch
-        self._last[True] = self._gauge.steps, watch.last_seconds
+        self._of_admm = _Lap(self._gauge.steps, watch.last_seconds)
         self._step_seconds = first.step_seconds
         self._is_in_one_process = first.gauge.is_fully_addressable
         """If not, no clock may decide anything, since all must run the same programs."""
@@ -98,8 +110,7 @@ class _Run:
             if is_long and not self._is_sliced:
                 self._begin_slices()
             if goes_on and self._overhead is None:
-                self._slice(0)
-                self._overhead = watch.last_seconds
+                self._overhead = self._slice(0).seconds
             self._advance(phase)
         return None
 
@@ -109,33 +120,35 @@ class _Run:
             self._call(phases.for_slices, self._held)
 
     def _advance(self, phase: int) -> None:
-        is_admm, watch = phase == loop.ADMM, self._watch
-        if phase >= loop.FINISH and self._is_sliced and self._held.attempt is None:
+        if phase == loop.ADMM:
+            self._of_admm = self._slice(self._steps_of_admm())
+        elif self._held.attempt is not None:
+            self._of_finish = self._slice(self._steps_of_finish())
+        elif phase >= loop.FINISH and self._is_sliced:
             self._call(phases.opened, Phase(phase), self._held)
-            self._last[False] = 1, max(self._last[True][1], watch.last_seconds)
-        elif not is_admm and self._held.attempt is None:
-            self._call(phases.later, Phase(phase), self._held, None)
+            self._of_finish = _Lap(1, max(self._of_admm.seconds, self._watch.last_seconds))
         else:
-            before = self._gauge.steps
-            self._slice(self._length(is_admm))
-            self._last[is_admm] = self._gauge.steps - before, watch.last_seconds
+            self._call(phases.later, Phase(phase), self._held, None)
 
-    def _length(self, is_admm: bool) -> int:
-        """The steps of the next slice, from the speed of the last."""
-        if (is_admm and self._overhead is None) or not self._is_in_one_process:
-            seconds = min(tuning.first_slice, self._watch.seconds_left)
-            return math.ceil(seconds / self._step_seconds) if is_admm else 1
-        (steps, seconds), fixed = self._last[is_admm], (is_admm and self._overhead) or 0.0
-        wanted = max(tuning.slice_seconds, tuning.slice_over_overhead * fixed)
-        wanted = min(wanted, self._watch.seconds_left) - fixed
-        growth = min(wanted / max(seconds - fixed, 1e-6), tuning.slice_growth[is_admm])
-        return max(int(growth * steps), 1)
+    def _steps_of_admm(self) -> int:
+        left, overhead = self._watch.seconds_left, self._overhead
+        if overhead is None or not self._is_in_one_process:
+            return math.ceil(min(tuning.first_slice, left) / self._step_seconds)
+        wanted = max(tuning.slice_seconds, tuning.slice_over_overhead * overhead)
+        return self._of_admm.steps_in(min(wanted, left), overhead, tuning.growth_of_admm_slices)
 
-    def _slice(self, steps: int, is_last: bool = False) -> None:
+    def _steps_of_finish(self) -> int:
+        if not self._is_in_one_process:
+            return 1
+        wanted = min(tuning.slice_seconds, self._watch.seconds_left)
+        return self._of_finish.steps_in(wanted, 0.0, tuning.growth_of_finish_slices)
+
+    def _slice(self, steps: int, is_last: bool = False) -> _Lap:
         gauge = self._gauge
         until = np.int32(min(gauge.steps + steps, np.iinfo(np.int32).max))
         phase = Phase(gauge.phase, gauge.phase == loop.ADMM and not gauge.has_left_float32)
         self._call(phases.later, phase, self._held, Slice(until, np.bool_(is_last)))
+        return _Lap(self._gauge.steps - gauge.steps, self._watch.last_seconds)
 
     def _call(self, program: Callable[..., Paused], *args: object) -> None:
         paused, old = self._watch.call(program, self._task, *args), self._held

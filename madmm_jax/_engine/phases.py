@@ -46,8 +46,7 @@ class Gauge(NamedTuple):
 
     @staticmethod
     def packed(carry: LoopState, fault: Fault | None) -> Array:
-        progress, pace = carry.progress, carry.admm.pace
-        done = 0 if pace is None or pace.cut is None else pace.cut.done
+        progress, pace, done = carry.progress, carry.admm.pace, carry.admm.steps_of_a_cut
         left = False if pace is None or pace.single is None else ~pace.single
         worst = jax.lax.bitcast_convert_type(
             progress.residuals.worst.astype(jnp.float32), jnp.int32

@@ -43,10 +43,8 @@ most_stalls = 2  # doublings of the steps without progress, after which they end
 # Slices, after each of which a solve outside a trace returns to Python.
 slice_seconds = 0.5  # soon enough for Ctrl-C and a time limit
 slice_over_overhead = 10  # but one lasts so many times what it repeats, such as a factorization
-slice_growth = {
-    True: 16,
-    False: 64,
-}  # over the last, of ADMM and of a finish; the clock may mislead
+growth_of_admm_slices = 16  # the most steps, over those of the last, since the clock may mislead
+growth_of_finish_slices = 64  # its first has one step
 first_slice = 1.0  # seconds, by the costs above; a solve that needs more compiles ADMM again
 long_round = 0.3  # seconds, from which that is likely, and the set-up is a program of its own
 usual_fill = 100  # numbers in a factor for each in the data, at most; a sparse one has far fewer

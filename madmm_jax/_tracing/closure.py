@@ -30,7 +30,8 @@ from .._tools.tree import Tree, is_a, is_float, is_inexact, static
 
 T = TypeVar("T")
 
-_RULE_DEPTH = 2  # derivative rules within rules: those that reach a gradient or a Hessian
+_COMPARED_DEPTH = 2
+"""Of rules within a library's own rules, which `lifting` leaves whole. These reach a Hessian."""
 
 
 class TracedProgram:
@@ -110,7 +111,7 @@ _fingerprints: weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]] = (
 """JAX keeps the jaxprs of its own jitted functions, and some, as `slogdet`, are long."""
 
 
-def fingerprint(value: object, depth: int = _RULE_DEPTH) -> Hashable:
+def fingerprint(value: object, depth: int = _COMPARED_DEPTH) -> Hashable:
     """A hashable that is equal only for jaxprs, or parameters of them, that compute the same."""
     if isinstance(value, Jaxpr):
         jaxpr, constants = opened(value)
