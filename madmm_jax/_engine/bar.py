@@ -11,7 +11,7 @@ from tqdm import tqdm
 DELAY = 2.0
 """Seconds before it appears."""
 _REFRESH = 0.25
-_FORMAT = "{desc} |{bar:20}| {percentage:3.0f}%"
+_FORMAT = "madmm {percentage:3.0f}% |{bar:10}| {desc}"  # a narrow terminal cuts the end off
 _NOTEBOOKS = ("ipykernel", "marimo")
 
 
@@ -38,7 +38,7 @@ class Bar:
     def __init__(self) -> None:
         self.is_compiling = False
         self._began = time.perf_counter()
-        self._text, self._share = "setting up", 0.0
+        self._place, self._error, self._share = "", "", 0.0
         self._thread: threading.Thread | None = None
 
     def is_due(self) -> bool:
@@ -53,11 +53,11 @@ class Bar:
 
     def update(self, reading: Reading) -> None:
         phase, steps, worst, tol, max_iter = reading
-        self._text = f"{phase} step {steps}"
+        self._place, self._error = f"{phase} step {steps}", ""
         if not tol:
-            self._text, self._share = f"{self._text} of {max_iter:.0f}", steps / max_iter
+            self._error, self._share = f" of {max_iter:.0f}", steps / max_iter
         elif 0 < worst < math.inf:
-            self._text += f", error {worst:.1e} for tol {tol:.1e}"
+            self._error = f", error {worst:.1e} for tol {tol:.1e}"
             self._share = max(self._share, math.log(worst) / math.log(min(tol, 0.5)))
         self.start()
 
@@ -67,10 +67,10 @@ class Bar:
             self._thread.join()
 
     def _describe(self) -> str:
-        text = self._text
+        text = self._place + self._error or "starting"
         if self.is_compiling:
-            text = "compiling" if text == "setting up" else f"compiling, at {text}"
-        return f"madmm {time.perf_counter() - self._began:3.0f} s: {text}"
+            text = f"compiling, at {self._place}" if self._place else "compiling"
+        return f"{time.perf_counter() - self._began:.0f} s: {text}"
 
     def _draw(self) -> None:
         if self._closed.wait(self._began + DELAY - time.perf_counter()):

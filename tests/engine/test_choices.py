@@ -146,6 +146,19 @@ def test_the_derivative_reaches_a_log_determinants_weight_and_data(random):
 
 
 @ON_REQUEST
+def test_a_log_determinants_fixed_weight_is_known_under_jit(random):
+    C = np.corrcoef(random.normal(size=(4, 15)))
+
+    def estimate(C):
+        loss = lambda X: jnp.vdot(C, X) - 2.5 * SPELLINGS["slogdet"](X)  # noqa: E731
+        return mj.minimize(loss, np.eye(4)).x
+
+    with jax.enable_x64(False):
+        found = np.asarray(jax.jit(estimate)(C.astype(np.float32)))
+    assert_allclose(found, 2.5 * np.linalg.inv(C), atol=1e-2)
+
+
+@ON_REQUEST
 def test_momentum_keeps_one_equality_or_shows_that_nothing_can(said, random):
     size = 2100
     F, g, a = random.normal(size=(1100, size)) / 50, random.normal(size=size), np.ones(size)
