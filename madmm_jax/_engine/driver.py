@@ -49,7 +49,7 @@ def run(task: Task, watch: Watch | None = None) -> tuple[Tree, Fault]:
         return _Run(task, watch).to_the_end()
 
 
-_UNREAD = Gauge(loop.ADMM, 0, False, False, 0, math.inf)
+_UNREAD = Gauge(loop.ADMM, 0, False, False, False, 0, math.inf)
 
 
 class _Lap(NamedTuple):
@@ -93,31 +93,29 @@ class _Run:
 
     def _later_phases(self, first: Paused) -> None:
         watch = self._watch
-        self._of_admm = _Lap(self._gauge.steps, watch.last_seconds)
+        self._of_admm = _Lap(self._gauge.steps, watch.at_most)
         self._step_seconds = first.step_seconds
         self._is_in_one_process = first.gauge.is_fully_addressable
         """If not, no clock may decide anything, since all must run the same programs."""
         if watch.seconds_left < math.inf and not self._is_in_one_process:
             raise ValueError("time_limit cannot stop a solve that spans several processes")
-        is_long, before = first.is_heavy, (loop.ADMM, False)
+        self._is_sliced = first.is_heavy and isinstance(self._held.known, Setup)
+        is_long = first.is_heavy or self._gauge.has_heavy_fill
+        before = (loop.ADMM, False) if self._gauge.steps else None
         while (phase := self._gauge.phase) != loop.DONE:
             if watch.seconds_left <= 0:
                 return self._stop()
             watch.show(self._reading)
             stage = phase, self._gauge.has_left_float32
             goes_on, before = phase == loop.ADMM and stage == before, stage
-            is_long |= goes_on
-            if is_long and not self._is_sliced:
-                self._begin_slices()
+            if (is_long or goes_on) and not self._is_sliced:
+                self._is_sliced = True
+                self._call(phases.for_slices, self._held)
             if goes_on and self._overhead is None:
-                self._overhead = self._slice(0).seconds
+                self._slice(0)
+                self._overhead = watch.at_least
             self._advance(phase)
         return None
-
-    def _begin_slices(self) -> None:
-        self._is_sliced = True
-        if self._gauge.steps or not isinstance(self._held.known, Setup):  # else it began so
-            self._call(phases.for_slices, self._held)
 
     def _advance(self, phase: int) -> None:
         if phase == loop.ADMM:
@@ -126,7 +124,7 @@ class _Run:
             self._of_finish = self._slice(self._steps_of_finish())
         elif phase >= loop.FINISH and self._is_sliced:
             self._call(phases.opened, Phase(phase), self._held)
-            self._of_finish = _Lap(1, max(self._of_admm.seconds, self._watch.last_seconds))
+            self._of_finish = _Lap(1, max(self._of_admm.seconds, self._watch.at_most))
         else:
             self._call(phases.later, Phase(phase), self._held, None)
 
@@ -148,7 +146,7 @@ class _Run:
         until = np.int32(min(gauge.steps + steps, np.iinfo(np.int32).max))
         phase = Phase(gauge.phase, gauge.phase == loop.ADMM and not gauge.has_left_float32)
         self._call(phases.later, phase, self._held, Slice(until, np.bool_(is_last)))
-        return _Lap(self._gauge.steps - gauge.steps, self._watch.last_seconds)
+        return _Lap(self._gauge.steps - gauge.steps, self._watch.at_most)
 
     def _call(self, program: Callable[..., Paused], *args: object) -> None:
         paused, old = self._watch.call(program, self._task, *args), self._held

@@ -56,14 +56,31 @@ def seconds_of_a_step(setup: Setup) -> float:
     return 1e-9 * nanoseconds * (tuning.steps_of_a_baseline if options.method else 1)
 
 
-def is_heavy(setup: Setup) -> bool:
-    """Whether its finish may take long enough to be worth slicing."""
+def is_heavy(setup: Setup, knows_fill: bool) -> bool:
+    """Whether its finish may take long enough to be worth slicing, as far as the shapes tell."""
     model, methods = setup.model, finishes(setup)
     if methods and all(finish.solver.is_dense for finish in methods) and not decomposes(model):
         each = tuning.multiplication * max(finish.multiplications or 0 for finish in methods)
         return each + tuning.newton_products * _step_work(setup) >= tuning.heavy_step
     size = model.w.size * (tuning.weight_of_a_decomposition if decomposes(model) else 1)
-    return size + model.rows >= tuning.heavy_state or stored_numbers(model) >= tuning.heavy_numbers
+    is_cheap = knows_fill and not decomposes(model)
+    least = tuning.heavy_sparse_state if is_cheap else tuning.heavy_state
+    return size + model.rows >= least or stored_numbers(model) >= tuning.heavy_numbers
+
+
+def has_heavy_fill(state: AdmmState, factorization: Array | None) -> Array | bool:
+    """Likewise, from the host's bound on the nanoseconds of a sparse factorization."""
+    is_small = len(state.iterate) < tuning.heavy_state
+    least = tuning.heavy_step_if_small if is_small else tuning.heavy_step
+    return False if factorization is None else factorization >= least
+
+
+def has_long_rounds(setup: Setup) -> bool:
+    """Not if it takes only a few steps, for the finish to start from."""
+    methods = finishes(setup)
+    if methods and _only_finds_a_start(setup, methods[0], warm=False):
+        return False
+    return seconds_of_a_step(setup) * Schedule.of(setup).length >= tuning.long_round
 
 
 def with_own_effort(setup: Setup) -> Setup:

@@ -55,6 +55,8 @@ class LoopState(NamedTuple):
     """For each Newton method, whether its systems are factored."""
     best: Best | None
     ray: Ray | None
+    factorization: Array | None
+    """The most nanoseconds of a sparse one, if the host was asked at the start."""
 
     @property
     def progress(self) -> Progress:
@@ -113,18 +115,17 @@ class Outcome(NamedTuple):
         return Outcome.of(carry.with_progress(progress))
 
 
-def _are_direct(setup: Setup) -> Array:
-    """Methods with one kind of solver share a pattern too, so one answer serves them."""
-    methods = finishes(setup)
-    by_solver = {type(finish.solver): finish for finish in reversed(methods)}
-    answers = {kind: finish.is_direct(setup.model) for kind, finish in by_solver.items()}
-    return jnp.array([answers[type(finish.solver)] for finish in methods], bool)
+def _are_direct(setup: Setup, factorization: Array | None) -> Array:
+    """Sparse methods share a pattern. Until the host is asked, they count as factored."""
+    fits = True if factorization is None else jnp.isfinite(factorization)
+    solvers = [finish.solver for finish in finishes(setup)]
+    return jnp.array([fits if x.is_sparse else not x.is_iterative for x in solvers], bool)
 
 
-def _sparse_nanoseconds(setup: Setup) -> Array:
+def _sparse_nanoseconds(setup: Setup, closely: bool = True) -> Array:
     solver, method = next((f.solver, f.method) for f in finishes(setup) if f.solver.is_sparse)
     assert isinstance(solver, SparseSolver)
-    return solver.nanoseconds(method.system(setup.model))
+    return solver.nanoseconds(method.system(setup.model), closely)
 
 
 def _asks_late(setup: Setup) -> bool:
@@ -135,10 +136,9 @@ def _asks_late(setup: Setup) -> bool:
 
 def start(setup: Setup, warm: Warm | None, valid: Array) -> LoopState:
     methods = finishes(setup)
-    if _asks_late(setup):
-        direct = jnp.array([not finish.solver.is_iterative for finish in methods], bool)
-    else:
-        direct = _are_direct(setup)
+    asks = any(finish.solver.is_sparse for finish in methods) and not _asks_late(setup)
+    factorization = _sparse_nanoseconds(setup, closely=False) if asks else None
+    direct = _are_direct(setup, factorization)
     pause_rule = handover.first_pause_rule(setup, methods, direct, warm is not None)
     state = first_state(setup, warm, valid, pause_rule)
     point, residuals = state.progress.point, state.progress.residuals
@@ -150,6 +150,7 @@ def start(setup: Setup, warm: Warm | None, valid: Array) -> LoopState:
         direct=direct,
         best=None if setup.settings.options.plain else Best(point, residuals, jnp.int32(0)),
         ray=Ray.none(point) if can_find_rays(setup) else None,
+        factorization=factorization,
     )
 
 
@@ -286,7 +287,8 @@ def _reviewed(setup: Setup, carry: LoopState) -> LoopState:
     if setup.settings.options.open_ended:
         going &= (steps < DEFAULT_MAX_ITER) | (best.stalls < tuning.most_stalls)
     phase = jnp.where(going, jnp.int32(ADMM), DONE)
-    return LoopState(state, phase, carry.pauses + 1, tried, carry.direct, best, ray)
+    carry = carry._replace(admm=state, phase=phase, pauses=carry.pauses + 1)
+    return carry._replace(tried=tried, best=best, ray=ray)
 
 
 @full_precision

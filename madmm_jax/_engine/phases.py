@@ -19,7 +19,7 @@ from .._tools.tree import Tree, nodes_of, static
 from .._tracing.closure import in_precision
 from .._verdict.records import start_clock
 from ..operators._functions import SlowFunction
-from . import handover, loop, pool, tuning
+from . import handover, loop, pool
 from .job import Task, begin, ready, report
 from .loop import Geometry, LoopState, Outcome
 
@@ -41,6 +41,7 @@ class Gauge(NamedTuple):
     steps: int
     is_cut: bool
     has_left_float32: bool
+    has_heavy_fill: bool
     fault: int
     worst: float
 
@@ -52,12 +53,15 @@ class Gauge(NamedTuple):
             progress.residuals.worst.astype(jnp.float32), jnp.int32
         )
         code = 0 if fault is None else fault.code
-        return jnp.array([carry.phase, progress.steps + done, done, left, code, worst], jnp.int32)
+        fills = handover.has_heavy_fill(carry.admm, carry.factorization)
+        steps = progress.steps + done
+        return jnp.array([carry.phase, steps, done, left, fills, code, worst], jnp.int32)
 
     @staticmethod
     def read(array: np.ndarray) -> "Gauge":
-        phase, steps, done, left, fault, _ = array.tolist()
-        return Gauge(phase, steps, done > 0, left > 0, fault, array.view(np.float32).item(-1))
+        phase, steps, done, left, fills, fault, _ = array.tolist()
+        worst = array.view(np.float32).item(-1)
+        return Gauge(phase, steps, done > 0, left > 0, fills > 0, fault, worst)
 
 
 class Paused(Tree):
@@ -71,6 +75,7 @@ class Paused(Tree):
     fault: Fault | None = None
     """Without its code, which is in the gauge."""
     is_heavy: bool = static(default=False)
+    """Whether it goes on in slices. With the whole set-up, it is then ready for them."""
     step_seconds: float = static(default=0.0)
     """A guess. Only the first program gives these last three."""
 
@@ -111,26 +116,32 @@ def _with_room_for_a_cut(setup: Setup, carry: LoopState) -> LoopState:
     return carry if pace is None else carry.with_cut(no_cut(setup, carry.admm))
 
 
+def _is_remade(task: Task, setup: Setup, carry: LoopState) -> bool:
+    """Where few solves go on, to hand a plan over costs more than to make it again."""
+    if setup.settings.options.active_set or setup.settings.options.plain:
+        return True
+    return task.is_large and carry.admm.pace is not None and not setup.plan.replans
+
+
 @full_precision
 def _first(task: Task, seconds: Array) -> Paused:
     """The set-up, and about so many seconds of ADMM; none, if one round would take long."""
     job = task.job()
     _, setup, carry, fault = begin(job)
-    setup, is_heavy = pool.alone(setup), handover.is_heavy(setup)
-    options = setup.settings.options
+    is_sparse = carry.factorization is not None
+    is_heavy, setup = handover.is_heavy(setup, is_sparse), pool.alone(setup)
     start_clock(setup)
-    known: Setup | Geometry | Packed | None = setup
-    each = handover.seconds_of_a_step(setup)
-    if each * carry.admm.schedule.length >= tuning.long_round:
-        carry, is_heavy = _with_room_for_a_cut(setup, carry), True
-    else:
+    each, is_slow = handover.seconds_of_a_step(setup), handover.has_long_rounds(setup)
+    if not is_slow:
         sliced = setup._replace(slice=Slice(jnp.ceil(seconds / each).astype(jnp.int32)))
         _, carry = _advanced(Phase(loop.ADMM, only_single=True), sliced, carry)
-        # Where few solves go on, to hand a plan over costs more than to make it again.
-        is_remade = task.is_large and carry.admm.pace is not None and not setup.plan.replans
-        if not nodes_of(job.model, SlowFunction):  # each phase would write it out again
-            is_remade |= options.active_set or options.plain
-            known = None if is_remade else packed(Geometry.of(setup))
+    is_heavy |= is_slow
+    known: Setup | Geometry | Packed | None = setup
+    # A sparse finish is all but certain, and a slow function would be written out in each phase.
+    if is_slow or (is_heavy and is_sparse) or nodes_of(job.model, SlowFunction):
+        carry = _with_room_for_a_cut(setup, carry) if is_heavy else carry
+    else:
+        known = None if _is_remade(task, setup, carry) else packed(Geometry.of(setup))
     paused = Paused.at(carry, known, None, *_result(task, setup, carry, fault))
     return paused._replace(is_heavy=is_heavy, step_seconds=each)
 

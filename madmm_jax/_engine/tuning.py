@@ -49,9 +49,11 @@ first_slice = 1.0  # seconds, by the costs above; a solve that needs more compil
 long_round = 0.3  # seconds, from which that is likely, and the set-up is a program of its own
 usual_fill = 100  # numbers in a factor for each in the data, at most; a sparse one has far fewer
 steps_of_a_baseline = 50  # in the subproblems of one of its own
-heavy_step = 20e6  # nanoseconds of a dense Newton step, from which a finish may pass a second
+heavy_step = 20e6  # nanoseconds of a factorization, from which a finish may pass a second
+heavy_step_if_small = 100e6  # below, the bound on a small sparse one may be far too high
 heavy_state = 6_000  # entries, from which any other may,
 heavy_numbers = 1_000_000  # or stored numbers; below, the calls for slices would slow it by 2%
+heavy_sparse_state = 100_000  # entries, where a sparse factorization is known to be lighter
 weight_of_a_decomposition = 6  # a matrix's entry counts for so many, as its Newton system is dense
 
 # Batches. These govern only a CPU.

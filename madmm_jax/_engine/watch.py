@@ -74,8 +74,9 @@ class Watch:
         )
         self._account = current_account()
         self._is_compiling = False
-        self.last_seconds = 0.0
-        """Of the last call, and the wait for it."""
+        self.at_least = self.at_most = 0.0
+        """The seconds of the last call, and the wait for it. They differ if it compiled, since a
+        program that calls the host has also run by the time that the call returns."""
 
     def __enter__(self) -> Self:
         self._token = on_tracing.set(self.note_compiling)
@@ -97,7 +98,8 @@ class Watch:
 
     def call(self, program: Callable[..., T], *args: object) -> T:
         """It may return before the program has run."""
-        self._since, self.last_seconds = time.perf_counter(), 0.0
+        self._began = self._since = time.perf_counter()
+        self.at_least = 0.0
         result = program(*args)
         if self._is_compiling:
             self._since, self._is_compiling = time.perf_counter(), False
@@ -125,7 +127,7 @@ class Watch:
 
     def _count(self) -> None:
         seconds, self._since = (now := time.perf_counter()) - self._since, now
-        self.last_seconds += seconds
+        self.at_least, self.at_most = self.at_least + seconds, now - self._began
         self._account.seconds += seconds
 
     def note_compiling(self) -> None:

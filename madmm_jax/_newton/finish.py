@@ -40,11 +40,6 @@ class Finish(Tree):
     multiplications: float | None = static()
     """Of one factorization, if shapes tell."""
 
-    def is_direct(self, model: Model) -> Array:
-        if not self.solver.is_sparse:  # spare the tracing of a system
-            return jnp.array(not self.solver.is_iterative)
-        return self.solver.is_direct(self.method.system(model))
-
 
 def finishes(setup: Setup) -> list[Finish]:
     """In the order in which to try them. They follow from shapes, so no arithmetic is done."""

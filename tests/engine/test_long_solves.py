@@ -64,6 +64,7 @@ def slices(monkeypatch):
     ],
 )
 def test_where_slices_end_changes_no_step(monkeypatch, slices, solve, x64):
+    monkeypatch.setattr(tuning, "heavy_sparse_state", 0)
     with jax.enable_x64(x64):
         monkeypatch.setattr(tuning, "first_slice", 1e3)
         monkeypatch.setattr(tuning, "slice_seconds", 1e3)
@@ -89,6 +90,26 @@ def test_a_time_limit_ends_a_solve_with_a_good_point(solve):
     stopped = solve(time_limit=0.3, **ENDLESS)
     assert stopped.status == mj.Status.MAX_ITER and 100 < stopped.iterations < 10**9
     assert_allclose(stopped.objective, solve(time_limit=100).objective, rtol=1e-3)
+
+
+@ON_REQUEST
+@pytest.mark.parametrize("fills_in", [False, True])
+def test_a_sparse_finish_is_cut_if_its_factor_fills_in(monkeypatch, fills_in):
+    """Its first slice has one step, since compiling hid the speed of the programs before it."""
+    size, later, parts = 2100, phases.later, []
+    monkeypatch.setattr(phases, "later", lambda *a: parts.append(a[3]) or later(*a))
+    monkeypatch.setattr(tuning, "heavy_step_if_small", 1e6)
+    random = np.random.default_rng(0)
+    rows = np.tile(np.arange(size // 2), 4)
+    columns = (rows + random.integers(size if fills_in else 3, size=len(rows))) % size
+    A = scipy.sparse.csr_array((random.normal(size=len(rows)), (rows, columns)))
+    A.resize(A.shape[0], size)
+    q = random.normal(size=size)
+    solution = mj.solve_qp(scipy.sparse.eye_array(size), q, A, 0, None)
+    x, y = np.asarray(solution.x), np.asarray(solution.y)
+    assert solution.success and np.abs(x + q + A.T @ y).max() < 1e-5 and (A @ x).min() > -1e-5
+    assert (parts[0] is not None) == fills_in
+    assert not fills_in or parts[0].until == 4
 
 
 def test_a_stop_between_any_two_phases_gives_no_false_verdict(monkeypatch):
