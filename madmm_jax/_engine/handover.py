@@ -62,10 +62,10 @@ def is_heavy(setup: Setup, knows_fill: bool) -> bool:
     if methods and all(finish.solver.is_dense for finish in methods) and not decomposes(model):
         each = tuning.multiplication * max(finish.multiplications or 0 for finish in methods)
         return each + tuning.newton_products * _step_work(setup) >= tuning.heavy_step
+    if knows_fill and not decomposes(model):
+        return model.w.size + model.rows >= tuning.heavy_sparse_state
     size = model.w.size * (tuning.weight_of_a_decomposition if decomposes(model) else 1)
-    is_cheap = knows_fill and not decomposes(model)
-    least = tuning.heavy_sparse_state if is_cheap else tuning.heavy_state
-    return size + model.rows >= least or stored_numbers(model) >= tuning.heavy_numbers
+    return size + model.rows >= tuning.heavy_state or stored_numbers(model) >= tuning.heavy_numbers
 
 
 def has_heavy_fill(state: AdmmState, factorization: Array | None) -> Array | bool:
