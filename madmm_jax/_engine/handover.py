@@ -71,7 +71,7 @@ def is_heavy(setup: Setup, knows_fill: bool) -> bool:
 def has_heavy_fill(state: AdmmState, factorization: Array | None) -> Array | bool:
     """Likewise, from the host's bound on the nanoseconds of a sparse factorization."""
     is_small = len(state.iterate) < tuning.heavy_state
-    least = tuning.heavy_step_if_small if is_small else tuning.heavy_step
+    least = tuning.heavy_fill_if_small if is_small else tuning.heavy_fill
     return False if factorization is None else factorization >= least
 
 

@@ -98,7 +98,7 @@ def test_a_sparse_finish_is_cut_if_its_factor_fills_in(monkeypatch, fills_in):
     """Its first slice has one step, since compiling hid the speed of the programs before it."""
     size, later, parts = 2100, phases.later, []
     monkeypatch.setattr(phases, "later", lambda *a: parts.append(a[3]) or later(*a))
-    monkeypatch.setattr(tuning, "heavy_step_if_small", 1e6)
+    monkeypatch.setattr(tuning, "heavy_fill_if_small", 1e6)
     random = np.random.default_rng(0)
     rows = np.tile(np.arange(size // 2), 4)
     columns = (rows + random.integers(size if fills_in else 3, size=len(rows))) % size
