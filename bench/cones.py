@@ -1,8 +1,8 @@
 """Cone programs: SDPLIB and CBLIB against SCS and Clarabel, and batches of CVXPY layers.
 
 `MADMM_CONES` keeps the instances whose names match one of its patterns, as in "mcp*,truss2".
-`MADMM_SECONDS` limits each solve of a peer, 60 by default. Ours cannot be interrupted: it is
-bounded by `max_iter`, and counts as wrong if it takes over 60. `MADMM_CONE_PEERS` names peers.
+`MADMM_SECONDS` limits each solve of a peer, 60 by default. Ours runs with its default
+settings, and counts as wrong if it takes over 60. `MADMM_CONE_PEERS` names peers.
 """
 
 import csv

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._geometry.setup import Setup, Slice
@@ -72,6 +73,8 @@ class _Run:
         """The seconds of a slice of ADMM with no steps."""
         self._of_admm = self._of_finish = _Lap(1, 0.0)
         """The last slice of each."""
+        self._awaited: Paused | None = None
+        """The outputs of a program that may still be running."""
 
     def to_the_end(self) -> tuple[Tree, Fault]:
         watch = self._watch
@@ -149,7 +152,11 @@ class _Run:
         return _Lap(self._gauge.steps - gauge.steps, self._watch.at_most)
 
     def _call(self, program: Callable[..., Paused], *args: object) -> None:
-        paused, old = self._watch.call(program, self._task, *args), self._held
+        self._awaited = self._watch.call(program, self._task, *args)
+        self._take(self._awaited)
+
+    def _take(self, paused: Paused) -> None:
+        old = self._held
         gauge, (carry, known, attempt) = Gauge.read(self._watch.wait(paused.gauge)), paused._held
         if known is None:
             known = old.known
@@ -159,9 +166,16 @@ class _Run:
             attempt = attempt._replace(constants=old.attempt.constants)
         held = Held(carry, known, attempt if gauge.phase == self._gauge.phase else None)
         self._held, self._gauge, self._result = held, gauge, paused.result or self._result
+        self._awaited = None
 
     def _stop(self) -> None:
-        if self._gauge.is_cut:  # that stride has a later point than any that was measured
+        """A stride that was cut has a later point than any that was measured."""
+        if self._gauge.is_cut and self._awaited is not None:
+            self._take(self._awaited)
+        # Ctrl-C may have come after a slice took the state, and before it gave back the next.
+        if self._gauge.is_cut and not any(
+            x.is_deleted() for x in jax.tree.leaves(self._held.carry)
+        ):
             self._slice(1, is_last=True)
         self._watch.note_stop()
 

@@ -190,6 +190,6 @@ def passes_dominate(task: Task, *_: object) -> bool:
     return task.passes_dominate
 
 
-first, for_slices, opened, later = (
-    compiled(function, passes_dominate) for function in (_first, _for_slices, _opened, _later)
-)
+first, for_slices, opened = (compiled(f, passes_dominate) for f in (_first, _for_slices, _opened))
+later = compiled(_later, passes_dominate, donated=lambda task, phase, held, part: held.carry)
+"""It overwrites the state that it is given, since a copy for each slice costs time and memory."""

@@ -24,7 +24,9 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(
-    function: FunctionLike, passes_dominate: Callable[..., bool] = lambda *_: False
+    function: FunctionLike,
+    passes_dominate: Callable[..., bool] = lambda *_: False,
+    donated: FunctionLike | None = None,
 ) -> FunctionLike:
     """`kept_jit`, on JAX 0.10 with XLA's older CPU code generator, which takes 40% less time.
 
@@ -37,7 +39,8 @@ def compiled(
     def call(*args: ArrayTree) -> ArrayTree:
         eager, (leaves, structure) = is_eager(), flattened(args)
         suits = _OLD_XLA and eager and jax.default_backend() == "cpu" and not passes_dominate(*args)
-        jitted = program_for(function, structure, leaves, _OLDER_GENERATOR if suits else None)
+        options = _OLDER_GENERATOR if suits else None
+        jitted = program_for(function, structure, leaves, options, donated)
         with PlainErrors():
             if eager and (store := open_store()) is not None:
                 identity = function.__module__, function.__qualname__, structure

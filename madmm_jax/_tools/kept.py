@@ -74,8 +74,12 @@ def program_for(
     structure: PyTreeDef,
     leaves: list[ArrayTree],
     options: dict[str, bool] | None = None,
+    donated: FunctionLike | None = None,
 ) -> jax.stages.Wrapped:
-    """A jitted function of such leaves. All that JAX keeps for it goes when it does."""
+    """A jitted function of such leaves. All that JAX keeps for it goes when it does.
+
+    `donated` picks, from the function's arguments, the arrays that its results may overwrite.
+    """
     key = function, structure, bool(options), *[getattr(leaf, "shape", ()) for leaf in leaves]
     with _lock:
         if (program := _kept.get(key)) is not None:
@@ -87,9 +91,10 @@ def program_for(
         return on_any_mesh(function, *structure.unflatten(leaves))
 
     flat.__name__ = flat.__qualname__ = function.__name__
+    spent = jax.tree.leaves(donated and donated(*structure.unflatten(range(len(leaves)))))
     _make_room()
     with _lock:
-        return _kept.setdefault(key, jax.jit(flat, compiler_options=options))
+        return _kept.setdefault(key, jax.jit(flat, donate_argnums=spent, compiler_options=options))
 
 
 def _make_room() -> None:

@@ -170,6 +170,40 @@ def test_the_bar_is_for_a_terminal_and_can_be_turned_off(monkeypatch):
     assert not shown(Terminal(), tol=1e-300, time_limit=0.6, ergodic=True)
 
 
+@pytest.mark.parametrize("during", ["wait", "call"])
+def test_ctrl_c_in_a_slice_that_has_taken_the_state_still_gives_a_point(monkeypatch, during):
+    for name in ("first_slice", "slice_seconds", "slice_over_overhead"):
+        monkeypatch.setattr(tuning, name, 1e-9)
+    later, usual, states, gauges = phases.later, getattr(watch.Watch, during), [], []
+
+    def spied(task, phase, held, part):
+        paused = later(task, phase, held, part)
+        states.append(jax.tree.leaves(held.carry))
+        gauges.append(phases.Gauge.read(np.asarray(paused.gauge)))
+        return paused
+
+    def interrupted(*args):
+        result = usual(*args)
+        if len(gauges) > 3 and gauges[-2].is_cut:
+            monkeypatch.setattr(watch.Watch, during, usual)
+            reached.append(gauges[-1].steps)
+            raise KeyboardInterrupt
+        return result
+
+    reached = []
+    monkeypatch.setattr(phases, "later", spied)
+    monkeypatch.setattr(watch.Watch, during, interrupted)
+    with jax.enable_x64(False), watch.one_account(ends_on_interrupt=True):
+        stopped = lasso()
+    x = np.asarray(stopped.x, float)
+    objective = np.sum((X @ x - X[:, 0]) ** 2) / 2 + 0.3 * np.abs(x).sum()
+    assert stopped.status == mj.Status.MAX_ITER and stopped.objective == pytest.approx(
+        objective, 1e-4
+    )
+    assert during == "call" or stopped.iterations >= reached[0]
+    assert all(max(state, key=np.size).is_deleted() for state in states)
+
+
 @ON_REQUEST
 @pytest.mark.filterwarnings("ignore")
 def test_ctrl_c_inside_the_sparse_factorization_is_still_ctrl_c(monkeypatch):
