@@ -135,11 +135,12 @@ def time_limits():
     rows = []
     for name, problem in problems.items():
         rows.append({"problem": name})
-        for limit in 2 * (0.2, 1.0, 3.0):  # the first of each may compile
+        for limit in (6.0, 0.2, 1.0, 3.0):  # the first compiles every phase that the others reach
             started = time.perf_counter()
             with jax.enable_x64(False):
                 mj.minimize(*problem, tol=0, max_iter=10**9, time_limit=limit).x.block_until_ready()
             rows[-1][f"{limit} s"] = duration(time.perf_counter() - started)
+        del rows[-1]["6.0 s"]
     print("### The time that a limit gives\n")
     table(rows)
 

@@ -29,7 +29,7 @@ def packed(tree: T) -> T | Packed:
         return tree
     arrays = list(map(jnp.asarray, leaves))
     kinds = tuple((x.shape, x.dtype.name) for x in arrays)
-    names = {name for _, name in kinds}
+    names = sorted({name for _, name in kinds})  # JAX's cache needs one program in every process
     vectors = {name: join(*(x.ravel() for x in arrays if x.dtype.name == name)) for name in names}
     return Packed(vectors, structure, kinds)
 

@@ -13,6 +13,9 @@ from madmm_jax._engine.precision import call_in_double
 from madmm_jax._tools import kept
 from madmm_jax._tracing.lifting import close
 
+from ..on_request import ON_REQUEST
+from ..support import run_python
+
 
 @pytest.fixture
 def float32():
@@ -92,3 +95,21 @@ def test_vmap_and_jvp_hand_on_numpy_arrays_which_stay_float32(float32):
     both = jax.jit(lambda: (jax.vmap(tripled)(x), jax.jvp(tripled, (x,), (x,))[1]))
     np.testing.assert_allclose(both(), [3 * x, 3 * x])
     assert jax.vmap(tripled)(x).tolist() == [0, 3, 6] and is_still_float32(x)
+
+
+@ON_REQUEST
+def test_jaxs_cache_serves_the_next_process(tmp_path, monkeypatch):
+    """A program must not depend on the order of a set, which changes with the hash's seed."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    code = (
+        "import numpy as np, madmm_jax as mj\n"
+        "loss = mj.smooth.least_squares(np.tri(5), np.arange(5.0))\n"
+        "mj.minimize(loss, np.zeros(5), [mj.prox.l1(), (mj.prox.box(0, 0), np.ones((1, 5)))])"
+    )
+    counts = set()
+    for seed in "123":
+        monkeypatch.setenv("PYTHONHASHSEED", seed)
+        run_python(code)
+        counts.add(len(list(tmp_path.iterdir())))
+    assert len(counts) == 1 and counts != {0}
