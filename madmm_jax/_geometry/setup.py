@@ -108,8 +108,8 @@ class DenseConstants(NamedTuple):
 
     hessian: Operator
     """Of the quadratic summands of phi."""
-    gram: Operator
-    """Of the equilibrated rows."""
+    gram: Operator | None = None
+    """Of the equilibrated rows, if they are equalities. With a slack their weights change."""
 
 
 class Slice(NamedTuple):

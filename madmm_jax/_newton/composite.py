@@ -105,10 +105,10 @@ class Composite(Tree):
 
     def dense_constants(self, scaling: Scaling) -> DenseConstants:
         dtype = self.model.dtype
-        hessian = self._hessian_of(jnp.zeros(self.size, dtype), True)
-        rows = gram(self.model.kept.operator, scaling.rows**2)
-        dense = (x if x.is_diagonal else Dense(x.dense(dtype)) for x in (hessian, rows))
-        return DenseConstants(*dense)
+        parts = [self._hessian_of(jnp.zeros(self.size, dtype), True)]
+        if self.model.slack is None:
+            parts.append(gram(self.model.kept.operator, scaling.rows**2))
+        return DenseConstants(*(x if x.is_diagonal else Dense(x.dense(dtype)) for x in parts))
 
     def units(self, scaling: Scaling) -> tuple[Array, Array]:
         """The factors that equilibrate the rows of G, and those of y."""

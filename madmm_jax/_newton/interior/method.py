@@ -126,7 +126,7 @@ def _factor(setup: Setup, linear: Linearized, state: InteriorState) -> tuple[Sol
     system = sides.system(linear.at.y, linear.weights)
     proximal = sigma * state.primal_regularization / columns**2
     system, shift = ShiftedSystem.of(system, proximal, tuning.shift)
-    if setup.constants and setup.model.slack is None and sides.planes is None:
+    if setup.constants and setup.constants.gram is not None and sides.planes is None:
         system = system._replace(gram=setup.constants.gram * (sigma / state.dual_regularization))
     return solver_for(system).with_fallback(None).factor(system), shift
 
