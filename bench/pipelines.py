@@ -135,7 +135,7 @@ def time_limits():
     rows = []
     for name, problem in problems.items():
         rows.append({"problem": name})
-        for limit in (6.0, 0.2, 1.0, 3.0):  # the first compiles every phase that the others reach
+        for limit in (6.0, *2 * (0.2, 1.0, 3.0)):  # the last three find every phase compiled
             started = time.perf_counter()
             with jax.enable_x64(False):
                 mj.minimize(*problem, tol=0, max_iter=10**9, time_limit=limit).x.block_until_ready()
